@@ -1,0 +1,1 @@
+"""The only code that knows block2, which runs in a worker process."""

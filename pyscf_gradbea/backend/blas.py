@@ -1,0 +1,69 @@
+"""Chooses the BLAS for block2, and puts it in place before block2 is imported.
+
+block2's wheel calls MKL, which runs a slow generic path on AMD processors. `small_blas.c` is
+compiled on first use and takes those calls over. Where that fails, block2 keeps its own BLAS.
+"""
+
+import ctypes
+import os
+import sys
+from pathlib import Path
+
+from ..native import load_library
+
+SOURCE = Path(__file__).with_name("small_blas.c")
+COMPILER_FLAGS = {
+    "avx512": ["-mavx512f", "-mavx2", "-mfma"],
+    "avx2": ["-mavx2", "-mfma"],
+    "openblas": [],
+}
+DESCRIPTIONS = {
+    "avx512": "AVX-512 kernels for small matrices, OpenBLAS for large ones",
+    "avx2": "AVX2 kernels for small matrices, OpenBLAS for large ones",
+    "openblas": "OpenBLAS, from SciPy",
+    "block2": "block2's own (MKL in its x86-64 wheels)",
+}
+
+
+def _processor_words() -> set[str]:
+    try:
+        return set(Path("/proc/cpuinfo").read_text().split("\n\n")[0].split())
+    except OSError:
+        return set()
+
+
+def supported_choices() -> list[str]:
+    words = _processor_words()
+    needs = {"avx512": {"avx512f", "avx2", "fma"}, "avx2": {"avx2", "fma"}}
+    return [name for name in DESCRIPTIONS if needs.get(name, set()) <= words]
+
+
+def chosen_blas() -> str:
+    """GRADBEA_BLAS, or else the best for this processor. MKL is at home on Intel's."""
+    pinned = os.environ.get("GRADBEA_BLAS") or "auto"
+    if pinned != "auto":
+        return pinned
+    return supported_choices()[0] if "AuthenticAMD" in _processor_words() else "block2"
+
+
+def _scipy_routine(name: str) -> ctypes.c_void_p:
+    from scipy.linalg import cython_blas
+
+    capsule, api = ctypes.py_object(vars(cython_blas)["__pyx_capi__"][name]), ctypes.pythonapi
+    api.PyCapsule_GetName.restype = ctypes.c_char_p
+    api.PyCapsule_GetPointer.restype = ctypes.c_void_p
+    return ctypes.c_void_p(api.PyCapsule_GetPointer(capsule, api.PyCapsule_GetName(capsule)))
+
+
+def load_blas() -> str:
+    """Returns a description of the BLAS that block2 will use."""
+    choice = chosen_blas()
+    if choice == "block2" or sys.platform != "linux":
+        return DESCRIPTIONS["block2"]
+    # SciPy first: had it been built on MKL, it would otherwise bind to our routines in a loop.
+    routines = _scipy_routine("dgemm"), _scipy_routine("dgemv")
+    library = load_library(SOURCE, COMPILER_FLAGS[choice], ctypes.RTLD_GLOBAL)
+    if library is None:
+        return DESCRIPTIONS["block2"] + "; a faster one needs a C compiler"
+    library.gradbea_bind(*routines)
+    return DESCRIPTIONS[choice]

@@ -1,0 +1,97 @@
+"""DMRG, TDVP and density matrices for the rest of the package, which never sees block2."""
+
+import time
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, OutOfTime, WorkerError
+from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of
+from ..hamiltonian.interaction import ProductInteraction
+from ..mps.state import MPS, Sector
+from .messages import Integrals, Sweep, Swept
+from .padding import pad_integrals, pad_matrices, pad_sector, pad_state, unpad_state
+from .process import WorkerProcess
+from .resources import Resources
+
+
+class Engine:
+    """A worker for one sector. Close it, or use it in a `with` block.
+
+    Past `deadline`, a value of `time.monotonic()`, a call raises OutOfTime and ends the worker.
+    `seconds` adds up the worker's time by phase.
+    """
+
+    def __init__(self, sector: Sector, resources: Resources, seed: int) -> None:
+        self.sector, self.resources = sector, resources
+        self.deadline: float | None = None
+        self.seconds: Counter[str] = Counter()
+        self._loaded: Hamiltonian | None = None
+        self.worker = WorkerProcess(resources.scratch_root, resources.threads, resources.launcher)
+        ranks = self._call("begin", pad_sector(sector), resources.stack_bytes, seed)
+        if ranks != resources.ranks:
+            self.close()
+            raise InputError(f"ranks={resources.ranks}, but the launcher joined {ranks} in one job")
+
+    def __enter__(self) -> "Engine":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.worker.close()
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        if self.deadline is not None and time.monotonic() >= self.deadline:
+            raise OutOfTime
+        reply = self.worker.call(method, arguments, self.deadline)
+        self.seconds.update(reply.seconds)
+        return reply.value
+
+    def _load(self, hamiltonian: Hamiltonian) -> None:
+        if hamiltonian is self._loaded:
+            return
+        h1, interaction = h1_by_spin(hamiltonian), interaction_of(hamiltonian)
+        if self.resources.product_mpo and isinstance(interaction, ProductInteraction):
+            integrals = Integrals(h1, interaction.terms)
+        elif self.sector.symmetry == "sz":
+            integrals = pad_integrals(h1, interaction.spin_blocks())
+        else:
+            integrals = pad_integrals(h1, interaction.packed()[:1])
+        self._call("set_hamiltonian", integrals)
+        self._loaded = hamiltonian
+
+    def sweep(self, hamiltonian: Hamiltonian, state: MPS, sweeps: list[Sweep]) -> Swept:
+        """DMRG from `state`. Two-site sweeps come first; the last is one-site, with no noise."""
+        self._load(hamiltonian)
+        found: Swept = self._call("sweep", pad_state(state), sweeps)
+        if not np.isfinite(found.energy):
+            raise WorkerError(f"block2 returned the energy {found.energy}")
+        core = hamiltonian.ecore
+        return Swept(
+            unpad_state(found.state, self.sector),
+            found.energy + core,
+            None if found.sweep_energy is None else found.sweep_energy + core,
+            found.discarded_weight,
+        )
+
+    def expectation(self, hamiltonian: Hamiltonian, state: MPS) -> float:
+        self._load(hamiltonian)
+        return float(self._call("expectation", pad_state(state))) + hamiltonian.ecore
+
+    def evolve(
+        self, state: MPS, generator: np.ndarray, bond_dim: int, sites: int = 1, steps: int = 1
+    ) -> MPS:
+        """exp(Σ K_kl E_kl)|state> by TDVP. It belongs to the orbitals u @ expm(−K)."""
+        arguments = pad_state(state), pad_matrices(generator), steps, sites, bond_dim
+        return unpad_state(self._call("evolve", *arguments), self.sector)
+
+    def two_particle_density(self, state: MPS) -> np.ndarray:
+        """<c†_i c†_k c_l c_j> at [block, i, j, k, l]: one block, or aa, ab and bb in `sz`."""
+        n = self.sector.norb
+        return self._call("two_particle_density", pad_state(state))[:, :n, :n, :n, :n]
+
+    def save(self, state: MPS, folder: str, tag: str) -> None:
+        self._call("save", state, folder, tag)

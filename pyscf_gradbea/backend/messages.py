@@ -1,0 +1,63 @@
+"""What crosses between the caller and the worker: arrays and small records."""
+
+import pickle
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..mps.products import DensityTerms
+from ..mps.state import MPS
+
+DOORBELL = b"<<gradbea reply>>"  # the worker prints this once its reply is written
+
+
+class Integrals(NamedTuple):
+    """A Hamiltonian without its constant. `h1` has shape (2, n, n).
+
+    `interaction` is packed blocks for the conventional MPO, or terms for the product MPO.
+    """
+
+    h1: np.ndarray
+    interaction: tuple[np.ndarray, ...] | DensityTerms
+
+
+class Sweep(NamedTuple):
+    """`threshold` bounds the square of the Davidson residual."""
+
+    sites: int
+    bond_dim: int
+    noise: float
+    threshold: float
+
+
+class Swept(NamedTuple):
+    """`energy` is the expectation value of `state`. The rest describe the last two-site sweep,
+    and are None if there was none."""
+
+    state: MPS
+    energy: float
+    sweep_energy: float | None
+    discarded_weight: float | None
+
+
+class Reply(NamedTuple):
+    value: Any
+    error: str | None
+    seconds: dict[str, float]
+
+
+def message_path(scratch: Path, kind: str, serial: int) -> Path:
+    """Each message has a new name, so that no network file system serves a stale one."""
+    return scratch / f"{kind}-{serial}"
+
+
+def send(path: Path, message: Any) -> None:
+    with path.open("wb") as file:
+        pickle.dump(message, file, protocol=pickle.HIGHEST_PROTOCOL)
+
+
+def receive(path: Path) -> Any:
+    """Only ever reads from the scratch folder, which no other user can enter."""
+    with path.open("rb") as file:
+        return pickle.load(file)

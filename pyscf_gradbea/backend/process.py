@@ -1,0 +1,137 @@
+"""The caller's end of the worker process."""
+
+import contextlib
+import os
+import select
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import uuid
+import weakref
+from pathlib import Path
+from typing import Any
+
+from ..errors import OutOfTime, WorkerError
+from .messages import DOORBELL, Reply, message_path, receive, send
+
+LAST_WORDS_BYTES = 3000
+PACKAGE = Path(__file__).resolve().parents[1]
+
+
+def _environment(threads: int) -> dict[str, str]:
+    tuning = {
+        # block2 frees and reallocates its operators at every site; keep the pages mapped.
+        "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+        "MALLOC_TRIM_THRESHOLD_": str(1 << 30),
+        "MALLOC_TOP_PAD_": str(64 << 20),
+        # A short spin, or two jobs on the same cores wait on each other's idle threads.
+        "GOMP_SPINCOUNT": "20000",
+    }
+    # block2 runs small products from all of its threads, so the BLAS must not add its own.
+    fixed = {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+    # The worker must import what the caller did, even from a checkout that is not installed.
+    paths = [os.path.abspath(path) for path in sys.path if path] + [str(PACKAGE.parent)]
+    return tuning | os.environ | fixed | {"PYTHONPATH": os.pathsep.join(paths)}
+
+
+def _end(keeper: subprocess.Popen[bytes], scratch: Path, owner: int) -> None:
+    if os.getpid() != owner:  # a forked child of the caller must leave the worker alone
+        return
+    keeper.terminate()
+    with contextlib.suppress(subprocess.TimeoutExpired):
+        keeper.wait(10)
+    with contextlib.suppress(ProcessLookupError, PermissionError):
+        os.killpg(keeper.pid, signal.SIGKILL)
+    keeper.wait()
+    for stream in (keeper.stdin, keeper.stdout):
+        with contextlib.suppress(OSError):
+            if stream:
+                stream.close()
+    shutil.rmtree(scratch, ignore_errors=True)
+
+
+class WorkerProcess:
+    """One block2 process, or several under `launcher`, with a private scratch folder."""
+
+    def __init__(self, scratch_root: Path, threads: int, launcher: list[str]) -> None:
+        self.scratch = scratch_root.resolve() / f"gradbea-{os.getpid()}-{uuid.uuid4().hex[:12]}"
+        worker = [sys.executable, "-m", f"{__package__}.worker", str(self.scratch), str(threads)]
+        command = [*launcher, *worker, "--mpi"] if launcher else worker
+        keeper = [sys.executable, "-I", "-S", str(PACKAGE / "backend" / "keeper.py")]
+        self._keeper = subprocess.Popen(
+            [*keeper, str(os.getpid()), str(self.scratch), *command],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            bufsize=0,
+            env=_environment(threads),
+            start_new_session=True,  # a terminal's Ctrl-C goes to the caller alone
+        )
+        self.close = weakref.finalize(self, _end, self._keeper, self.scratch, os.getpid())
+        self._serial, self._output = 0, b""
+        self.blas: str = self._exchange(None, None).value
+
+    @property
+    def alive(self) -> bool:
+        return self.close.alive and self._keeper.poll() is None
+
+    def call(self, method: str, arguments: tuple[Any, ...], deadline: float | None) -> Reply:
+        """Runs a method of `session.Session`. Any exception ends the worker."""
+        self._serial += 1
+        return self._exchange((method, arguments), deadline)
+
+    def _exchange(self, request: Any, deadline: float | None) -> Reply:
+        paths = [message_path(self.scratch, kind, self._serial) for kind in ("request", "reply")]
+        try:
+            try:
+                if request is not None:
+                    send(paths[0], request)
+                    assert self._keeper.stdin
+                    self._keeper.stdin.write(b"\n")
+                self._await_doorbell(deadline)
+                reply: Reply = receive(paths[1])
+                for path in paths:
+                    path.unlink(missing_ok=True)
+            except OSError as error:
+                with contextlib.suppress(OutOfTime):  # a dead worker has the better story
+                    self._await_doorbell(time.monotonic() + 1)
+                raise WorkerError(f"cannot use the scratch folder {self.scratch}: {error}") from None
+            if reply.error is not None:
+                raise WorkerError(f"block2 failed.\n{self._last_words()}{reply.error}")
+            return reply
+        except BaseException:
+            self.close()
+            raise
+
+    def _await_doorbell(self, deadline: float | None) -> None:
+        assert self._keeper.stdout
+        poller = select.poll()
+        poller.register(self._keeper.stdout, select.POLLIN)
+        while DOORBELL not in self._output:
+            if deadline is not None and time.monotonic() >= deadline:
+                raise OutOfTime
+            if poller.poll(50):
+                chunk = self._keeper.stdout.read(1 << 16)
+                if not chunk:
+                    raise self._obituary()
+                self._output = self._output[-LAST_WORDS_BYTES:] + chunk
+            elif self._keeper.poll() is not None:
+                raise self._obituary()
+        self._output = self._output.replace(DOORBELL, b"")
+
+    def _last_words(self) -> str:
+        words = self._output[-LAST_WORDS_BYTES:].decode(errors="replace").strip()
+        return f"Its last words:\n{words}\n" if words else ""
+
+    def _obituary(self) -> WorkerError:
+        status = self._keeper.wait()
+        number = -status if status < 0 else status - 128
+        cause = f"exit status {status}"
+        if number in set(signal.Signals):
+            cause = signal.Signals(number).name
+        if number == signal.SIGKILL:
+            cause += ", which the system also sends when memory runs out"
+        words = self._last_words() or "It printed nothing."
+        return WorkerError(f"the block2 worker died ({cause}). {words}".strip())

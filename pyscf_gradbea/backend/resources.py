@@ -1,0 +1,134 @@
+"""What a run will need and where it gets it: the MPO's form, memory, scratch space and ranks."""
+
+import contextlib
+import os
+import shlex
+import shutil
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+from ..errors import InputError
+from ..hamiltonian.hamiltonian import Hamiltonian, interaction_of
+from ..hamiltonian.interaction import ProductInteraction
+from ..mps.state import Sector, exact_bond_dim
+from .blas import chosen_blas, supported_choices
+from .padding import MIN_SITES
+
+MB = 1e6
+SHARED_MEMORY = Path("/dev/shm")
+DEFAULT_LAUNCHER = "mpirun --bind-to none -n {ranks}"
+
+
+class Resources(NamedTuple):
+    threads: int
+    ranks: int
+    launcher: list[str]
+    scratch_root: Path
+    stack_bytes: int
+    product_mpo: bool
+    megabytes: float  # the estimated peak, with the scratch folder if that is in memory
+
+
+def product_channels(hamiltonian: Hamiltonian, symmetry: str) -> float:
+    """How many channels the product MPO has, or infinity where there is none."""
+    interaction = interaction_of(hamiltonian)
+    if not isinstance(interaction, ProductInteraction) or hamiltonian.norb < MIN_SITES:
+        return float("inf")
+    on_site = sum(a == b for a, b in interaction.terms.pairs)
+    bonds = len(interaction.terms.pairs) - on_site
+    per_mode, per_site, per_bond = {"su2": (4, 4, 8), "sz": (8, 6, 16), "spinless": (5, 0, 4)}[
+        symmetry
+    ]
+    return per_mode * hamiltonian.norb + per_site * on_site + per_bond * bonds
+
+
+def conventional_channels(sector: Sector) -> float:
+    """How many operators the conventional MPO stores at the middle of the chain."""
+    return {"su2": 1.0, "sz": 2.0, "spinless": 0.5}[sector.symmetry] * sector.norb**2 / 2
+
+
+def prefers_products(hamiltonian: Hamiltonian, sector: Sector) -> bool:
+    return product_channels(hamiltonian, sector.symmetry) < conventional_channels(sector)
+
+
+def estimate_megabytes(
+    hamiltonian: Hamiltonian, sector: Sector, bond_dim: int, product_mpo: bool
+) -> tuple[float, float]:
+    """(peak memory of the caller and the worker, size of the scratch folder)."""
+    norb, bond_dim = sector.norb, min(bond_dim, exact_bond_dim(sector))
+    filled = {"su2": 0.12, "sz": 0.12, "spinless": 0.3}[sector.symmetry]
+    operator = 8 * filled * bond_dim**2 + 500
+    if product_mpo:
+        channels = product_channels(hamiltonian, sector.symmetry)
+        fixed = 6000 * channels * norb + min(1e9, channels * norb * operator)
+    else:
+        channels = conventional_channels(sector)
+        fixed = {"su2": 400, "sz": 1200, "spinless": 200}[sector.symmetry] * norb**4
+    working = (8 if sector.symmetry == "spinless" else 24) * channels * operator
+    return 400 + (fixed + working) / MB, 0.7 * norb * channels * operator / MB
+
+
+def available_megabytes() -> float:
+    """Free memory, or a container's limit if that is lower."""
+    limits = [psutil.virtual_memory().available]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits) / MB
+
+
+def _scratch_root(needed: float, spare_memory: float, ranks: int) -> Path:
+    if chosen := os.environ.get("GRADBEA_SCRATCH"):
+        if not (os.path.isdir(chosen) and os.access(chosen, os.W_OK | os.X_OK)):
+            raise InputError(f"GRADBEA_SCRATCH={chosen} is not a folder that can be written")
+        return Path(chosen)
+    if ranks == 1 and os.access(SHARED_MEMORY, os.W_OK):
+        room = min(shutil.disk_usage(SHARED_MEMORY).free / MB, spare_memory)
+        if 2 * needed + 100 < room:
+            return SHARED_MEMORY
+    return Path(os.environ.get("PYSCF_TMPDIR") or tempfile.gettempdir())
+
+
+def _launcher(ranks: int) -> list[str]:
+    if ranks == 1:
+        return []
+    template = os.environ.get("GRADBEA_LAUNCHER") or DEFAULT_LAUNCHER
+    words = shlex.split(template.replace("{ranks}", str(ranks)))
+    if not words or shutil.which(words[0]) is None:
+        raise InputError(
+            f"ranks={ranks} needs MPI, but the launcher in {template!r} was not found. Install "
+            "Open MPI (Debian: openmpi-bin and libopenmpi-dev) and the block2-mpi wheel, or set "
+            "GRADBEA_LAUNCHER"
+        )
+    return words
+
+
+def plan_resources(
+    hamiltonian: Hamiltonian,
+    sector: Sector,
+    bond_dim: int,
+    threads: int,
+    ranks: int,
+    max_memory: float | None,
+) -> Resources:
+    """Raises InputError for a run that cannot work."""
+    if chosen_blas() not in supported_choices():
+        choices = ", ".join(["auto", *supported_choices()])
+        raise InputError(f"GRADBEA_BLAS={chosen_blas()}: this processor can use {choices}")
+    product_mpo = prefers_products(hamiltonian, sector)
+    memory, scratch = estimate_megabytes(hamiltonian, sector, bond_dim, product_mpo)
+    limit = available_megabytes() if max_memory is None else max_memory
+    if memory > limit:
+        source = "is free (max_memory overrules this)" if max_memory is None else "is max_memory"
+        raise InputError(
+            f"{sector.norb} orbitals at bond_dim={bond_dim} need about {memory:.0f} MB of memory, "
+            f"but {limit:.0f} MB {source}. Lower bond_dim, or allow more memory"
+        )
+    root = _scratch_root(scratch, min(limit, available_megabytes()) - memory, ranks)
+    # Only address space: pages of block2's stack that are never used cost nothing.
+    stack_bytes = int(min(max(1000, 2 * memory), 0.8 * psutil.virtual_memory().total / MB) * MB)
+    peak = memory + scratch * (root == SHARED_MEMORY)
+    return Resources(threads, ranks, _launcher(ranks), root, stack_bytes, product_mpo, peak)

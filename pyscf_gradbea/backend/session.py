@@ -1,0 +1,141 @@
+"""What the worker can do. States come and go as arrays; only the Hamiltonian's MPO stays."""
+
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import block2
+import numpy as np
+from pyblock2.driver.core import DMRGDriver, SymmetryTypes
+
+from ..mps.state import MPS, Sector
+from .convert import from_block2, to_block2
+from .messages import Integrals, Sweep, Swept
+from .mpo import generator_mpo, hamiltonian_mpo
+
+SYMMETRIES = {"su2": SymmetryTypes.SU2, "sz": SymmetryTypes.SZ, "spinless": SymmetryTypes.SGF}
+
+
+class Session:
+    def __init__(self, scratch: Path, threads: int, mpi: bool) -> None:
+        self.scratch, self.threads = scratch, threads
+        self.seconds: dict[str, float] = {}
+        self.driver: Any = None
+        self.mpo: Any = None
+        self.communicator: Any = None
+        if mpi:
+            if not hasattr(block2.su2, "MPICommunicator"):
+                raise SystemExit(
+                    "this block2 was built without MPI. Install the system's Open MPI, then run "
+                    "`pip install --force-reinstall --no-deps block2-mpi`."
+                )
+            self.communicator = block2.su2.MPICommunicator()
+
+    @property
+    def rank(self) -> int:
+        return self.communicator.rank if self.communicator else 0
+
+    def barrier(self) -> None:
+        if self.communicator:
+            self.communicator.barrier()
+
+    @contextmanager
+    def _timed(self, phase: str) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self.seconds[phase] = self.seconds.get(phase, 0.0) + time.perf_counter() - began
+
+    def begin(self, sector: Sector, stack_bytes: int, seed: int) -> int:
+        """Sets up the driver, and returns the number of ranks."""
+        self.sector = sector
+        self.driver = DMRGDriver(
+            scratch=str(self.scratch / "block2"),
+            symm_type=SYMMETRIES[sector.symmetry],
+            n_threads=self.threads,
+            stack_mem=stack_bytes,
+            fp_codec_cutoff=-1,
+            mpi=self.communicator is not None,
+        )
+        self.driver.initialize_system(sector.norb, n_elec=sum(sector.nelec), spin=sector.twos)
+        block2.Random.rand_seed(seed % (2**31 - 1) + 1)  # 0 would mean the clock
+        return self.communicator.size if self.communicator else 1
+
+    def _load(self, state: MPS, sites: int = 1) -> Any:
+        with self._timed("transfer"):
+            return self.driver.adjust_mps(to_block2(self.driver, state, "KET"), dot=sites)[0]
+
+    def _export(self, ket: Any) -> MPS:
+        with self._timed("transfer"):
+            return from_block2(self.driver, self.sector, ket)
+
+    def set_hamiltonian(self, integrals: Integrals) -> None:
+        with self._timed("mpo"):
+            self.mpo = None  # frees the old one first
+            self.mpo = hamiltonian_mpo(self.driver, self.sector, integrals)
+
+    def sweep(self, state: MPS, sweeps: list[Sweep]) -> Swept:
+        """Two-site sweeps come first. The last one is one-site, and its last eigenvalue is the
+        energy of the state that it leaves."""
+        two_site = sum(sweep.sites == 2 for sweep in sweeps)
+        ket = self._load(state, sweeps[0].sites)
+        with self._timed("dmrg"):
+            self.driver.dmrg(
+                self.mpo,
+                ket,
+                n_sweeps=len(sweeps),
+                tol=0,
+                bond_dims=[sweep.bond_dim for sweep in sweeps],
+                noises=[sweep.noise for sweep in sweeps],
+                thrds=[sweep.threshold for sweep in sweeps],
+                twosite_to_onesite=two_site or None,
+                store_wfn_spectra=False,
+            )
+        run, self.driver._dmrg = self.driver._dmrg, None  # or the driver would keep the MPO alive
+        energy = float(run.sweep_energies[len(run.sweep_energies) - 1][0])
+        if not two_site:
+            return Swept(self._export(ket), energy, None, None)
+        eigenvalue, discarded = run.energies[two_site - 1][0], run.discarded_weights[two_site - 1]
+        return Swept(self._export(ket), energy, float(eigenvalue), float(discarded))
+
+    def expectation(self, state: MPS) -> float:
+        ket = self._load(state)
+        with self._timed("dmrg"):
+            return float(self.driver.expectation(ket, self.mpo, ket))
+
+    def evolve(
+        self, state: MPS, generator: np.ndarray, steps: int, sites: int, bond_dim: int
+    ) -> MPS:
+        """exp(Σ K_kl E_kl)|state>, by `steps` steps of projector-splitting TDVP."""
+        ket = self._load(state, sites)
+        with self._timed("tdvp"):
+            ket = self.driver.td_dmrg(
+                generator_mpo(self.driver, self.sector, generator),
+                ket,
+                delta_t=-1 / steps,
+                n_steps=steps,
+                te_type="tdvp",
+                bond_dims=[bond_dim],
+                final_mps_tag="EVOLVED",
+                hermitian=False,
+                normalize_mps=True,
+                krylov_subspace_size=6,  # always built in full, and ample for our small angles
+            )
+        return self._export(ket)
+
+    def two_particle_density(self, state: MPS) -> np.ndarray:
+        """<c†_i c†_k c_l c_j> at [i, j, k, l]: one array, or (aa, ab, bb) in `sz`."""
+        ket = self._load(state)
+        with self._timed("density"):
+            found = self.driver.get_2pdm(ket, iprint=0)
+        return np.reshape(found, (-1, *[self.sector.norb] * 4)).transpose(0, 1, 4, 2, 3)
+
+    def save(self, state: MPS, folder: str, tag: str) -> None:
+        """Writes the files that `DMRGDriver.load_mps(tag)` reads."""
+        source = Path(self.driver.scratch)
+        before = set(source.iterdir())
+        self.driver.adjust_mps(to_block2(self.driver, state, tag), dot=2)
+        for path in set(source.iterdir()) - before:
+            shutil.copyfile(path, Path(folder) / path.name)

@@ -1,0 +1,62 @@
+"""The orbitals that `start="auto"` tries. Each has shape (1, n, n) or (2, n, n)."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of
+from .localize import chain_order, localize
+from .mean_field import MeanField
+
+
+class Bases:
+    def __init__(self, hamiltonian: Hamiltonian, unrestricted: bool, rng: np.random.Generator) -> None:
+        self.hamiltonian, self.rng = hamiltonian, rng
+        self.spins = range(2 if unrestricted else 1)
+        self.factors = [interaction_of(hamiltonian).factors(spin, rng) for spin in self.spins]
+
+    def _ordered(self, orbitals: list[np.ndarray]) -> np.ndarray:
+        """Exchange integrals show which orbitals overlap; hopping does so on a lattice."""
+        u = np.array(orbitals)
+        rotated = self.hamiltonian.rotated(u[0])
+        exchange = interaction_of(rotated).exchange()
+        np.fill_diagonal(exchange, 0)
+        if abs(exchange).max() < 1e-4 * abs(h1_by_spin(rotated)[0]).max():
+            exchange = h1_by_spin(rotated)[0] * (1 - np.eye(len(exchange)))
+        return u[:, :, chain_order(exchange)]
+
+    def _paired(self, orbitals: list[np.ndarray]) -> np.ndarray:
+        """Puts on each site the beta orbital whose density is most like the alpha one's."""
+        if len(orbitals) == 2 and self.hamiltonian.spin_free:
+            alpha, beta = (np.einsum("pij,ij->pj", self.factors[0] @ u, u) for u in orbitals)
+            orbitals[1] = orbitals[1][:, linear_sum_assignment(alpha.T @ beta, maximize=True)[1]]
+        elif len(orbitals) == 2:
+            rotated = interaction_of(self.hamiltonian.rotated(orbitals))
+            sites = np.eye(self.hamiltonian.norb)
+            coulomb = [np.diag(rotated.potential(np.array([np.diag(s), 0 * sites]))[1]) for s in sites]
+            orbitals[1] = orbitals[1][:, linear_sum_assignment(coulomb, maximize=True)[1]]
+        return self._ordered(orbitals)
+
+    def localized(self) -> np.ndarray:
+        identity = np.eye(self.hamiltonian.norb)
+        if self.hamiltonian.spin_free:
+            return self._ordered([localize(self.factors[0], identity, self.rng)] * len(self.spins))
+        return self._paired([localize(factors, identity, self.rng) for factors in self.factors])
+
+    def split_localized(self, mean_field: MeanField) -> np.ndarray:
+        """Doubly occupied, singly occupied and empty orbitals, each localized among themselves."""
+        nelec, orbitals = self.hamiltonian.nelec, []
+        for spin in self.spins:
+            apart = len(self.spins) == 2
+            density = mean_field.density[spin] if apart else mean_field.density.sum(0)
+            natural = np.linalg.eigh(-density)[1]
+            groups = np.hsplit(natural, [nelec[spin]] if apart else sorted(nelec))
+            orbitals.append(np.hstack([localize(self.factors[spin], g, self.rng) for g in groups]))
+        return self._paired(orbitals)
+
+    def natural(self, u: np.ndarray, density: np.ndarray) -> np.ndarray:
+        """From a correlated state's density matrix in the orbitals u."""
+        if self.hamiltonian.spin_free:
+            total = np.sum(u @ density @ u.transpose(0, 2, 1), axis=0)
+            return self._ordered([np.linalg.eigh(-total)[1]] * len(self.spins))
+        density = density if len(u) == 2 else density.sum(0, keepdims=True)
+        return self._ordered(list(u @ np.linalg.eigh(-density)[1]))

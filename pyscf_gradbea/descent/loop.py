@@ -1,0 +1,54 @@
+"""The whole method: a first DMRG, descent on the BEA, and the energy stage."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from ..errors import OutOfTime
+from .energy_stage import energy_cycles
+from .entropy_stage import fast_cycles, paper_cycles
+from .race import race
+from .run import Run
+from .start import first_cycle, first_cycle_from
+from .stopping import converged, descent_over
+from .two_mode import fiedler_reordering, swap_layers, two_mode_cycles
+
+DESCENTS: dict[str, Callable[[Run], Iterator[None]]] = {
+    "gradbea": fast_cycles,
+    "paper": paper_cycles,
+    "swap": partial(two_mode_cycles, swap_layers),
+    "fiedler": partial(two_mode_cycles, fiedler_reordering),
+}
+
+
+def _stages(run: Run, restart: bool) -> Iterator[None]:
+    """Yields before each cycle, and returns when the run has converged."""
+    trials = [] if run.progress else first_cycle(run)
+    run.enforce_deadline()
+    if restart or run.history[-1].stage == "trial":
+        first_cycle_from(run, run.best)
+    descent = DESCENTS[run.settings.method](run)
+    while not descent_over(run):
+        yield
+        if trials and run.settings.method == "gradbea":
+            race(run, trials)
+            trials = []
+        else:
+            next(descent)
+    refinement = energy_cycles(run)
+    while run.settings.refine and not converged(run, "refine"):
+        yield
+        next(refinement)
+
+
+def optimize(run: Run, restart: bool = False) -> str:
+    """Goes on from `run.progress` if there is any, and returns the reason for stopping.
+
+    With `restart`, the state that is held must first be converged at a new bond dimension.
+    """
+    try:
+        for _ in _stages(run, restart):
+            if len(run.cycles) > run.settings.max_cycle:
+                return "max_cycle"
+    except OutOfTime:
+        return "max_time"
+    return "converged"

@@ -1,0 +1,119 @@
+"""What the stages of one run share: the problem, the engine, the clock and the history."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..backend.engine import Engine
+from ..backend.messages import Sweep, Swept
+from ..hamiltonian.hamiltonian import Hamiltonian
+from ..mps.entropy import bond_entropies, significant_form
+from ..mps.gradient import bea_gradient
+from ..mps.state import MPS
+from ..settings import Settings
+from .records import Cycle, Point, Progress
+from .schedules import truncation_cost
+
+# With conv_tol=None, a cycle must gain this share of what the truncation costs.
+RELATIVE_TOLERANCE = 0.005
+SMALLEST_TOLERANCE = 1e-8
+
+
+@dataclass
+class Run:
+    """`report` receives the progress after each cycle, and `note` a line for the log."""
+
+    hamiltonian: Hamiltonian
+    settings: Settings
+    engine: Engine
+    report: Callable[[Progress], None] = lambda _: None
+    note: Callable[[str], None] = lambda _: None
+    progress: Progress | None = None
+    began: float = field(default_factory=time.monotonic)
+
+    def __post_init__(self) -> None:
+        self.rng = np.random.default_rng([self.settings.seed, len(self.history)])
+        self._earlier_seconds = self.history[-1].seconds if self.history else 0.0
+        self._rotated: tuple[np.ndarray, Hamiltonian] | None = None
+
+    @property
+    def history(self) -> tuple[Cycle, ...]:
+        return self.progress.history if self.progress else ()
+
+    @property
+    def best(self) -> Point:
+        assert self.progress
+        return self.progress.best
+
+    @property
+    def current(self) -> Point:
+        assert self.progress
+        return self.progress.current
+
+    @property
+    def cycles(self) -> tuple[Cycle, ...]:
+        """The history from its latest first DMRG on; a new D or Hamiltonian brings a new one."""
+        starts = [i for i, cycle in enumerate(self.history) if cycle.stage == "start"]
+        return self.history[starts[-1] :] if starts else ()
+
+    def time_used(self) -> float:
+        """The share of `max_time` that has passed."""
+        return (time.monotonic() - self.began) / (self.settings.max_time or np.inf)
+
+    def enforce_deadline(self) -> None:
+        """Call this once there is a result to fall back on."""
+        if self.settings.max_time is not None:
+            self.engine.deadline = self.began + self.settings.max_time
+
+    def truncation_cost(self) -> float:
+        """The larger of the last two estimates, since one alone is noisy."""
+        two_site = [cycle for cycle in self.history if cycle.sweep_energy != cycle.energy]
+        return max((truncation_cost(cycle) for cycle in two_site[-2:]), default=0.0)
+
+    def tolerance(self) -> float:
+        if self.settings.conv_tol is not None:
+            return self.settings.conv_tol
+        return max(RELATIVE_TOLERANCE * self.truncation_cost(), SMALLEST_TOLERANCE)
+
+    def rotated(self, u: np.ndarray) -> Hamiltonian:
+        """The same object for the same orbitals, so that the engine keeps its MPO."""
+        if self._rotated is None or not np.array_equal(self._rotated[0], u):
+            self._rotated = u, self.hamiltonian.rotated(u)
+        return self._rotated[1]
+
+    def sweep(self, u: np.ndarray, state: MPS, sweeps: list[Sweep]) -> Swept:
+        return self.engine.sweep(self.rotated(u), state, sweeps)
+
+    def by_rotation(self, gradient: np.ndarray) -> np.ndarray:
+        """A gradient for each spin, summed where both spins share one rotation."""
+        return gradient if self.settings.unrestricted else gradient.sum(0, keepdims=True)
+
+    def record(
+        self, stage: str, u: np.ndarray, swept: Swept, gradient: np.ndarray | None = None
+    ) -> None:
+        """Ends a cycle. The gradient is the BEA's unless the stage gives its own."""
+        form = significant_form(swept.state)
+        if gradient is None:
+            gradient = self.by_rotation(bea_gradient(form, self.settings.renyi))
+        entropies = bond_entropies(form, self.settings.renyi)
+        discarded = self.history[-1].discarded_weight if self.history else 0.0
+        cycle = Cycle(
+            cycle=len(self.history),
+            stage=stage,
+            energy=swept.energy,
+            sweep_energy=swept.energy if swept.sweep_energy is None else swept.sweep_energy,
+            bea=float(entropies.sum()),
+            entropies=entropies,
+            von_neumann=bond_entropies(form, 1),
+            gradient_norm=float(np.linalg.norm(gradient) / np.sqrt(2)),
+            discarded_weight=discarded if swept.discarded_weight is None else swept.discarded_weight,
+            seconds=self._earlier_seconds + time.monotonic() - self.began,
+        )
+        point = Point(u, swept.state, swept.energy)
+        best = point
+        if self.progress and self.best.state.bond_dim <= self.settings.bond_dim:
+            best = min(self.best, point, key=lambda candidate: candidate.energy)
+        self.progress = Progress(best, point, (*self.history, cycle))
+        self.report(self.progress)

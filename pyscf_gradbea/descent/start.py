@@ -1,0 +1,109 @@
+"""Cycle 0: the starting orbitals and the first state, chosen by short, cheap DMRG runs.
+
+Descent finds a local minimum, and DMRG sticks in the quantum numbers it starts from, so both
+choices matter more than anything that follows.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend.messages import Swept
+from ..mps.gradient import one_particle_density
+from ..mps.guess import spread_state, state_near, superpose
+from ..mps.determinant import determinant_state
+from ..mps.schmidt import schmidt_form
+from ..mps.state import MPS, exact_bond_dim, exact_dims
+from .bases import Bases
+from .mean_field import MeanField, mean_fields
+from .records import Point
+from .run import Run
+from .schedules import converge, trial_sweeps
+
+TRIAL_BOND_DIM = 32  # below this a sweep's time is mostly overhead
+TIME_SHARE = 0.15  # of max_time, after which no further trial begins
+BLUR = 0.1
+ADMIXTURE = 0.2
+
+
+class Trial(NamedTuple):
+    name: str
+    u: np.ndarray
+    swept: Swept
+
+
+class Trials:
+    """Runs the trials and keeps the lowest."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.sector = run, run.engine.sector
+        self.bond_dim = min(run.settings.bond_dim, TRIAL_BOND_DIM)
+        self.done: list[Trial] = []
+
+    @property
+    def best(self) -> Trial:
+        return min(self.done, key=lambda trial: trial.swept.energy)
+
+    def near(self, u: np.ndarray, mean_field: MeanField) -> MPS:
+        occupations = np.sum(u * (mean_field.density @ u), axis=1)
+        noise = state_near(self.sector, occupations, BLUR, self.bond_dim, self.run.rng)
+        density = u.transpose(0, 2, 1) @ mean_field.density @ u
+        determinant = determinant_state(self.sector, density, self.bond_dim)
+        return noise if determinant is None else superpose(determinant, noise, ADMIXTURE)
+
+    def candidates(self) -> Iterator[tuple[str, np.ndarray, MPS]]:
+        """The likeliest come first, since `max_time` may cut the list short."""
+        run, settings = self.run, self.run.settings
+        lowest, *others = mean_fields(run.hamiltonian, run.rng)
+        u = settings.given_rotation(self.sector.norb)
+        yield "given orbitals", u, self.near(u, lowest)
+        if isinstance(settings.start, str) and settings.start == "auto":
+            bases = Bases(run.hamiltonian, settings.unrestricted, run.rng)
+            u = bases.localized()
+            yield "localized orbitals", u, self.near(u, lowest)
+            u = bases.split_localized(lowest)
+            yield "split-localized orbitals", u, self.near(u, lowest)
+            density = one_particle_density(schmidt_form(self.best.swept.state))
+            u = bases.natural(self.best.u, density)
+            yield "natural orbitals", u, self.near(u, lowest)
+        u = self.best.u
+        if max(map(len, exact_dims(self.sector))) < 10 * self.bond_dim:
+            yield "a state in all sectors", u, spread_state(self.sector, self.bond_dim, run.rng)
+        for other in others[:2]:
+            yield "another mean field", u, self.near(u, other)
+
+    def attempt(self, name: str, u: np.ndarray, state: MPS) -> None:
+        swept = self.run.sweep(u, state, trial_sweeps(self.bond_dim))
+        self.done.append(Trial(name, u, swept))
+        self.run.note(f"trial at D = {self.bond_dim}: {name:<26} E = {swept.energy:.8f}")
+
+
+def converge_in(run: Run, u: np.ndarray, state: MPS, bond_dim: int, precision: float) -> Swept:
+    """DMRG in the orbitals u, from a state that may have a smaller bond dimension."""
+    if bond_dim >= exact_bond_dim(state.sector):
+        # With nothing to truncate, Davidson's method keeps the point-group symmetry it is given.
+        state = superpose(state, spread_state(state.sector, bond_dim, run.rng), ADMIXTURE)
+    return converge(partial(run.sweep, u), state, bond_dim, precision)
+
+
+def first_cycle_from(run: Run, point: Point) -> None:
+    run.record("start", point.u, converge_in(run, point.u, point.state, run.settings.bond_dim, 0.5))
+
+
+def first_cycle(run: Run) -> list[Trial]:
+    """Returns the best trial in each of the orbitals tried, lowest first."""
+    trials = Trials(run)
+    try:
+        for candidate in trials.candidates():
+            trials.attempt(*candidate)
+            run.enforce_deadline()
+            if run.time_used() > TIME_SHARE:
+                break
+        first_cycle_from(run, Point(trials.best.u, *trials.best.swept[:2]))
+    finally:
+        if trials.done and not run.progress:  # stopped early, so a trial is the best there is
+            run.record("trial", trials.best.u, trials.best.swept)
+    ranked = sorted(trials.done, key=lambda trial: trial.swept.energy)
+    return [a for i, a in enumerate(ranked) if not any(np.array_equal(a.u, b.u) for b in ranked[:i])]

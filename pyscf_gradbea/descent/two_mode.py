@@ -1,0 +1,91 @@
+"""The paper's two baselines: rotations of neighbouring modes, with a reordering in each cycle.
+
+"fiedler" follows Krumnow, Veis, Legeza and Eisert (2016), and "swap" follows Friesecke, Werner,
+Kapás, Menczer and Legeza (2024), both as the paper describes them.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from ..mps.correlations import mutual_information
+from ..mps.entropy import renyi_entropy
+from ..mps.gates import Bond, sweep_gates
+from ..mps.state import MPS
+from .localize import fiedler_order
+from .run import Run
+from .schedules import cycle_sweeps, davidson_threshold
+
+ROTATION_SWEEPS = 2  # in each cycle, each followed by DMRG
+GRID = 8  # angles tried over the half turn, since a bond's entropy has several minima
+HEADROOM = 2  # gates keep this many times D, and leave the truncation to DMRG
+
+Reordering = Callable[[Run, np.ndarray, MPS], tuple[np.ndarray, MPS]]
+
+
+def best_angles(bond: Bond, count: int, index: float) -> np.ndarray:
+    """The angle, or one for each spin, that minimizes the bond's Rényi entropy."""
+    angles = np.zeros(count)
+
+    def entropy(direction: np.ndarray, angle: float) -> float:
+        return renyi_entropy(bond.spectrum(angles + angle * direction), bond.symmetry, index)[0]
+
+    for direction in [np.ones(1)] if count == 1 else [np.ones(2), *np.eye(2)]:
+        cost, spacing = partial(entropy, direction), np.pi / GRID
+        values = [cost(spacing * k) for k in range(GRID)]
+        centre = spacing * int(np.argmin(values))
+        bounds = centre - spacing, centre + spacing
+        found = minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": 2e-3})
+        if min(found.fun, *values) < values[0] - 1e-9:
+            angles += direction * (found.x if found.fun < min(values) else centre)
+    return angles
+
+
+def _swap_at(run: Run, u: np.ndarray, state: MPS, bonds: set[int]) -> tuple[np.ndarray, MPS]:
+    def choose(i: int, _: Bond) -> np.ndarray:
+        return np.full(len(u), np.pi / 2 if i in bonds else 0.0)
+
+    return sweep_gates(u, state, HEADROOM * run.settings.bond_dim, choose)
+
+
+def swap_layers(run: Run, u: np.ndarray, state: MPS) -> tuple[np.ndarray, MPS]:
+    """A layer on the even bonds and one on the odd. In N/2 cycles every pair has been adjacent."""
+    for first in (0, 1):
+        u, state = _swap_at(run, u, state, set(range(first, state.sector.norb, 2)))
+    return u, state
+
+
+def fiedler_reordering(run: Run, u: np.ndarray, state: MPS) -> tuple[np.ndarray, MPS]:
+    """Sorts the modes by the Fiedler vector of their mutual information, by neighbouring swaps."""
+    goal = np.argsort(fiedler_order(mutual_information(state)))
+    if goal @ np.arange(len(goal)) < goal[::-1] @ np.arange(len(goal)):
+        goal = len(goal) - 1 - goal  # the vector's sign is arbitrary; take the nearer order
+    while (np.diff(goal) < 0).any():
+        bonds = set()
+        for i in range(len(goal) - 1):
+            if goal[i] > goal[i + 1]:
+                goal[[i, i + 1]] = goal[[i + 1, i]]
+                bonds.add(i)
+        u, state = _swap_at(run, u, state, bonds)
+    return u, state
+
+
+def two_mode_cycles(reorder: Reordering, run: Run) -> Iterator[None]:
+    """Each cycle but the first begins with the reordering, so that it ends on optimized modes."""
+    bond_dim, index = run.settings.bond_dim, run.settings.renyi
+    while True:
+        u, state, _ = run.current
+        sweeps = cycle_sweeps(bond_dim, davidson_threshold(run.truncation_cost()))
+        if len(run.history) > 1:
+            u, state = reorder(run, u, state)
+            state = run.sweep(u, state, [sweeps[0], *sweeps]).state
+        for _ in range(ROTATION_SWEEPS):
+            u, state = sweep_gates(
+                u, state, HEADROOM * bond_dim, lambda _, bond: best_angles(bond, len(run.best.u), index)
+            )
+            swept = run.sweep(u, state, sweeps)
+            state = swept.state
+        run.record("descent", u, swept)
+        yield

@@ -1,0 +1,13 @@
+"""The exceptions of this package."""
+
+
+class InputError(ValueError):
+    """Integrals, options or a file that cannot be used. The message names the cause."""
+
+
+class WorkerError(RuntimeError):
+    """block2 failed or died. The message ends with its last words."""
+
+
+class OutOfTime(Exception):
+    """A deadline passed while block2 was at work. It never reaches the user."""

@@ -1,0 +1,1 @@
+"""Integrals: their forms, their rotation and where they come from."""

@@ -1,0 +1,135 @@
+"""Fills the integral arrays from sorted records, and refuses those without real symmetry."""
+
+from collections.abc import Callable
+
+import numpy as np
+import psutil
+from pyscf import lib
+
+from ...errors import InputError
+from ..checks import SYMMETRY_TOLERANCE
+from ..interaction import (
+    DenseInteraction,
+    Interaction,
+    ProductInteraction,
+    pair_index,
+    simplest_form,
+    triangle,
+)
+from .layouts import Sorted
+from .records import Records
+
+SIGNIFICANT = 1e-8
+
+Position = Callable[[np.ndarray], np.ndarray]  # from indices that count from 0
+
+
+def _contradiction(chunks: list[Records], position: Position, place: int) -> InputError:
+    same = [records.where(position(records.indices - 1) == place) for records in chunks]
+    values, lines = (np.concatenate([getattr(x, name) for x in same]) for name in ("values", "lines"))
+    a, b = sorted((values.argmin(), values.argmax()), key=lines.__getitem__)
+    return InputError(
+        f"line {lines[b]}: the value {values[b]:.10g} differs from {values[a]:.10g} on line "
+        f"{lines[a]}, though symmetry makes them equal. Non-Hermitian (transcorrelated) "
+        "Hamiltonians and complex orbitals are not supported"
+    )
+
+
+def _fill(chunks: list[Records], size: int, position: Position) -> np.ndarray:
+    """Pages of the array that no record touches cost no memory."""
+    array, seen = np.zeros(size), np.zeros(size, bool)
+    for records in chunks:
+        places = position(records.indices - 1)
+        clash = seen[places]
+        if clash.any():
+            clash &= abs(array[places] - records.values) > SYMMETRY_TOLERANCE
+        array[places], seen[places] = records.values, True
+        clash |= abs(array[places] - records.values) > SYMMETRY_TOLERANCE
+        if clash.any():
+            raise _contradiction(chunks, position, places[clash.argmax()])
+    return array
+
+
+def _refuse_fourfold(chunks: list[Records], size: int, position: Position, same_spin: bool) -> None:
+    """Real orbitals make (ij|kl) = (ji|kl), so a sound file lists both for all or for none."""
+
+    def crossed(records: Records) -> np.ndarray:
+        i, j, k, l = records.indices
+        return (i > j) != (k > l)
+
+    def off_diagonal(records: Records) -> np.ndarray:
+        i, j, k, l = records.indices
+        chosen = (i != j) & (k != l)
+        return chosen & ~((i == k) & (j == l) | (i == l) & (j == k)) if same_spin else chosen
+
+    if not any((crossed(records) & off_diagonal(records)).any() for records in chunks):
+        return
+    chunks = [records.where(off_diagonal(records)) for records in chunks]
+    listed = np.zeros((2, size), bool)
+    for records in chunks:
+        listed[crossed(records).astype(int), position(records.indices - 1)] = True
+    chunks = [records.where(abs(records.values) > SIGNIFICANT) for records in chunks]
+    both = [listed[:, position(records.indices - 1)].all(0) for records in chunks]
+    if any(found.any() for found in both):
+        for records, found in zip(chunks, both):
+            records.refuse(
+                ~found,
+                "has no partner (ji|kl), though others have. That is the 4-fold symmetry of "
+                "complex orbitals (Lz or momentum), which are not supported; use real orbitals",
+            )
+
+
+def _pair(indices: np.ndarray) -> np.ndarray:
+    return pair_index(indices[0], indices[1])
+
+
+def _two_body(found: Sorted, name: str) -> np.ndarray:
+    pairs = triangle(found.norb)
+
+    def position(indices: np.ndarray) -> np.ndarray:
+        left, right = _pair(indices[:2]), _pair(indices[2:])
+        return left * pairs + right if name == "ab" else pair_index(left, right)
+
+    size = pairs**2 if name == "ab" else triangle(pairs)
+    array = _fill(found.blocks[name], size, position)
+    same_spin = found.layout != "restricted" and name != "ab"
+    _refuse_fourfold(found.blocks[name], size, position, same_spin)
+    return array.reshape(pairs, pairs) if name == "ab" else array
+
+
+def _between_densities(records: Records) -> np.ndarray:
+    i, j, k, l = records.indices
+    return (i == j) & (k == l)
+
+
+def interaction_from(found: Sorted) -> Interaction:
+    norb, restricted, chunks = found.norb, found.layout == "restricted", found.blocks["aa"]
+    if restricted and all((_between_densities(x) | (x.values == 0)).all() for x in chunks):
+        chunks = [records.where(_between_densities(records)) for records in chunks]
+        couplings = _fill(chunks, triangle(norb), lambda indices: _pair(indices[::2]))
+        return ProductInteraction.from_couplings(lib.unpack_tril(couplings))
+    needed = (4 if restricted else 32) * triangle(norb) ** 2
+    if needed > (free := psutil.virtual_memory().available):
+        raise InputError(
+            f"the integrals of {norb} orbitals need {needed / 1e9:.1f} GB of memory, "
+            f"but {free / 1e9:.1f} GB is free"
+        )
+    if restricted:
+        return DenseInteraction(norb, (_two_body(found, "aa"),))
+    return simplest_form(norb, tuple(_two_body(found, name) for name in ("aa", "ab", "bb")))
+
+
+def one_body_from(found: Sorted) -> np.ndarray:
+    names = "a" if found.layout == "restricted" else "ab"
+    packed = [_fill(found.blocks[name], triangle(found.norb), _pair) for name in names]
+    return lib.unpack_tril(np.array([packed[0], packed[-1]]))
+
+
+def constant_from(found: Sorted) -> float:
+    """Records of value 0 may be mere separators."""
+    chunks = [records.where(records.values != 0) for records in found.constants]
+    try:
+        return float(_fill(chunks, 1, lambda indices: np.zeros(indices.shape[1], int))[0])
+    except InputError as error:
+        where = str(error).partition(", though")[0]
+        raise InputError(f"{where}, though both are the core energy") from None

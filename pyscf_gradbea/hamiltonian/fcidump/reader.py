@@ -1,0 +1,107 @@
+"""Reads an FCIDUMP file: text, header, records, layout, arrays."""
+
+import itertools
+import os
+import warnings
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+import psutil
+
+from ...errors import InputError
+from ...files import PathLike
+from ..hamiltonian import Hamiltonian
+from ..text import line_chunks
+from .assemble import constant_from, interaction_from, one_body_from
+from .header import MAX_HEADER_LINES, Header, parse_header
+from .layouts import Sorted, sort_records
+from .records import RecordParser, Records
+
+MAX_ORBITALS = 1000
+MAX_BYTES = 64 << 30
+
+
+class Reading(NamedTuple):
+    hamiltonian: Hamiltonian
+    layout: str
+    records: int
+
+
+def _size_limit(header: Header) -> int:
+    """A small NORB lowers the limit, so that a file which unpacks without end is refused soon."""
+    if header.flag("TREL"):
+        raise InputError(f"line {header.line('TREL')}: TREL marks spinors, which are not supported")
+    norb = header.integer("NORB")
+    if norb is None:
+        return MAX_BYTES
+    if not 1 <= norb <= MAX_ORBITALS:
+        raise InputError(
+            f"line {header.line('NORB')}: NORB={norb} is outside the limit of 1 to "
+            f"{MAX_ORBITALS} orbitals"
+        )
+    return min(MAX_BYTES, (32 << 20) + 128 * (2 * norb) ** 4)
+
+
+def _parse(stream: BinaryIO) -> tuple[Header, list[Records]]:
+    chunks = line_chunks(stream)
+    top = next(chunks, b"").split(b"\n", MAX_HEADER_LINES)
+    header = parse_header(top[:MAX_HEADER_LINES])
+    limit, size = _size_limit(header), 0
+    parser = RecordParser(header.line_count + 1, header.indices_first)
+    room, found = psutil.virtual_memory().available // 40, []  # in records
+    for text in itertools.chain([b"\n".join(top[header.line_count :])], chunks):
+        if (size := size + len(text)) > limit:
+            raise InputError(
+                f"line {parser.line}: the file is larger, unpacked, than the limit of "
+                f"{limit >> 20} MB for its number of orbitals"
+            )
+        found.append(parser.parse(text))
+        if (room := room - len(found[-1].values)) < 0:
+            raise InputError(f"line {parser.line}: the records do not fit in the free memory")
+    parser.finish()
+    return header, found
+
+
+def _warn_if_short(found: Sorted, h1: np.ndarray) -> None:
+    diagonal = np.diag(h1[-1])
+    if not found.constants and diagonal[0] and not diagonal[-1]:
+        warnings.warn(
+            "the file has no core energy, and no one-electron diagonal for its last orbital; "
+            "it may have been cut off",
+            stacklevel=2,
+        )
+
+
+def read_stream(stream: BinaryIO, name: str, nelec: Any = None, spin: int | None = None) -> Reading:
+    try:
+        header, chunks = _parse(stream)
+        found = sort_records(header, chunks)
+        if found.norb > MAX_ORBITALS:
+            raise InputError(f"index {found.norb} is beyond the limit of {MAX_ORBITALS} orbitals")
+        h1, interaction = one_body_from(found), interaction_from(found)
+        electrons = header.electrons(found.norb, nelec, spin)
+        hamiltonian = Hamiltonian(h1, interaction, electrons, constant_from(found))
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    _warn_if_short(found, h1)
+    return Reading(hamiltonian, found.layout, sum(len(records.values) for records in chunks))
+
+
+def read_file(path: PathLike, nelec: Any = None, spin: int | None = None) -> Reading:
+    with open(path, "rb") as stream:
+        if os.fstat(stream.fileno()).st_size > MAX_BYTES:
+            raise InputError(f"{path}: the file is larger than the limit of {MAX_BYTES >> 30} GB")
+        return read_stream(stream, os.fspath(path), nelec, spin)
+
+
+def read(path: PathLike, nelec: Any = None, spin: int | None = None) -> Hamiltonian:
+    """The Hamiltonian in an FCIDUMP file, which may be compressed.
+
+    Args:
+        nelec: Overrules the header's NELEC: a number, or (alpha, beta).
+        spin: Overrules the header's MS2, which is 2S.
+
+    Raises:
+        InputError: The file is ambiguous, damaged or unsupported. The message names the line.
+    """
+    return read_file(path, nelec, spin).hamiltonian

@@ -1,0 +1,79 @@
+"""The Hamiltonian that every source is turned into."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from .checks import check_electrons, check_eri, check_h1, check_rotation, real_array
+from .interaction import Blocks, Interaction
+
+
+class Hamiltonian:
+    """H = ecore + Σ h1[i,j] c†_i c_j + ½ Σ (ij|kl) c†_i c†_k c_l c_j, summed over spins.
+
+    Args:
+        h1: Shape (n, n), or (2, n, n) for alpha and beta.
+        eri: (ij|kl) in any of PySCF's packings, or three such arrays (aa, ab, bb).
+        nelec: A number, which implies the lowest spin, or (alpha, beta).
+        ecore: The constant.
+
+    The arrays are checked and copied. `h1`, `eri`, `nelec`, `ecore` and `norb` read them back.
+    """
+
+    def __init__(self, h1: Any, eri: Any, nelec: Any, ecore: float = 0.0) -> None:
+        self._h1 = check_h1(h1)
+        self._interaction = eri if isinstance(eri, Interaction) else check_eri(eri, self.norb)
+        self._nelec = check_electrons(nelec, self.norb)
+        constant = real_array("ecore", ecore)
+        if constant.size != 1:
+            raise InputError(f"ecore must be one number, got shape {constant.shape}")
+        self._ecore = float(constant.item())
+
+    def __repr__(self) -> str:
+        return f"Hamiltonian(norb={self.norb}, nelec={self.nelec}, ecore={self.ecore})"
+
+    @property
+    def norb(self) -> int:
+        return self._h1.shape[-1]
+
+    @property
+    def nelec(self) -> tuple[int, int]:
+        """(alpha, beta)."""
+        return self._nelec
+
+    @property
+    def ecore(self) -> float:
+        return self._ecore
+
+    @property
+    def spin_free(self) -> bool:
+        """Whether alpha and beta electrons have the same integrals."""
+        return self._h1.ndim == 2 and self._interaction.spin_free
+
+    @property
+    def h1(self) -> np.ndarray:
+        """Shape (n, n) if spin-free, otherwise (2, n, n)."""
+        return self._h1.copy() if self.spin_free else h1_by_spin(self)
+
+    @property
+    def eri(self) -> np.ndarray | Blocks:
+        """8-fold packed if spin-free, otherwise (aa, ab, bb) with ab 4-fold packed."""
+        if self.spin_free:
+            return self._interaction.packed()[0].copy()
+        return tuple(block.copy() for block in self._interaction.spin_blocks())
+
+    def rotated(self, u: Any) -> "Hamiltonian":
+        """In the orbitals that are the columns of u, (n, n) or (2, n, n): h → u.T @ h @ u."""
+        u = check_rotation("the rotation", u, self.norb)
+        h1 = u.transpose(0, 2, 1) @ h1_by_spin(self) @ u
+        return Hamiltonian(h1, self._interaction.rotated(u), self.nelec, self.ecore)
+
+
+def h1_by_spin(hamiltonian: Hamiltonian) -> np.ndarray:
+    return np.broadcast_to(hamiltonian._h1, (2, hamiltonian.norb, hamiltonian.norb)).copy()
+
+
+def interaction_of(hamiltonian: Hamiltonian) -> Interaction:
+    """The internal form, which is kept off the public class."""
+    return hamiltonian._interaction

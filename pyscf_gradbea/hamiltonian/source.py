@@ -1,0 +1,104 @@
+"""Takes the Hamiltonian out of a PySCF object, and puts rotated orbitals back."""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyscf import mcscf, scf
+from pyscf.mcscf import casci, ucasci
+
+from ..errors import InputError
+from .checks import nearest_orthogonal
+from .hamiltonian import Hamiltonian
+
+
+class Orbitals(NamedTuple):
+    """The source's coefficients, (1 or 2, AOs, MOs), and each spin's first active column."""
+
+    coefficients: np.ndarray
+    first_active: tuple[int, int]
+    count: int
+    mol: Any
+
+    def _columns(self, spin: int) -> slice:
+        return slice(self.first_active[spin], self.first_active[spin] + self.count)
+
+    def active(self) -> np.ndarray:
+        return np.array([c[:, self._columns(s)] for s, c in enumerate(self.coefficients)])
+
+    def rotated(self, u: np.ndarray) -> np.ndarray:
+        """A plain array, so it carries no `orbsym` tag: the rotation breaks the point group."""
+        spins = max(len(u), len(self.coefficients))
+        found = np.array([self.coefficients[-spin] for spin in range(spins)])
+        for spin, matrix in enumerate(found):
+            matrix[:, self._columns(spin)] = matrix[:, self._columns(spin)] @ u[-spin]
+        return found if spins == 2 else found[0]
+
+    def overlap(self, other: "Orbitals") -> np.ndarray:
+        """<own active orbital|other's>, with basis functions taken to move with their atoms."""
+        own, theirs = (_root_overlap(x.mol, x.coefficients.shape[1]) @ x.active() for x in (self, other))
+        if own.shape[1:] != theirs.shape[1:]:
+            raise InputError("the two systems must have the same basis set and active space")
+        return own.transpose(0, 2, 1) @ theirs
+
+    def matching(self, other: "Orbitals", u: np.ndarray) -> np.ndarray:
+        """The rotation of these orbitals that is most like the rotation u of `other`."""
+        return nearest_orthogonal(self.overlap(other) @ u)
+
+
+def _root_overlap(mol: Any, size: int) -> np.ndarray:
+    if mol.nao_nr() != size:  # a custom Hamiltonian, whose molecule is a placeholder
+        return np.eye(size)
+    values, vectors = np.linalg.eigh(mol.intor_symmetric("int1e_ovlp"))
+    return vectors * np.sqrt(abs(values)) @ vectors.T
+
+
+def active_orbitals(mc: Any, mo_coeff: Any) -> Orbitals:
+    coefficients = np.array(mo_coeff).reshape(-1, *np.shape(mo_coeff)[-2:])
+    first = np.broadcast_to(mc.ncore, 2)
+    return Orbitals(coefficients, (int(first[0]), int(first[1])), mc.ncas, mc.mol)
+
+
+def _whole_space(mf: Any) -> Any:
+    """A CASCI object over all the orbitals of a mean-field one."""
+    _check_orbitals(mf, mf.mo_coeff)
+    if isinstance(mf, scf.uhf.UHF):
+        return mcscf.UCASCI(mf, mf.mo_coeff[0].shape[1], mf.nelec)
+    count = mf.mo_coeff.shape[1]
+    nelec = getattr(mf, "nelec", None) or mf.mol.nelec
+    if getattr(mf, "with_df", None):
+        return mcscf.df.density_fit(casci.CASCI(mf, count, nelec))
+    return casci.CASCI(mf, count, nelec)
+
+
+def _check_orbitals(mf: Any, mo_coeff: Any) -> None:
+    if not isinstance(mf, (scf.hf.RHF, scf.uhf.UHF)) or hasattr(mf.mol, "lattice_vectors"):
+        raise InputError(f"{type(mf).__name__} is not supported; use a molecular RHF, ROHF or UHF")
+    if mo_coeff is None:
+        raise InputError("the SCF object was never run, so mo_coeff is None; call mf.run() first")
+    if np.iscomplexobj(mo_coeff):
+        raise InputError("the orbitals are complex; only real ones are supported")
+
+
+def from_pyscf(source: Any) -> tuple[Hamiltonian, Orbitals]:
+    if isinstance(source, scf.hf.SCF):
+        mc = _whole_space(copy.copy(source))
+    elif isinstance(source, casci.CASBase):
+        mc = copy.copy(source)
+    else:
+        hint = "; for a file, use from_fcidump" if isinstance(source, str) else ""
+        raise InputError(
+            "the source must be a CASCI, CASSCF or SCF object, or a Hamiltonian; "
+            f"got {type(source).__name__}{hint}"
+        )
+    mc._scf = copy.copy(mc._scf)  # PySCF caches integrals on it, and the source must not change
+    mo_coeff = mc._scf.mo_coeff if mc.mo_coeff is None else mc.mo_coeff
+    _check_orbitals(mc._scf, mo_coeff)
+    if getattr(mc, "with_solvent", None) or getattr(mc._scf, "with_solvent", None):
+        raise InputError("a solvent model's energy is not that of a fixed Hamiltonian; remove it")
+    mc.mo_coeff, orbitals = mo_coeff, active_orbitals(mc, mo_coeff)
+    if min(orbitals.first_active) < 0 or max(orbitals.first_active) + mc.ncas > np.shape(mo_coeff)[-1]:
+        raise InputError(f"{mc.ncas} active orbitals above {mc.ncore} core ones do not fit the basis")
+    h1, ecore = mc.get_h1eff(mo_coeff)
+    eri = mc.get_h2eff(mo_coeff if isinstance(mc, ucasci.UCASBase) else orbitals.active()[0])
+    return Hamiltonian(h1, eri, mc.nelecas, ecore), orbitals

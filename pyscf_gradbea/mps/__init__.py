@@ -1,0 +1,1 @@
+"""Block-sparse matrix product states and their mathematics, in NumPy alone."""

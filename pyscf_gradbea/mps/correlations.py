@@ -1,0 +1,65 @@
+"""One- and two-orbital quantities: spin densities, the mutual information and <S²>."""
+
+from itertools import product
+
+import numpy as np
+from scipy.special import entr
+
+from .gradient import one_particle_density
+from .projection import to_sz
+from .schmidt import SchmidtForm, schmidt_form
+from .spin import SiteOperator, identity
+from .state import LOCAL_STATES, MPS
+from .transfer import Environment, stack, trace, transfer, weight_environment
+
+
+def spin_densities(state: MPS) -> np.ndarray:
+    """The density matrices of alpha and beta, shape (2, n, n)."""
+    sector = state.sector
+    if sector.symmetry == "su2" and not sector.twos:
+        return np.repeat(one_particle_density(schmidt_form(state)) / 2, 2, axis=0)
+    density = one_particle_density(schmidt_form(to_sz(state)))
+    return density if len(density) == 2 else np.array([density[0], 0 * density[0]])
+
+
+def _two_point(form: SchmidtForm, first: SiteOperator, seconds: list[SiteOperator]) -> np.ndarray:
+    """<first_k second_l> at [second, k, l], for k < l."""
+    symmetry, norb = form.state.symmetry, len(form.state.sites)
+    found = np.zeros((len(seconds), norb, norb))
+    env: Environment = {}
+    for i, site in enumerate(form.state.sites):
+        for values, second in zip(found, seconds):
+            values[:i, i] = trace(transfer(symmetry, site, env, second, (0, 0)))
+        opened = transfer(symmetry, site, weight_environment(form.spectra[i]), first, (0, 0))
+        env = stack(transfer(symmetry, site, env, identity(symmetry), (0, 0)), opened, (i, 1))
+    return found
+
+
+def mutual_information(state: MPS) -> np.ndarray:
+    """I_kl = S_k + S_l − S_kl, from von Neumann entropies, with a zero diagonal."""
+    form = schmidt_form(to_sz(state))
+    states, norb = LOCAL_STATES[form.state.symmetry], state.sector.norb
+    size = len(states)
+    units = {
+        (a, b): SiteOperator((bra[0] - ket[0], bra[1] - ket[1]), (((bra, ket), 1.0),))
+        for (a, bra), (b, ket) in product(enumerate(states), repeat=2)
+    }
+    pair = np.zeros((norb, norb, size, size, size, size))
+    for (a, b), first in units.items():
+        opposite = -first.label[0], -first.label[1]
+        seconds = {key: unit for key, unit in units.items() if unit.label == opposite}
+        sign = -1 if first.label[0] % 2 and states[b][0] % 2 else 1  # second passes first's ket
+        for (c, d), values in zip(seconds, _two_point(form, first, list(seconds.values()))):
+            pair[:, :, a, c, b, d] = sign * values
+    weights = np.linalg.eigvalsh(pair.reshape(norb, norb, size**2, size**2))
+    left, right = (np.einsum(f"klacac->kl{kept}", pair) for kept in "ac")
+    left, right, both = (entr(np.maximum(p, 0)).sum(-1) for p in (left, right, weights))
+    upper = np.maximum(left + right - both, 0)
+    return upper + upper.T
+
+
+def spin_square(mixed_density: np.ndarray, nelec: tuple[int, int], overlap: np.ndarray) -> float:
+    """<S²> from the alpha-beta two-particle density and the overlap <alpha_i|beta_j>."""
+    exchanged = np.einsum("ijkl,il,jk->", mixed_density, overlap, overlap, optimize=True)
+    projection = (nelec[0] - nelec[1]) / 2
+    return float(projection * (projection + 1) + nelec[1] - exchanged)

@@ -1,0 +1,123 @@
+"""First states for DMRG."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from .schmidt import schmidt_form
+from .state import LOCAL_STATES, MPS, Key, Label, Sector, Site, exact_dims, fuse, left_dims
+
+
+def _local_odds(symmetry: str, alpha: float, beta: float) -> dict[Label, float]:
+    if symmetry == "spinless":
+        return {(0, 0): 1 - alpha, (1, 0): alpha}
+    return {
+        (0, 0): (1 - alpha) * (1 - beta),
+        (1, 1): alpha * (1 - beta),
+        (1, -1): (1 - alpha) * beta,
+        (2, 0): alpha * beta,
+    }
+
+
+def _block_odds(sector: Sector, occupations: np.ndarray) -> list[dict[Key, float]]:
+    """How likely each block is, for independent spin orbitals that add up to the sector."""
+    local = [_local_odds(sector.symmetry, *pair) for pair in occupations.T]
+    folded = sector.symmetry == "su2"  # there |2 S_z| of the left block stands in for its spin
+    ahead = [{(0, sector.nelec[1] - sector.nelec[0] if folded else 0): 1.0}]
+    for odds in local:
+        ahead.append(defaultdict(float))
+        for left, weight in ahead[-2].items():
+            for state, chance in odds.items():
+                ahead[-1][left[0] + state[0], left[1] + state[1]] += weight * chance
+
+    def fold(label: Label) -> Label:
+        return (label[0], abs(label[1])) if folded else label
+
+    behind, blocks = {sector.last_label: 1.0}, []
+    for lefts, odds in zip(ahead[-2::-1], local[::-1]):
+        earlier: dict[Label, float] = defaultdict(float)
+        found: dict[Key, float] = defaultdict(float)
+        for left, weight in lefts.items():
+            for state, chance in odds.items():
+                if (right := (left[0] + state[0], left[1] + state[1])) in behind:
+                    earlier[left] += chance * behind[right]
+                    found[fold(left), fold(state), fold(right)] += weight * chance * behind[right]
+        behind = earlier
+        blocks.append(found)
+    return blocks[::-1]
+
+
+def state_near(
+    sector: Sector, occupations: np.ndarray, blur: float, bond_dim: int, rng: np.random.Generator
+) -> MPS:
+    """A random state whose quantum numbers follow `occupations`, of shape (2, n).
+
+    Each spin orbital is taken to be the other way with probability `blur`, so that DMRG has
+    neighbouring sectors to grow into.
+    """
+    blocks = _block_odds(sector, blur + (1 - 2 * blur) * np.clip(occupations, 0, 1))
+    sites, dims = [], {sector.first_label: 1}
+    for odds in blocks:
+        odds = {key: chance for key, chance in odds.items() if key[0] in dims}
+        total = sum(odds.values())
+        leaving: dict[Label, float] = defaultdict(float)
+        shares: dict[Label, float] = defaultdict(float)
+        for key, chance in odds.items():
+            leaving[key[0]] += chance
+            shares[key[2]] += chance / total
+        likeliest = sorted(shares, key=shares.__getitem__, reverse=True)[:bond_dim]
+        right = {label: int(np.ceil(shares[label] * bond_dim)) or 1 for label in likeliest}
+        if len(sites) == sector.norb - 1:
+            right = {sector.last_label: 1}
+        sites.append(
+            {
+                key: rng.normal(size=(dims[key[0]], right[key[2]]))
+                * np.sqrt(chance / (leaving[key[0]] or 1) / right[key[2]])
+                for key, chance in odds.items()
+                if key[2] in right
+            }
+        )
+        dims = right
+    return schmidt_form(MPS(sector, sites), bond_dim).state
+
+
+def spread_state(sector: Sector, bond_dim: int, rng: np.random.Generator) -> MPS:
+    """A random state with room in every sector, so it may exceed `bond_dim`.
+
+    At a `bond_dim` that truncates nothing it is a generic vector of the whole space.
+    """
+    bonds = []
+    for dims in exact_dims(sector):
+        total = sum(dims.values())
+        bonds.append({a: min(size, -(-size * bond_dim // total)) for a, size in dims.items()})
+    sites = [
+        {
+            (left, state, right): rng.normal(size=(size, after[right])) / np.sqrt(after[right])
+            for left, size in before.items()
+            for state in LOCAL_STATES[sector.symmetry]
+            for right in fuse(sector.symmetry, left, state)
+            if right in after
+        }
+        for before, after in zip(bonds, bonds[1:])
+    ]
+    return schmidt_form(MPS(sector, sites)).state
+
+
+def superpose(first: MPS, second: MPS, amplitude: float) -> MPS:
+    """first + amplitude × second, normalized."""
+    last = first.sector.norb
+    ends = [{first.sector.last_label: 1}]
+    dims = [[*map(left_dims, state.sites), *ends] for state in (first, second)]
+
+    def size(bond: int, label: Label) -> int:
+        return 1 if bond in (0, last) else sum(d[bond].get(label, 0) for d in dims)
+
+    sites = []
+    for i, (a, b) in enumerate(zip(first.sites, second.sites)):
+        site: Site = {key: np.zeros((size(i, key[0]), size(i + 1, key[2]))) for key in a | b}
+        for key, block in a.items():
+            site[key][: block.shape[0], : block.shape[1]] += block
+        for key, block in b.items():
+            site[key][-block.shape[0] :, -block.shape[1] :] += block * (1 if i else amplitude)
+        sites.append(site)
+    return schmidt_form(MPS(first.sector, sites)).state

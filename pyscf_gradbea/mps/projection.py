@@ -1,0 +1,77 @@
+"""Between spin-adapted states and states of fixed spin projection.
+
+The fictitious spin of `su2` points against the real one, so a left block whose real spin has the
+projection m has m − (alpha − beta) / 2 in all.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .schmidt import schmidt_form
+from .spin import clebsch_gordan, projections
+from .state import MPS, Key, Label, Site, fuse
+
+
+def _recouple(
+    state: MPS, symmetry: str, images: Callable[[int, Key], Iterator[tuple[Key, float]]]
+) -> MPS:
+    """Sends each block to its `images`. A new label stacks all the old ones that lead to it."""
+    sector = replace(state.sector, symmetry=symmetry)
+    rows = {sector.first_label: {state.sector.first_label: slice(0, 1)}}
+    sites = []
+    for i, site in enumerate(state.sites):
+        columns: dict[Label, dict[Label, slice]] = {}
+        pieces = []
+        for old, block in site.items():
+            for key, factor in images(i, old):
+                if factor and old[0] in rows.get(key[0], {}):
+                    places = columns.setdefault(key[2], {})
+                    end = max((place.stop for place in places.values()), default=0)
+                    places.setdefault(old[2], slice(end, end + block.shape[1]))
+                    pieces.append((key, rows[key[0]][old[0]], places[old[2]], factor * block))
+        heights, widths = (
+            {label: max(place.stop for place in places.values()) for label, places in side.items()}
+            for side in (rows, columns)
+        )
+        new: Site = {key: np.zeros((heights[key[0]], widths[key[2]])) for key, *_ in pieces}
+        for key, row, column, block in pieces:
+            new[key][row, column] = block
+        sites.append(new)
+        rows = columns
+    return MPS(sector, sites)
+
+
+def to_sz(state: MPS) -> MPS:
+    """The component with S_z = (alpha − beta) / 2 of a spin-adapted state. D grows severalfold."""
+    if state.symmetry != "su2":
+        return state
+    excess = state.sector.nelec[0] - state.sector.nelec[1]
+
+    def images(_: int, key: Key) -> Iterator[tuple[Key, float]]:
+        left, local, right = key
+        for m in projections(left[1]):
+            for s in projections(local[1]):
+                new = (left[0], m + excess), (local[0], s), (right[0], m + s + excess)
+                yield new, clebsch_gordan(left[1], m, local[1], s, right[1], m + s)
+
+    return schmidt_form(_recouple(schmidt_form(state).state, "sz", images)).state
+
+
+def to_su2(state: MPS, bond_dim: int) -> MPS:
+    """The part of an `sz` state that has the lowest total spin, truncated."""
+    excess, norb = state.sector.nelec[0] - state.sector.nelec[1], state.sector.norb
+    total = sum(state.sector.nelec)
+
+    def images(i: int, key: Key) -> Iterator[tuple[Key, float]]:
+        left, local, right = key
+        m, coupled = left[1] - excess, (local[0], abs(local[1]))
+        # The rest of the chain must be able to undo the spin.
+        highest = min(total - left[0], 2 * (norb - i) - total + left[0])
+        for twos in range(abs(m), highest + 1, 2):
+            for label in fuse("su2", (left[0], twos), coupled):
+                factor = clebsch_gordan(twos, m, coupled[1], local[1], label[1], m + local[1])
+                yield ((left[0], twos), coupled, label), factor
+
+    return schmidt_form(_recouple(state, "su2", images), bond_dim, 1e-8).state

@@ -1,0 +1,75 @@
+"""Canonical forms and Schmidt values."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .state import MPS, Label, Site, keys_by_label
+
+Spectrum = dict[Label, np.ndarray]
+
+
+class SchmidtForm(NamedTuple):
+    """A normalized, right-canonical state with every bond in its Schmidt basis.
+
+    `spectra[i]` holds the Schmidt values of the bond to the left of site i. In `su2` the square
+    of one is the weight of a whole multiplet.
+    """
+
+    state: MPS
+    spectra: list[Spectrum]
+
+
+def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # the fast driver fails on rare, harmless matrices
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def count_kept(spectrum: Spectrum, bond_dim: int | None, cutoff: float) -> dict[Label, int]:
+    """How many values of each label are among the `bond_dim` largest, and above `cutoff`."""
+    values = np.concatenate(list(spectrum.values()))
+    owners = np.repeat(np.arange(len(spectrum)), [len(s) for s in spectrum.values()])
+    kept = np.argsort(-values, kind="stable")[:bond_dim]
+    kept = kept[values[kept] >= cutoff * np.linalg.norm(values)]
+    counts = np.bincount(owners[kept], minlength=len(spectrum))
+    return {label: int(count) for label, count in zip(spectrum, counts) if count}
+
+
+def _left_canonical(state: MPS) -> list[Site]:
+    sites, carried = [], {state.sector.first_label: np.ones((1, 1))}
+    for given in state.sites:
+        site = {key: carried[key[0]] @ m for key, m in given.items() if key[0] in carried}
+        if len(sites) < len(state.sites) - 1:
+            carried = {}
+            for label, keys in keys_by_label(site, 2).items():
+                q, carried[label] = np.linalg.qr(np.vstack([site[key] for key in keys]))
+                cuts = np.cumsum([len(site[key]) for key in keys])[:-1]
+                site.update(zip(keys, np.vsplit(q, cuts)))
+        sites.append(site)
+    return sites
+
+
+def schmidt_form(state: MPS, bond_dim: int | None = None, cutoff: float = 0.0) -> SchmidtForm:
+    """Keeps at most `bond_dim` Schmidt values per bond, and none below `cutoff`."""
+    sites, spectra = [], []
+    carried = {state.sector.last_label: np.ones((1, 1))}
+    for given in reversed(_left_canonical(state)):
+        site = {key: m @ carried[key[2]] for key, m in given.items() if key[2] in carried}
+        groups = keys_by_label(site, 0)
+        parts = {a: svd(np.hstack([site[key] for key in keys])) for a, keys in groups.items()}
+        kept = count_kept({a: part[1] for a, part in parts.items()}, bond_dim, cutoff)
+        norm = np.sqrt(sum(np.sum(parts[a][1][:count] ** 2) for a, count in kept.items()))
+        isometry: Site = {}
+        spectrum, carried = {}, {}
+        for label, count in kept.items():
+            u, s, vt = parts[label]
+            cuts = np.cumsum([site[key].shape[1] for key in groups[label]])[:-1]
+            isometry.update(zip(groups[label], np.hsplit(vt[:count], cuts)))
+            spectrum[label] = s[:count] / norm
+            carried[label] = u[:, :count] * spectrum[label]
+        sites.append(isometry)
+        spectra.append(spectrum)
+    return SchmidtForm(MPS(state.sector, sites[::-1]), spectra[::-1])

@@ -1,0 +1,112 @@
+"""A block-sparse MPS as plain data.
+
+A label is (electrons, twice the spin): total spin in `su2`, its projection in `sz`, 0 in
+`spinless`. A bond's label counts everything to its left. A site maps (left label, local state,
+right label) to a matrix.
+
+In `su2` each site is coupled onto the left block, so the matrices are an ordinary MPS over
+genealogical spin functions. As in block2, a state of spin S starts from a fictitious spin S to
+the left of the chain, and ends in a singlet.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+Label = tuple[int, int]
+Key = tuple[Label, Label, Label]
+Site = dict[Key, np.ndarray]
+
+LOCAL_STATES: dict[str, tuple[Label, ...]] = {
+    "su2": ((0, 0), (1, 1), (2, 0)),
+    "sz": ((0, 0), (1, 1), (1, -1), (2, 0)),
+    "spinless": ((0, 0), (1, 0)),
+}
+
+
+@dataclass(frozen=True)
+class Sector:
+    """The space that a state lives in. `nelec` is (alpha, beta)."""
+
+    symmetry: str
+    norb: int
+    nelec: tuple[int, int]
+
+    @property
+    def twos(self) -> int:
+        excess = self.nelec[0] - self.nelec[1]
+        return {"su2": abs(excess), "sz": excess, "spinless": 0}[self.symmetry]
+
+    @property
+    def first_label(self) -> Label:
+        return 0, self.twos if self.symmetry == "su2" else 0
+
+    @property
+    def last_label(self) -> Label:
+        return sum(self.nelec), self.twos if self.symmetry == "sz" else 0
+
+
+@dataclass(frozen=True)
+class MPS:
+    sector: Sector
+    sites: list[Site]
+
+    @property
+    def symmetry(self) -> str:
+        return self.sector.symmetry
+
+    @property
+    def bond_dim(self) -> int:
+        return max(sum(left_dims(site).values()) for site in self.sites)
+
+
+def left_dims(site: Site) -> dict[Label, int]:
+    return {key[0]: block.shape[0] for key, block in site.items()}
+
+
+def keys_by_label(site: Site, side: int) -> dict[Label, list[Key]]:
+    """The site's keys, grouped by their left (side 0) or right (side 2) label."""
+    groups = defaultdict(list)
+    for key in sorted(site):
+        groups[key[side]].append(key)
+    return groups
+
+
+def fuse(symmetry: str, left: Label, local: Label) -> list[Label]:
+    """The labels that a block can have once a site in state `local` has joined it."""
+    count = left[0] + local[0]
+    if symmetry != "su2":
+        return [(count, left[1] + local[1])]
+    return [(count, twos) for twos in range(abs(left[1] - local[1]), left[1] + local[1] + 1, 2)]
+
+
+def multiplicity(symmetry: str, label: Label) -> int:
+    return label[1] + 1 if symmetry == "su2" else 1
+
+
+def exact_dims(sector: Sector) -> list[dict[Label, int]]:
+    """For each bond, ends included, the dimension per label that holds any state exactly."""
+    symmetry, states = sector.symmetry, LOCAL_STATES[sector.symmetry]
+    from_left = [{sector.first_label: 1}]
+    for _ in range(sector.norb):
+        grown: dict[Label, int] = defaultdict(int)
+        for left, count in from_left[-1].items():
+            for state in states:
+                for right in fuse(symmetry, left, state):
+                    grown[right] += count
+        from_left.append(grown)
+    from_right = {sector.last_label: 1}
+    dims = [from_right]
+    for counts in reversed(from_left[:-1]):
+        from_right = {
+            left: sum(from_right.get(r, 0) for s in states for r in fuse(symmetry, left, s))
+            for left in counts
+        }
+        dims.append({a: min(counts[a], size) for a, size in from_right.items() if size})
+    return dims[::-1]
+
+
+def exact_bond_dim(sector: Sector) -> int:
+    """The smallest D that truncates nothing, whatever the state."""
+    return max(sum(dims.values()) for dims in exact_dims(sector))

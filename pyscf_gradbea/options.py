@@ -1,0 +1,55 @@
+"""Gives a PySCF-style object the options of `Settings` as attributes that are checked."""
+
+from typing import Any, ClassVar
+
+from pyscf import lib
+
+from .settings import OPTIONS, Settings, unknown_option
+
+
+class Configurable(lib.StreamObject):
+    """Reading an option gives its value in force; `_given` holds those that the user set."""
+
+    _attributes: ClassVar[tuple[str, ...]] = ("stdout",)  # what may be set besides the options
+    _given: dict[str, Any]
+
+    def _take_options(self, options: dict[str, Any]) -> None:
+        for name in options:
+            if name not in OPTIONS + self._attributes:
+                raise TypeError(unknown_option(name))
+        self._given = {}
+        self.set(**options)
+
+    def _settings(self) -> Settings:
+        raise NotImplementedError
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in OPTIONS:
+            Settings(**{name: value})
+            self._given = self._given | {name: value}  # a new dict, which no copy shares
+        elif name.startswith("_") or name in self._attributes:
+            super().__setattr__(name, value)
+        elif hasattr(type(self), name):
+            raise AttributeError(f"{name!r} is a result or a method, not an option")
+        else:
+            raise AttributeError(unknown_option(name))
+
+    def dump_flags(self, verbose: Any = None) -> "Configurable":
+        log, settings = lib.logger.new_logger(self, verbose), self._settings()
+        log.info("\n******** %s ********", type(self).__name__)
+        for name in OPTIONS:
+            value = getattr(settings, name)
+            log.info("%s = %s", name, "a matrix" if name == "start" and not isinstance(value, str) else value)
+        return self
+
+    def check_sanity(self) -> "Configurable":
+        """Nothing is left to check: a misspelt option is refused when it is set."""
+        return self
+
+
+def _reader(name: str) -> property:
+    return property(lambda self: getattr(self._settings(), name))
+
+
+for _name in OPTIONS:
+    setattr(Configurable, _name, _reader(_name))

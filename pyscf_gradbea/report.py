@@ -1,0 +1,27 @@
+"""The lines that describe a run, in PySCF's log and on the command line."""
+
+from .backend.engine import Engine
+from .descent.records import Cycle
+
+CYCLE_HEADER = (
+    f"{'cycle':>5}  {'stage':<7} {'energy':>17} {'two-site':>17} {'BEA':>10} "
+    f"{'|gradient|':>10} {'discarded':>9} {'seconds':>8}"
+)
+
+
+def cycle_line(cycle: Cycle) -> str:
+    return (
+        f"{cycle.cycle:5}  {cycle.stage:<7} {cycle.energy:17.9f} {cycle.sweep_energy:17.9f} "
+        f"{cycle.bea:10.4f} {cycle.gradient_norm:10.2e} {cycle.discarded_weight:9.1e} "
+        f"{cycle.seconds:8.1f}"
+    )
+
+
+def engine_line(engine: Engine) -> str:
+    resources = engine.resources
+    return (
+        f"block2: {resources.ranks} x {resources.threads} threads, "
+        f"{'product' if resources.product_mpo else 'conventional'} MPO, "
+        f"about {resources.megabytes:.0f} MB, scratch in {resources.scratch_root}\n"
+        f"BLAS: {engine.worker.blas}"
+    )

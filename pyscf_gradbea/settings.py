@@ -1,0 +1,146 @@
+"""Every option, its default and the reason for it. All three ways in read this one class."""
+
+import difflib
+import math
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, fields, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from pyscf import lib
+
+from .errors import InputError
+from .hamiltonian.checks import check_rotation
+from .hamiltonian.hamiltonian import Hamiltonian
+from .mps.state import LOCAL_STATES, Sector
+
+METHODS = "gradbea", "paper", "swap", "fiedler"
+SYMMETRIES = tuple(LOCAL_STATES)
+MAX_BOND_DIM = 65535  # block2 stores a bond dimension in 16 bits
+
+Rule = tuple[str, Callable[[Any], bool]]
+
+
+def _integer(lowest: int, highest: float = math.inf) -> Rule:
+    span = f"of at least {lowest}" if highest == math.inf else f"from {lowest} to {highest}"
+    return f"a whole number {span}", lambda x: _is(x, Integral) and lowest <= x <= highest
+
+
+def _one_of(names: tuple[str, ...]) -> Rule:
+    return "one of " + ", ".join(map(repr, names)), lambda x: isinstance(x, str) and x in names
+
+
+def _is(value: Any, kind: type) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+_FLAG: Rule = "True or False", lambda x: isinstance(x, (bool, np.bool_))
+_POSITIVE: Rule = "a positive, finite number", lambda x: _is(x, Real) and 0 < x < math.inf
+_TOLERANCE: Rule = "a finite number, 0 or more", lambda x: _is(x, Real) and 0 <= x < math.inf
+_PATH: Rule = "a path", lambda x: isinstance(x, (str, os.PathLike)) and os.fspath(x) != ""
+_START: Rule = (
+    "'auto', 'given' or a rotation matrix",
+    lambda x: x in ("auto", "given") if isinstance(x, str) else hasattr(x, "__len__"),
+)
+
+
+def _option(default: Any, rule: Rule) -> Any:
+    return field(default=default, metadata={"rule": rule})
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """A default of None is filled in by `resolved`, unless the comment gives it a meaning."""
+
+    # The paper's D: enough to show the entanglement structure, and cheap enough to repeat.
+    bond_dim: int = _option(128, _integer(1, MAX_BOND_DIM))
+    # The highest symmetry that the integrals have, since a multiplet holds more than a state.
+    symmetry: str = _option(None, _one_of(SYMMETRIES))
+    # Off, so that the state can be a spin eigenstate and CASCI accepts the orbitals.
+    unrestricted: bool = _option(False, _FLAG)
+    method: str = _option("gradbea", _one_of(METHODS))
+    # The published methods start from the given orbitals and have no energy stage.
+    start: Any = _option(None, _START)
+    refine: bool = _option(None, _FLAG)
+    # The paper's index. It weighs the small Schmidt values, which are what D truncates.
+    renyi: float = _option(0.5, _POSITIVE)
+    # A backstop: `conv_tol` usually ends a run first.
+    max_cycle: int = _option(200, _integer(0))
+    # Gain in energy per cycle. None scales it to the cost of the truncation, which differs by
+    # orders of magnitude between systems.
+    conv_tol: float | None = _option(None, _TOLERANCE)
+    # Seconds. None is no limit.
+    max_time: float | None = _option(None, _POSITIVE)
+    # Fixed, so that a script gives the same result twice.
+    seed: int = _option(0, _integer(0))
+    # PySCF's number of threads, shared among the ranks.
+    threads: int = _option(None, _integer(1, 4096))
+    ranks: int = _option(1, _integer(1))
+    # MB. None is the free memory: PySCF's default of 4000 would refuse runs that fit.
+    max_memory: float | None = _option(None, _POSITIVE)
+    # None writes no checkpoint and calls nothing.
+    chkfile: Any = _option(None, _PATH)
+    callback: Callable[[Any], None] | None = _option(None, ("a function", callable))
+    # The source's, or else PySCF's default.
+    verbose: int = _option(None, _integer(0))
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            expected, accepts = option.metadata["rule"]
+            value = getattr(self, option.name)
+            if not (value is None and option.default is None or accepts(value)):
+                raise InputError(f"{option.name} must be {expected}, got {value!r}")
+            if isinstance(value, np.generic):
+                object.__setattr__(self, option.name, value.item())
+
+    def resolved(self, symmetry: str, verbose: int) -> "Settings":
+        """With the defaults that depend on other options, or on the source, filled in."""
+        ours = self.method == "gradbea"
+        defaults: dict[str, Any] = {
+            "symmetry": "sz" if self.unrestricted else symmetry,
+            "start": "auto" if ours else "given",
+            "refine": ours,
+            "threads": max(1, lib.num_threads() // self.ranks),
+            "verbose": verbose,
+        }
+        return replace(self, **{k: v for k, v in defaults.items() if getattr(self, k) is None})
+
+    def sector(self, hamiltonian: Hamiltonian) -> Sector:
+        """Raises InputError where these resolved settings do not fit the integrals."""
+        if self.unrestricted and self.symmetry != "sz":
+            raise InputError(f"unrestricted=True needs symmetry 'sz', not {self.symmetry!r}")
+        if self.symmetry == "su2" and not hamiltonian.spin_free:
+            raise InputError("symmetry 'su2' needs spin-free integrals; these need 'sz'")
+        if self.symmetry == "spinless" and hamiltonian.nelec[1]:
+            raise InputError(
+                "symmetry 'spinless' needs a fully polarized system, with nelec = (n, 0) or "
+                f"MS2 = NELEC; this one has (alpha, beta) = {hamiltonian.nelec}"
+            )
+        self.given_rotation(hamiltonian.norb)
+        return Sector(self.symmetry, hamiltonian.norb, hamiltonian.nelec)
+
+    def given_rotation(self, norb: int) -> np.ndarray:
+        """The matrix in `start`, or else the identity; one for each spin if unrestricted."""
+        u = check_rotation("start", np.eye(norb) if isinstance(self.start, str) else self.start, norb)
+        if len(u) == 2 and not self.unrestricted:
+            raise InputError("start has a rotation for each spin, which needs unrestricted=True")
+        return np.array([u[0], u[-1]]) if self.unrestricted else u
+
+
+OPTIONS = tuple(option.name for option in fields(Settings))
+
+
+def unknown_option(name: str, known: Iterable[str] = OPTIONS) -> str:
+    """The message for a name that is no option."""
+    if close := difflib.get_close_matches(name, known, n=1):
+        return f"unknown option {name!r}; did you mean {close[0]!r}?"
+    return f"unknown option {name!r}; the options are {', '.join(known)}"
+
+
+def natural_symmetry(hamiltonian: Hamiltonian) -> str:
+    """The default for bare integrals, where a fully polarized model means a spinless one."""
+    if not hamiltonian.spin_free:
+        return "sz"
+    return "spinless" if hamiltonian.nelec[0] > 1 and not hamiltonian.nelec[1] else "su2"
