@@ -53,7 +53,9 @@ def _point(arrays: Arrays, name: str, sector: Sector) -> Point:
     sites: list[Site] = [{} for _ in range(sector.norb)]
     values, start = arrays[f"{name}/values"], 0
     for i, a, b, c, d, e, f, rows, columns in arrays[f"{name}/blocks"].tolist():
-        sites[i][(a, b), (c, d), (e, f)] = values[start : start + rows * columns].reshape(rows, columns)
+        sites[i][(a, b), (c, d), (e, f)] = values[start : start + rows * columns].reshape(
+            rows, columns
+        )
         start += rows * columns
     return Point(arrays[f"{name}/u"], MPS(sector, sites), float(arrays[f"{name}/energy"][0]))
 
@@ -72,8 +74,9 @@ def _to_arrays(settings: Settings, fingerprint: np.ndarray, progress: Progress) 
         column = np.array([getattr(cycle, field.name) for cycle in progress.history])
         arrays[f"history/{field.name}"] = column.astype("S") if field.name == "stage" else column
     arrays |= _point_arrays("best", progress.best)
-    if progress.current is not progress.best:
-        arrays |= _point_arrays("current", progress.current)
+    for name, point in (("first", progress.first), ("current", progress.current)):
+        if point is not progress.best:
+            arrays |= _point_arrays(name, point)
     return arrays
 
 
@@ -84,12 +87,16 @@ def _from_arrays(arrays: Arrays) -> Checkpoint:
     alpha, beta = arrays["nelec"].tolist()
     sector = Sector(options["symmetry"], arrays["best/u"].shape[-1], (alpha, beta))
     best = _point(arrays, "best", sector)
-    current = _point(arrays, "current", sector) if "current/u" in arrays else best
+    first, current = (
+        _point(arrays, x, sector) if f"{x}/u" in arrays else best for x in ("first", "current")
+    )
     columns = [arrays[f"history/{field.name}"] for field in fields(Cycle)]
     columns = [x.astype(str) if x.dtype.kind == "S" else x for x in columns]
     history = tuple(Cycle(*(x if x.ndim else x.item() for x in row)) for row in zip(*columns))
     reason = arrays["stop_reason"][0].decode() or None
-    return Checkpoint(options, arrays["fingerprint"], Progress(best, current, history, reason))
+    return Checkpoint(
+        options, arrays["fingerprint"], Progress(first, best, current, history, reason)
+    )
 
 
 def _digest(arrays: Arrays) -> bytes:

@@ -37,7 +37,11 @@ def _open_draft(target: Path) -> tuple[BinaryIO, Path, bool]:
     name = target.with_name(f".gradbea-{uuid.uuid4().hex[:12]}.tmp")
     if hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd"):
         with contextlib.suppress(OSError):
-            return open(os.open(target.parent, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb"), name, False
+            return (
+                open(os.open(target.parent, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb"),
+                name,
+                False,
+            )
     return open(name, "xb"), name, True
 
 

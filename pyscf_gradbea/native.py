@@ -25,7 +25,9 @@ def _compile(source: Path, flags: list[str], folder: Path, name: str, mode: int)
         return library
 
 
-def load_library(source: Path, flags: list[str], mode: int = ctypes.DEFAULT_MODE) -> ctypes.CDLL | None:
+def load_library(
+    source: Path, flags: list[str], mode: int = ctypes.DEFAULT_MODE
+) -> ctypes.CDLL | None:
     """The compiled `source`, from the user's cache if it is there. None without a compiler."""
     flags = ["-O2", "-fPIC", "-shared", *flags]
     identity = repr((source.read_bytes(), flags, platform.machine(), platform.libc_ver()))

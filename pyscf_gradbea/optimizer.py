@@ -4,6 +4,7 @@ import os
 import re
 import sys
 import time
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,14 +15,12 @@ from pyscf import lib
 from threadpoolctl import threadpool_limits
 
 from . import checkpoint
-from .backend.engine import Engine
 from .backend.messages import Swept
 from .backend.padding import MIN_SITES
-from .backend.resources import Resources, plan_resources
 from .descent.loop import optimize
 from .descent.production import dmrg_ladder
 from .descent.records import Cycle, DMRGResult, Point, Progress
-from .descent.run import Run
+from .descent.run import Run, start_engine
 from .errors import InputError
 from .files import PathLike, same_file
 from .hamiltonian import fcidump
@@ -139,10 +138,11 @@ class GradBEAOrbitalOptimizer(Configurable):
         On Ctrl-C, or a `WorkerError`, the exception is raised and the results so far are kept.
         """
         settings, began = self._settings(), time.monotonic()
-        self._plan(settings)
         if settings.chkfile is not None:
             checkpoint.check_chkfile(settings.chkfile)
-        same = all(np.array_equal(getattr(settings, k), getattr(self._held_under, k)) for k in _DEFINING)
+        same = all(
+            np.array_equal(getattr(settings, k), getattr(self._held_under, k)) for k in _DEFINING
+        )
         progress = self._progress if same else None
         restart = progress is not None and settings.bond_dim != self._held_under.bond_dim
         marks = fingerprint(self._hamiltonian) if settings.chkfile is not None else np.zeros(0)
@@ -150,9 +150,13 @@ class GradBEAOrbitalOptimizer(Configurable):
         def report(progress: Progress) -> None:
             self._keep(progress, settings, marks)
             cycle = progress.history[-1]
-            lib.logger.note(self, "%s%s", "" if cycle.cycle else CYCLE_HEADER + "\n", cycle_line(cycle))
+            lib.logger.note(
+                self, "%s%s", "" if cycle.cycle else CYCLE_HEADER + "\n", cycle_line(cycle)
+            )
             if settings.callback:
-                settings.callback({"optimizer": self, "cycle": cycle.cycle, "record": cycle, "e_tot": self.e_tot})
+                settings.callback(
+                    {"optimizer": self, "cycle": cycle.cycle, "record": cycle, "e_tot": self.e_tot}
+                )
 
         self.dump_flags()
         with self._running(settings, progress, began) as run:
@@ -166,7 +170,11 @@ class GradBEAOrbitalOptimizer(Configurable):
             finally:
                 self._seconds = dict(run.engine.seconds)
                 if run.progress is not None:
-                    under = settings if not restart or run.progress is not progress else self._held_under
+                    under = (
+                        settings
+                        if not restart or run.progress is not progress
+                        else self._held_under
+                    )
                     self._keep(replace(run.progress, stop_reason=reason), under, marks)
                     lib.logger.note(
                         self,
@@ -175,7 +183,9 @@ class GradBEAOrbitalOptimizer(Configurable):
                     )
         return self.mo_coeff
 
-    def restore(self, path: PathLike | None = None, strict: bool = True) -> "GradBEAOrbitalOptimizer":
+    def restore(
+        self, path: PathLike | None = None, strict: bool = True
+    ) -> "GradBEAOrbitalOptimizer":
         """Loads settings, results and state from a checkpoint; `kernel()` then goes on from there.
 
         Options that were set on this object win over the stored ones. With `strict=False` the
@@ -191,7 +201,7 @@ class GradBEAOrbitalOptimizer(Configurable):
         if apart > ROUNDED and strict:
             raise InputError(
                 f"{path} belongs to another Hamiltonian: the integrals differ by about "
-                f"{apart:.1e}. To start from its orbitals and state anyway, restore with strict=False"
+                f"{apart:.1e}. To start from its orbitals anyway, restore with strict=False"
             )
         progress, settings = saved.progress, replace(settings, bond_dim=saved.options["bond_dim"])
         if apart > ROUNDED:
@@ -207,7 +217,9 @@ class GradBEAOrbitalOptimizer(Configurable):
         Orbitals are matched by their overlap, so signs and order in the two sources may differ.
         """
         if not isinstance(previous, GradBEAOrbitalOptimizer):
-            raise InputError(f"follow needs an optimizer that has run, got {type(previous).__name__}")
+            raise InputError(
+                f"follow needs an optimizer that has run, got {type(previous).__name__}"
+            )
         u, state, _ = previous._best()
         options = {name: getattr(previous._held_under, name) for name in checkpoint.STORED_OPTIONS}
         settings = self._settings_after(options, state, "the previous optimizer")
@@ -241,7 +253,9 @@ class GradBEAOrbitalOptimizer(Configurable):
         """Writes the state, so that `DMRGDriver(scratch=folder).load_mps(tag)` reads it."""
         state = self._best().state
         if state.sector.norb < MIN_SITES:
-            raise InputError(f"block2 needs at least four orbitals, and there are {state.sector.norb}")
+            raise InputError(
+                f"block2 needs at least four orbitals, and there are {state.sector.norb}"
+            )
         if not isinstance(tag, str) or not re.fullmatch(r"[\w@.+-]+", tag):
             raise InputError(f"tag must be a plain name such as 'KET', got {tag!r}")
         os.makedirs(folder, exist_ok=True)
@@ -273,23 +287,31 @@ class GradBEAOrbitalOptimizer(Configurable):
                 )
         return settings
 
+    def _mark_stopped(self, reason: str) -> None:
+        """For a signal that came while a restored run was starting up."""
+        if self._progress is not None:
+            self._progress = replace(self._progress, stop_reason=reason)
+
     def _best(self) -> Point:
         if self._progress is None:
             raise InputError("there is no result yet: call run() or restore() first")
         return self._progress.best
 
-    def _plan(self, settings: Settings) -> Resources:
-        """Raises InputError for settings that do not fit the Hamiltonian or the machine."""
-        limits = settings.bond_dim, settings.threads, settings.ranks, settings.max_memory
-        return plan_resources(self._hamiltonian, settings.sector(self._hamiltonian), *limits)
-
     @contextmanager
     def _running(
         self, settings: Settings, progress: Progress | None = None, began: float | None = None
     ) -> Iterator[Run]:
-        engine = Engine(settings.sector(self._hamiltonian), self._plan(settings), settings.seed)
-        with engine, threadpool_limits(settings.threads):
-            run = Run(self._hamiltonian, settings, engine, progress=progress, began=began or time.monotonic())
+        with (
+            start_engine(self._hamiltonian, settings) as engine,
+            threadpool_limits(settings.threads),
+        ):
+            run = Run(
+                self._hamiltonian,
+                settings,
+                engine,
+                progress=progress,
+                began=began or time.monotonic(),
+            )
             run.note = lambda line: lib.logger.info(self, "%s", line)
             yield run
 
@@ -297,7 +319,9 @@ class GradBEAOrbitalOptimizer(Configurable):
         """A new history that begins with this state, at its energy under our Hamiltonian."""
         state = schmidt_form(state, settings.bond_dim).state
         with self._running(settings) as run:
-            run.record("trial", u, Swept(state, run.engine.expectation(run.rotated(u), state), None, None))
+            run.record(
+                "trial", u, Swept(state, run.engine.expectation(run.rotated(u), state), None, None)
+            )
         assert run.progress
         return run.progress
 
@@ -307,4 +331,5 @@ class GradBEAOrbitalOptimizer(Configurable):
             try:
                 checkpoint.save(path, settings, marks, progress)
             except OSError as error:  # the run is worth more than this one checkpoint
-                lib.logger.warn(self, "cannot write the checkpoint; the last one is intact: %s", error)
+                message = f"cannot write the checkpoint; the last one is intact: {error}"
+                warnings.warn(message, stacklevel=2)

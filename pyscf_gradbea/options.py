@@ -39,7 +39,11 @@ class Configurable(lib.StreamObject):
         log.info("\n******** %s ********", type(self).__name__)
         for name in OPTIONS:
             value = getattr(settings, name)
-            log.info("%s = %s", name, "a matrix" if name == "start" and not isinstance(value, str) else value)
+            log.info(
+                "%s = %s",
+                name,
+                "a matrix" if name == "start" and not isinstance(value, str) else value,
+            )
         return self
 
     def check_sanity(self) -> "Configurable":

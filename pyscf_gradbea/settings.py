@@ -18,6 +18,8 @@ from .mps.state import LOCAL_STATES, Sector
 
 METHODS = "gradbea", "paper", "swap", "fiedler"
 SYMMETRIES = tuple(LOCAL_STATES)
+# CASSCF calls its solver many times, and each later call refines the orbitals a little more.
+SOLVER_MAX_CYCLE = 8
 MAX_BOND_DIM = 65535  # block2 stores a bond dimension in 16 bits
 
 Rule = tuple[str, Callable[[Any], bool]]
@@ -123,7 +125,9 @@ class Settings:
 
     def given_rotation(self, norb: int) -> np.ndarray:
         """The matrix in `start`, or else the identity; one for each spin if unrestricted."""
-        u = check_rotation("start", np.eye(norb) if isinstance(self.start, str) else self.start, norb)
+        u = check_rotation(
+            "start", np.eye(norb) if isinstance(self.start, str) else self.start, norb
+        )
         if len(u) == 2 and not self.unrestricted:
             raise InputError("start has a rotation for each spin, which needs unrestricted=True")
         return np.array([u[0], u[-1]]) if self.unrestricted else u

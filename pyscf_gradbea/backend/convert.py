@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..mps.schmidt import schmidt_form
-from ..mps.state import MPS, Label, Sector, Site, left_dims
+from ..mps.state import MPS, Label, Sector, Site, bond_dims
 
 
 def quantum(driver: Any, sector: Sector, label: Label, bond: bool = False) -> Any:
@@ -45,8 +45,8 @@ def _state_info(driver: Any, dims: list[tuple[Any, int]]) -> Any:
 def to_block2(driver: Any, state: MPS, tag: str) -> Any:
     """A normalized one-site MPS in the driver's scratch folder, with its centre at site 0."""
     bw, sector = driver.bw, state.sector
-    sites = schmidt_form(state).state.sites
-    bonds = [*map(left_dims, sites), {sector.last_label: 1}]
+    state = schmidt_form(state).state
+    sites, bonds = state.sites, bond_dims(state)
     quanta = {a: quantum(driver, sector, a, bond=True) for dims in bonds for a in dims}
 
     info = bw.brs.MPSInfo(sector.norb, driver.vacuum, driver.target, driver.ghamil.basis)

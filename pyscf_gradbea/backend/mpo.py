@@ -30,7 +30,7 @@ def _two_body_share(driver: Any, norb: int, block: np.ndarray) -> np.ndarray:
     if driver.mpi is None:
         return block
     high, low = np.tril_indices(norb)
-    rows = []
+    rows: list[np.ndarray] = []
     for i, j in zip(high, low):
         first, second = np.minimum(j, low), np.minimum(np.maximum(j, low), np.minimum(i, high))
         owners = second * (second + 1) // 2 + first

@@ -97,7 +97,9 @@ class WorkerProcess:
             except OSError as error:
                 with contextlib.suppress(OutOfTime):  # a dead worker has the better story
                     self._await_doorbell(time.monotonic() + 1)
-                raise WorkerError(f"cannot use the scratch folder {self.scratch}: {error}") from None
+                raise WorkerError(
+                    f"cannot use the scratch folder {self.scratch}: {error}"
+                ) from None
             if reply.error is not None:
                 raise WorkerError(f"block2 failed.\n{self._last_words()}{reply.error}")
             return reply

@@ -18,7 +18,10 @@ def _live_entries(table: ChannelMPO) -> np.ndarray:
     live, last = abs(table.factors) > NEGLIGIBLE, len(table.labels) - 1
     live[(source == 0) & (target == last)] = True  # so that H = 0 still has a path
     sites = range(live.shape[1])
-    for order, start, near, far in ((sites, 0, source, target), (sites[::-1], last, target, source)):
+    for order, start, near, far in (
+        (sites, 0, source, target),
+        (sites[::-1], last, target, source),
+    ):
         reached = np.array([start])
         for k in order:
             live[:, k] &= np.isin(near, reached)

@@ -9,7 +9,9 @@ from .mean_field import MeanField
 
 
 class Bases:
-    def __init__(self, hamiltonian: Hamiltonian, unrestricted: bool, rng: np.random.Generator) -> None:
+    def __init__(
+        self, hamiltonian: Hamiltonian, unrestricted: bool, rng: np.random.Generator
+    ) -> None:
         self.hamiltonian, self.rng = hamiltonian, rng
         self.spins = range(2 if unrestricted else 1)
         self.factors = [interaction_of(hamiltonian).factors(spin, rng) for spin in self.spins]
@@ -32,7 +34,9 @@ class Bases:
         elif len(orbitals) == 2:
             rotated = interaction_of(self.hamiltonian.rotated(orbitals))
             sites = np.eye(self.hamiltonian.norb)
-            coulomb = [np.diag(rotated.potential(np.array([np.diag(s), 0 * sites]))[1]) for s in sites]
+            coulomb = [
+                np.diag(rotated.potential(np.array([np.diag(s), 0 * sites]))[1]) for s in sites
+            ]
             orbitals[1] = orbitals[1][:, linear_sum_assignment(coulomb, maximize=True)[1]]
         return self._ordered(orbitals)
 

@@ -21,7 +21,7 @@ REGROW_INTERVAL = 4
 
 def energy_cycles(run: Run) -> Iterator[None]:
     """L-BFGS steps from the best state. TDVP carries the state along, and DMRG relaxes it."""
-    bond_dim, held = run.settings.bond_dim, run.best
+    bond_dim, held = run.settings.bond_dim, run.best if run.leading else run.current
 
     def evaluate(u: np.ndarray, state: MPS, regrow: bool) -> tuple[Point, np.ndarray]:
         threshold = davidson_threshold(0.2 * run.truncation_cost())
@@ -42,7 +42,9 @@ def energy_cycles(run: Run) -> Iterator[None]:
         angle = max(largest_angle(step), 1e-300)
         step = step / angle * min(angle if search.pairs else FIRST_ANGLE, radius)
         regrow = number == due
-        tried, slope = evaluate(held.u @ expm(step), run.engine.evolve(held.state, -step, bond_dim), regrow)
+        tried, slope = evaluate(
+            held.u @ expm(step), run.engine.evolve(held.state, -step, bond_dim), regrow
+        )
         lower = tried.energy < held.energy
         if regrow:  # the gradient jumps with the sectors, which says nothing about the curvature
             interval = REGROW_INTERVAL if lower else 2 * interval

@@ -14,6 +14,7 @@ from .direction import PolakRibiere, largest_angle, preconditioner
 from .line_search import Found, Move, Probe, sufficient_decrease, to_minimum
 from .run import Run
 from .schedules import converge, cycle_sweeps, davidson_threshold
+from .two_mode import disentangle_bonds
 
 FIRST_STEPS, MAX_STEPS = 6, 12
 
@@ -34,7 +35,9 @@ class Disentangler:
 
     def _move(self, generator: np.ndarray, state: MPS, angle: float) -> Probe:
         bond_dim = self.run.settings.bond_dim
-        return self._probe(self.run.engine.evolve(state, angle * generator, bond_dim, self.tdvp_sites))
+        return self._probe(
+            self.run.engine.evolve(state, angle * generator, bond_dim, self.tdvp_sites)
+        )
 
     def descend(self, u: np.ndarray, state: MPS, steps: int) -> tuple[np.ndarray, MPS]:
         probe = self._probe(state)
@@ -73,6 +76,8 @@ def fast_cycles(run: Run) -> Iterator[None]:
         # The entropy of index 1/2 is linear in the Schmidt values, hence the square root.
         directions.scaling = preconditioner(before.state, run.settings.unrestricted, 0.5)
         u, state = disentangler.descend(before.u, before.state, steps)
+        # A gradient never exchanges two orbitals, but a search over each bond's angle does.
+        u, state = disentangle_bonds(run, u, state)
         sweeps = cycle_sweeps(run.settings.bond_dim, davidson_threshold(run.truncation_cost()))
         swept = run.sweep(u, state, sweeps)
         steps = min(steps + 1, MAX_STEPS) if swept.energy < before.energy else max(steps // 2, 1)

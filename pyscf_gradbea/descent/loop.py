@@ -6,7 +6,8 @@ from functools import partial
 from ..errors import OutOfTime
 from .energy_stage import energy_cycles
 from .entropy_stage import fast_cycles, paper_cycles
-from .race import race
+from .extrapolation import NOTHING_DISCARDED
+from .race import promote, race
 from .run import Run
 from .start import first_cycle, first_cycle_from
 from .stopping import converged, descent_over
@@ -20,24 +21,33 @@ DESCENTS: dict[str, Callable[[Run], Iterator[None]]] = {
 }
 
 
+def _attempt(run: Run) -> Iterator[None]:
+    descent = DESCENTS[run.settings.method](run)
+    while not descent_over(run):
+        yield
+        next(descent)
+    refinement = energy_cycles(run)
+    while run.settings.refine and not converged(run, "refine"):
+        yield
+        next(refinement)
+
+
 def _stages(run: Run, restart: bool) -> Iterator[None]:
     """Yields before each cycle, and returns when the run has converged."""
     trials = [] if run.progress else first_cycle(run)
     run.enforce_deadline()
     if restart or run.history[-1].stage == "trial":
         first_cycle_from(run, run.best)
-    descent = DESCENTS[run.settings.method](run)
-    while not descent_over(run):
+    if not trials or run.settings.method != "gradbea":
+        yield from _attempt(run)
+        return
+    yield
+    for finisher in race(run, trials):
         yield
-        if trials and run.settings.method == "gradbea":
-            race(run, trials)
-            trials = []
-        else:
-            next(descent)
-    refinement = energy_cycles(run)
-    while run.settings.refine and not converged(run, "refine"):
-        yield
-        next(refinement)
+        promote(run, finisher)
+        yield from _attempt(run)
+        if not run.settings.refine or run.history[-1].discarded_weight < NOTHING_DISCARDED:
+            return
 
 
 def optimize(run: Run, restart: bool = False) -> str:

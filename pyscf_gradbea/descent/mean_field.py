@@ -61,7 +61,9 @@ def _anneal(hamiltonian: Hamiltonian, warmth: float, rng: np.random.Generator) -
     return MeanField(float(np.vdot(h1 + fock, density)) / 2 + hamiltonian.ecore, density, fock)
 
 
-def mean_fields(hamiltonian: Hamiltonian, rng: np.random.Generator, tries: int = 5) -> list[MeanField]:
+def mean_fields(
+    hamiltonian: Hamiltonian, rng: np.random.Generator, tries: int = 5
+) -> list[MeanField]:
     """Solutions of distinct energy, lowest first."""
     found = [_anneal(hamiltonian, warmth, rng) for warmth in np.geomspace(0.32, 0.2, tries)]
     found.sort(key=lambda solution: solution.energy)

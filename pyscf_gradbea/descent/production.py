@@ -1,10 +1,10 @@
 """What is done with a finished state: DMRG at other bond dimensions, and its spin."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ..backend.engine import Engine
-from ..mps.correlations import spin_square
-from ..mps.state import MPS
+from ..mps.state import Sector
 from .records import DMRGResult, Point
 from .run import Run
 from .schedules import davidson_threshold, relaxing_sweeps, truncation_cost
@@ -22,17 +22,21 @@ def dmrg_ladder(run: Run, point: Point, bond_dims: list[int]) -> list[DMRGResult
         if relaxed.energy < point.energy or point.state.bond_dim > bond_dim:
             point = Point(point.u, relaxed.state, relaxed.energy)
         assert swept.sweep_energy is not None and swept.discarded_weight is not None
-        results.append(DMRGResult(bond_dim, point.energy, swept.sweep_energy, swept.discarded_weight))
+        results.append(
+            DMRGResult(bond_dim, point.energy, swept.sweep_energy, swept.discarded_weight)
+        )
         run.note(
-            f"D = {bond_dim:5}  E = {point.energy:.10f}  discarded weight {swept.discarded_weight:.2e}"
+            f"D = {bond_dim:5}  E = {point.energy:.10f}  discarded {swept.discarded_weight:.2e}"
         )
     return results
 
 
-def total_spin_square(engine: Engine, state: MPS, overlap: np.ndarray) -> float:
+def total_spin_square(
+    sector: Sector, pair_densities: Callable[[], np.ndarray], overlap: np.ndarray
+) -> float:
     """<S²>, where `overlap` is <alpha_i|beta_j> of the state's orbitals."""
-    alpha, beta = state.sector.nelec
-    if state.symmetry != "sz":
-        spin = abs(alpha - beta) / 2
+    spin = abs(sector.nelec[0] - sector.nelec[1]) / 2
+    if sector.symmetry != "sz":
         return spin * (spin + 1)
-    return spin_square(engine.two_particle_density(state)[1], (alpha, beta), overlap)
+    exchanged = np.einsum("ijkl,il,jk->", pair_densities()[1], overlap, overlap, optimize=True)
+    return float(spin**2 + sum(sector.nelec) / 2 - exchanged)

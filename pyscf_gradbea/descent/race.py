@@ -1,42 +1,58 @@
 """The default method's first cycle: a descent at a small D from each promising start.
 
-The start with the lowest energy often leads to a worse minimum than one just behind it.
+The start with the lowest energy often leads to a worse minimum than one that lies far behind
+it. Even the race can mislead, so a runner-up that came close gets an attempt of its own.
 """
 
 from dataclasses import replace
 from itertools import islice
+from typing import NamedTuple
 
 from .entropy_stage import fast_cycles
 from .records import Point
 from .run import Run
 from .schedules import LOOSEST, cycle_sweeps
 from .start import Trial
-from .stopping import descent_stalled
+from .stopping import descent_stalled, recent_gain
 
-MAX_CYCLES = 8
-TIME_SHARE = 0.3  # of max_time, after which no further start is tried
-REACH = 3  # a start is hopeless if it trails by this many times the first one's gain
+STARTERS, MAX_CYCLES = 3, 12
+TIME_SHARE = 0.25  # of max_time, at which the race is cut short
+CLOSE = 0.25  # of the way that a runner-up has come
 
 
-def _descend(run: Run, trial: Trial, bond_dim: int) -> Point:
-    heat = replace(run, settings=replace(run.settings, bond_dim=bond_dim), progress=None, report=lambda _: None)
+class Heat(NamedTuple):
+    best: Point
+    gain: float
+
+
+def _heat(run: Run, trial: Trial, bond_dim: int, to_beat: float) -> Heat:
+    settings = replace(run.settings, bond_dim=bond_dim)
+    heat = replace(run, settings=settings, progress=None, report=lambda _: None)
     heat.record("start", trial.u, trial.swept)
-    for _ in islice(fast_cycles(heat), MAX_CYCLES):
-        if descent_stalled(heat.cycles) or run.time_used() > TIME_SHARE:
+    for done, _ in enumerate(islice(fast_cycles(heat), MAX_CYCLES), 1):
+        hopeless = done >= 2 and heat.best.energy - to_beat > MAX_CYCLES * recent_gain(
+            heat.cycles, 2
+        )
+        if hopeless or descent_stalled(heat.cycles) or run.time_used() > TIME_SHARE:
             break
     run.note(f"descent at D = {bond_dim}: {trial.name:<26} E = {heat.best.energy:.8f}")
-    return heat.best
+    return Heat(heat.best, trial.swept.energy - heat.best.energy)
 
 
-def race(run: Run, trials: list[Trial]) -> None:
-    """`trials` are in different orbitals, and the lowest comes first."""
-    bond_dim, lowest = max(trial.swept.state.bond_dim for trial in trials), trials[0].swept.energy
-    finishers = [_descend(run, trials[0], bond_dim)]
-    for trial in trials[1:3]:
-        if trial.swept.energy - lowest > REACH * (lowest - finishers[0].energy):
-            break
-        if run.time_used() < TIME_SHARE:
-            finishers.append(_descend(run, trial, bond_dim))
-    u, state, _ = min(finishers, key=lambda point: point.energy)
+def race(run: Run, trials: list[Trial]) -> list[Point]:
+    """The winner, and perhaps a runner-up. `trials` are in different orbitals, lowest first."""
+    bond_dim = max(trial.swept.state.bond_dim for trial in trials)
+    heats: list[Heat] = []
+    for trial in trials[:STARTERS]:
+        if not heats or run.time_used() < TIME_SHARE:
+            to_beat = min((heat.best.energy for heat in heats), default=float("inf"))
+            heats.append(_heat(run, trial, bond_dim, to_beat))
+    winner, *others = sorted(heats, key=lambda heat: heat.best.energy)
+    close = [x for x in others if x.best.energy - winner.best.energy < CLOSE * x.gain]
+    return [heat.best for heat in (winner, *close[:1])]
+
+
+def promote(run: Run, finisher: Point) -> None:
+    """Ends a cycle with DMRG at the full bond dimension."""
     sweeps = cycle_sweeps(run.settings.bond_dim, LOOSEST)
-    run.record("descent", u, run.sweep(u, state, [sweeps[0], *sweeps]))
+    run.record("descent", finisher.u, run.sweep(finisher.u, finisher.state, [sweeps[0], *sweeps]))

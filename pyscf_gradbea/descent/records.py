@@ -46,6 +46,7 @@ class DMRGResult:
 class Progress:
     """All that a checkpoint needs. It is replaced whole, so an interrupt never splits it."""
 
+    first: Point
     best: Point
     current: Point
     history: tuple[Cycle, ...]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backend.engine import Engine
 from ..backend.messages import Sweep, Swept
+from ..backend.resources import Resources, plan_resources
 from ..hamiltonian.hamiltonian import Hamiltonian
 from ..mps.entropy import bond_entropies, significant_form
 from ..mps.gradient import bea_gradient
@@ -19,6 +20,16 @@ from .schedules import truncation_cost
 # With conv_tol=None, a cycle must gain this share of what the truncation costs.
 RELATIVE_TOLERANCE = 0.005
 SMALLEST_TOLERANCE = 1e-8
+
+
+def plan(hamiltonian: Hamiltonian, settings: Settings) -> Resources:
+    """Raises InputError for settings that do not fit the Hamiltonian or the machine."""
+    limits = settings.bond_dim, settings.threads, settings.ranks, settings.max_memory
+    return plan_resources(hamiltonian, settings.sector(hamiltonian), *limits)
+
+
+def start_engine(hamiltonian: Hamiltonian, settings: Settings) -> Engine:
+    return Engine(settings.sector(hamiltonian), plan(hamiltonian, settings), settings.seed)
 
 
 @dataclass
@@ -57,6 +68,19 @@ class Run:
         """The history from its latest first DMRG on; a new D or Hamiltonian brings a new one."""
         starts = [i for i, cycle in enumerate(self.history) if cycle.stage == "start"]
         return self.history[starts[-1] :] if starts else ()
+
+    @property
+    def attempt(self) -> tuple[Cycle, ...]:
+        """The cycles that descend from one start. A descent after the energy stage is a new one."""
+        stages = [cycle.stage for cycle in self.cycles]
+        turns = [i for i in range(1, len(stages)) if stages[i - 1 : i + 1] == ["refine", "descent"]]
+        return self.cycles[max(turns, default=0) :]
+
+    @property
+    def leading(self) -> bool:
+        """Whether the best state is from this attempt."""
+        earlier = self.cycles[: len(self.cycles) - len(self.attempt)]
+        return all(self.best.energy < cycle.energy for cycle in earlier)
 
     def time_used(self) -> float:
         """The share of `max_time` that has passed."""
@@ -108,12 +132,15 @@ class Run:
             entropies=entropies,
             von_neumann=bond_entropies(form, 1),
             gradient_norm=float(np.linalg.norm(gradient) / np.sqrt(2)),
-            discarded_weight=discarded if swept.discarded_weight is None else swept.discarded_weight,
+            discarded_weight=discarded
+            if swept.discarded_weight is None
+            else swept.discarded_weight,
             seconds=self._earlier_seconds + time.monotonic() - self.began,
         )
         point = Point(u, swept.state, swept.energy)
         best = point
         if self.progress and self.best.state.bond_dim <= self.settings.bond_dim:
             best = min(self.best, point, key=lambda candidate: candidate.energy)
-        self.progress = Progress(best, point, (*self.history, cycle))
+        first = self.progress.first if self.progress and stage != "start" else point
+        self.progress = Progress(first, best, point, (*self.history, cycle))
         self.report(self.progress)

@@ -41,7 +41,11 @@ def relaxing_sweeps(bond_dim: int, threshold: float, count: int = 1) -> list[Swe
 
 
 def converge(
-    sweep: Callable[[MPS, list[Sweep]], Swept], state: MPS, bond_dim: int, precision: float = 0.5
+    sweep: Callable[[MPS, list[Sweep]], Swept],
+    state: MPS,
+    bond_dim: int,
+    precision: float = 0.5,
+    hurried: Callable[[], bool] = lambda: False,
 ) -> Swept:
     """DMRG until a round gains less than `precision` times the cost of the truncation."""
     threshold, best = LOOSEST, None
@@ -52,7 +56,11 @@ def converge(
         if gain > 0:
             best = found
         wanted = davidson_threshold(precision * truncation_cost(found))
-        if gain < max(precision * truncation_cost(found), 1e-9) and threshold <= 30 * wanted:
+        if (
+            gain < max(precision * truncation_cost(found), 1e-9)
+            and threshold <= 30 * wanted
+            or hurried()
+        ):
             break
         state, threshold = found.state, max(wanted, threshold / 1e4)
     assert best

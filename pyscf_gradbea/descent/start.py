@@ -4,16 +4,17 @@ Descent finds a local minimum, and DMRG sticks in the quantum numbers it starts 
 choices matter more than anything that follows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..backend.messages import Swept
-from ..mps.gradient import one_particle_density
-from ..mps.guess import spread_state, state_near, superpose
+from ..mps.algebra import superpose
 from ..mps.determinant import determinant_state
+from ..mps.gradient import one_particle_density
+from ..mps.guess import spread_state, state_near
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS, exact_bond_dim, exact_dims
 from .bases import Bases
@@ -80,16 +81,27 @@ class Trials:
         self.run.note(f"trial at D = {self.bond_dim}: {name:<26} E = {swept.energy:.8f}")
 
 
-def converge_in(run: Run, u: np.ndarray, state: MPS, bond_dim: int, precision: float) -> Swept:
+def converge_in(
+    run: Run,
+    u: np.ndarray,
+    state: MPS,
+    bond_dim: int,
+    precision: float,
+    hurried: Callable[[], bool] = lambda: False,
+) -> Swept:
     """DMRG in the orbitals u, from a state that may have a smaller bond dimension."""
     if bond_dim >= exact_bond_dim(state.sector):
         # With nothing to truncate, Davidson's method keeps the point-group symmetry it is given.
         state = superpose(state, spread_state(state.sector, bond_dim, run.rng), ADMIXTURE)
-    return converge(partial(run.sweep, u), state, bond_dim, precision)
+    return converge(partial(run.sweep, u), state, bond_dim, precision, hurried)
 
 
 def first_cycle_from(run: Run, point: Point) -> None:
-    run.record("start", point.u, converge_in(run, point.u, point.state, run.settings.bond_dim, 0.5))
+    def hurried() -> bool:
+        return run.settings.max_cycle > 0 and run.time_used() > TIME_SHARE
+
+    swept = converge_in(run, point.u, point.state, run.settings.bond_dim, 0.5, hurried)
+    run.record("start", point.u, swept)
 
 
 def first_cycle(run: Run) -> list[Trial]:
@@ -106,4 +118,6 @@ def first_cycle(run: Run) -> list[Trial]:
         if trials.done and not run.progress:  # stopped early, so a trial is the best there is
             run.record("trial", trials.best.u, trials.best.swept)
     ranked = sorted(trials.done, key=lambda trial: trial.swept.energy)
-    return [a for i, a in enumerate(ranked) if not any(np.array_equal(a.u, b.u) for b in ranked[:i])]
+    return [
+        a for i, a in enumerate(ranked) if not any(np.array_equal(a.u, b.u) for b in ranked[:i])
+    ]

@@ -1,11 +1,14 @@
 """When a stage has done what it can. Each rule reads the history alone, so a resumed run agrees."""
 
+import math
 from collections.abc import Sequence
 
+from .extrapolation import NOTHING_DISCARDED
 from .records import Cycle
 from .run import Run
 
 WINDOW = 8  # cycles over which the gain is averaged; progress comes in bursts
+PATIENCE = 30  # cycles, within which a trailing attempt must be on course to take the lead
 DESCENT_SHARE = 0.5  # of the cycles and the time, where the energy stage is still to come
 
 
@@ -16,15 +19,17 @@ def recent_gain(cycles: Sequence[Cycle], window: int) -> float:
 
 
 def converged(run: Run, stage: str) -> bool:
-    """Whether the stage's recent cycles gained less than the tolerance, on average."""
+    """Whether the stage's recent cycles gained less than the tolerance, on average, or too little
+    to catch up with an earlier attempt."""
     window = WINDOW
     if run.settings.method in ("swap", "fiedler") and stage == "descent":
         window = max(WINDOW, run.hamiltonian.norb // 2)  # the period of their oscillation
-    if run.cycles[-1].discarded_weight < 1e-13:
+    if run.cycles[-1].discarded_weight < NOTHING_DISCARDED:
         window = 2
-    if sum(cycle.stage == stage for cycle in run.cycles) < window:
+    if sum(cycle.stage == stage for cycle in run.attempt[1:]) < window:
         return False
-    return recent_gain(run.cycles, window) < window * run.tolerance()
+    deficit = min(cycle.energy for cycle in run.attempt) - run.best.energy
+    return recent_gain(run.attempt, window) / window < max(run.tolerance(), deficit / PATIENCE)
 
 
 def descent_stalled(cycles: Sequence[Cycle]) -> bool:
@@ -32,7 +37,10 @@ def descent_stalled(cycles: Sequence[Cycle]) -> bool:
     if len(cycles) < 3:
         return False
     flat = cycles[-1].bea >= 0.98 * cycles[-2].bea
-    return recent_gain(cycles, 1 if flat else 3) <= 0.05 * recent_gain(cycles, len(cycles) - 1) + 1e-9
+    return (
+        recent_gain(cycles, 1 if flat else min(3, len(cycles) - 1))
+        <= 0.05 * recent_gain(cycles, len(cycles) - 1) + 1e-9
+    )
 
 
 def descent_over(run: Run) -> bool:
@@ -40,7 +48,11 @@ def descent_over(run: Run) -> bool:
         return converged(run, "descent")
     return (
         run.cycles[-1].stage == "refine"
-        or len(run.cycles) > DESCENT_SHARE * run.settings.max_cycle
+        or len(run.cycles) > math.ceil(DESCENT_SHARE * run.settings.max_cycle)
         or run.time_used() > DESCENT_SHARE
-        or (descent_stalled(run.cycles) if run.settings.method == "gradbea" else converged(run, "descent"))
+        or (
+            descent_stalled(run.attempt)
+            if run.settings.method == "gradbea"
+            else converged(run, "descent")
+        )
     )

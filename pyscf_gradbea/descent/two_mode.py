@@ -43,6 +43,15 @@ def best_angles(bond: Bond, count: int, index: float) -> np.ndarray:
     return angles
 
 
+def disentangle_bonds(run: Run, u: np.ndarray, state: MPS) -> tuple[np.ndarray, MPS]:
+    """One sweep that gives each pair of neighbours its best angle."""
+
+    def choose(_: int, bond: Bond) -> np.ndarray:
+        return best_angles(bond, len(u), run.settings.renyi)
+
+    return sweep_gates(u, state, HEADROOM * run.settings.bond_dim, choose)
+
+
 def _swap_at(run: Run, u: np.ndarray, state: MPS, bonds: set[int]) -> tuple[np.ndarray, MPS]:
     def choose(i: int, _: Bond) -> np.ndarray:
         return np.full(len(u), np.pi / 2 if i in bonds else 0.0)
@@ -74,7 +83,7 @@ def fiedler_reordering(run: Run, u: np.ndarray, state: MPS) -> tuple[np.ndarray,
 
 def two_mode_cycles(reorder: Reordering, run: Run) -> Iterator[None]:
     """Each cycle but the first begins with the reordering, so that it ends on optimized modes."""
-    bond_dim, index = run.settings.bond_dim, run.settings.renyi
+    bond_dim = run.settings.bond_dim
     while True:
         u, state, _ = run.current
         sweeps = cycle_sweeps(bond_dim, davidson_threshold(run.truncation_cost()))
@@ -82,9 +91,7 @@ def two_mode_cycles(reorder: Reordering, run: Run) -> Iterator[None]:
             u, state = reorder(run, u, state)
             state = run.sweep(u, state, [sweeps[0], *sweeps]).state
         for _ in range(ROTATION_SWEEPS):
-            u, state = sweep_gates(
-                u, state, HEADROOM * bond_dim, lambda _, bond: best_angles(bond, len(run.best.u), index)
-            )
+            u, state = disentangle_bonds(run, u, state)
             swept = run.sweep(u, state, sweeps)
             state = swept.state
         run.record("descent", u, swept)

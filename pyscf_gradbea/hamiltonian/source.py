@@ -17,11 +17,11 @@ class Orbitals(NamedTuple):
 
     coefficients: np.ndarray
     first_active: tuple[int, int]
-    count: int
+    ncas: int
     mol: Any
 
     def _columns(self, spin: int) -> slice:
-        return slice(self.first_active[spin], self.first_active[spin] + self.count)
+        return slice(self.first_active[spin], self.first_active[spin] + self.ncas)
 
     def active(self) -> np.ndarray:
         return np.array([c[:, self._columns(s)] for s, c in enumerate(self.coefficients)])
@@ -36,7 +36,9 @@ class Orbitals(NamedTuple):
 
     def overlap(self, other: "Orbitals") -> np.ndarray:
         """<own active orbital|other's>, with basis functions taken to move with their atoms."""
-        own, theirs = (_root_overlap(x.mol, x.coefficients.shape[1]) @ x.active() for x in (self, other))
+        own, theirs = (
+            _root_overlap(x.mol, x.coefficients.shape[1]) @ x.active() for x in (self, other)
+        )
         if own.shape[1:] != theirs.shape[1:]:
             raise InputError("the two systems must have the same basis set and active space")
         return own.transpose(0, 2, 1) @ theirs
@@ -97,8 +99,13 @@ def from_pyscf(source: Any) -> tuple[Hamiltonian, Orbitals]:
     if getattr(mc, "with_solvent", None) or getattr(mc._scf, "with_solvent", None):
         raise InputError("a solvent model's energy is not that of a fixed Hamiltonian; remove it")
     mc.mo_coeff, orbitals = mo_coeff, active_orbitals(mc, mo_coeff)
-    if min(orbitals.first_active) < 0 or max(orbitals.first_active) + mc.ncas > np.shape(mo_coeff)[-1]:
-        raise InputError(f"{mc.ncas} active orbitals above {mc.ncore} core ones do not fit the basis")
+    if (
+        min(orbitals.first_active) < 0
+        or max(orbitals.first_active) + mc.ncas > np.shape(mo_coeff)[-1]
+    ):
+        raise InputError(
+            f"{mc.ncas} active orbitals above {mc.ncore} core ones do not fit the basis"
+        )
     h1, ecore = mc.get_h1eff(mo_coeff)
     eri = mc.get_h2eff(mo_coeff if isinstance(mc, ucasci.UCASBase) else orbitals.active()[0])
     return Hamiltonian(h1, eri, mc.nelecas, ecore), orbitals

@@ -1,4 +1,4 @@
-"""One- and two-orbital quantities: spin densities, the mutual information and <S²>."""
+"""One- and two-orbital quantities: spin densities and the mutual information."""
 
 from itertools import product
 
@@ -56,10 +56,3 @@ def mutual_information(state: MPS) -> np.ndarray:
     left, right, both = (entr(np.maximum(p, 0)).sum(-1) for p in (left, right, weights))
     upper = np.maximum(left + right - both, 0)
     return upper + upper.T
-
-
-def spin_square(mixed_density: np.ndarray, nelec: tuple[int, int], overlap: np.ndarray) -> float:
-    """<S²> from the alpha-beta two-particle density and the overlap <alpha_i|beta_j>."""
-    exchanged = np.einsum("ijkl,il,jk->", mixed_density, overlap, overlap, optimize=True)
-    projection = (nelec[0] - nelec[1]) / 2
-    return float(projection * (projection + 1) + nelec[1] - exchanged)

@@ -13,7 +13,9 @@ from .transfer import links
 
 
 @cache
-def _generators(symmetry: str, left: Label, right: Label) -> tuple[list[tuple[Key, Key]], np.ndarray]:
+def _generators(
+    symmetry: str, left: Label, right: Label
+) -> tuple[list[tuple[Key, Key]], np.ndarray]:
     """The ways from `left` to `right` over two sites, and E_12 − E_21 on them for each spin."""
     states = LOCAL_STATES[symmetry]
     paths = [
@@ -27,7 +29,9 @@ def _generators(symmetry: str, left: Label, right: Label) -> tuple[list[tuple[Ke
     for matrix, hopping in zip(hops, hoppings(symmetry)):
         rank = hopping.create.label[1]
         for bra, ket, first in links(symmetry, (left, left), (0, rank), hopping.create):
-            for bra2, ket2, second in links(symmetry, (bra[2], ket[2]), (rank, 0), hopping.annihilate):
+            for bra2, ket2, second in links(
+                symmetry, (bra[2], ket[2]), (rank, 0), hopping.annihilate
+            ):
                 if bra2[2] == ket2[2] == right:
                     matrix[paths.index((bra, bra2)), paths.index((ket, ket2))] = first * second
     return paths, hops - hops.transpose(0, 2, 1)
@@ -43,17 +47,28 @@ class Bond:
 
     def __init__(self, symmetry: str, first: Site, second: Site) -> None:
         self.symmetry = symmetry
-        ends = {(a[0], b[2]): (len(x), y.shape[1]) for a, x in first.items() for b, y in second.items() if a[2] == b[0]}
+        ends = {
+            (a[0], b[2]): (len(x), y.shape[1])
+            for a, x in first.items()
+            for b, y in second.items()
+            if a[2] == b[0]
+        }
         self.amplitudes = {}
         self.rows: dict[Label, dict[Key, slice]] = defaultdict(dict)
         self.columns: dict[Label, dict[Key, slice]] = defaultdict(dict)
         for pair, shape in ends.items():
             paths = _generators(symmetry, *pair)[0]
             self.amplitudes[pair] = np.array(
-                [first[a] @ second[b] if a in first and b in second else np.zeros(shape) for a, b in paths]
+                [
+                    first[a] @ second[b] if a in first and b in second else np.zeros(shape)
+                    for a, b in paths
+                ]
             )
             for a, b in paths:
-                for places, key, size in ((self.rows[a[2]], a, shape[0]), (self.columns[a[2]], b, shape[1])):
+                for places, key, size in (
+                    (self.rows[a[2]], a, shape[0]),
+                    (self.columns[a[2]], b, shape[1]),
+                ):
                     end = _extent(places)
                     places.setdefault(key, slice(end, end + size))
 
@@ -105,5 +120,7 @@ def sweep_gates(
         angles = choose(i, bond)
         sites[i : i + 2] = bond.split(angles, bond_dim)
         cos, sin = np.cos(angles), np.sin(angles)
-        u[:, :, i : i + 2] = u[:, :, i : i + 2] @ np.array([[cos, -sin], [sin, cos]]).transpose(2, 0, 1)
+        u[:, :, i : i + 2] = u[:, :, i : i + 2] @ np.array([[cos, -sin], [sin, cos]]).transpose(
+            2, 0, 1
+        )
     return u, MPS(state.sector, sites)

@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from .schmidt import schmidt_form
-from .state import LOCAL_STATES, MPS, Key, Label, Sector, Site, exact_dims, fuse, left_dims
+from .state import LOCAL_STATES, MPS, Key, Label, Sector, Site, exact_dims, fuse
 
 
 def _local_odds(symmetry: str, alpha: float, beta: float) -> dict[Label, float]:
@@ -56,7 +56,8 @@ def state_near(
     neighbouring sectors to grow into.
     """
     blocks = _block_odds(sector, blur + (1 - 2 * blur) * np.clip(occupations, 0, 1))
-    sites, dims = [], {sector.first_label: 1}
+    sites: list[Site] = []
+    dims = {sector.first_label: 1}
     for odds in blocks:
         odds = {key: chance for key, chance in odds.items() if key[0] in dims}
         total = sum(odds.values())
@@ -101,23 +102,3 @@ def spread_state(sector: Sector, bond_dim: int, rng: np.random.Generator) -> MPS
         for before, after in zip(bonds, bonds[1:])
     ]
     return schmidt_form(MPS(sector, sites)).state
-
-
-def superpose(first: MPS, second: MPS, amplitude: float) -> MPS:
-    """first + amplitude × second, normalized."""
-    last = first.sector.norb
-    ends = [{first.sector.last_label: 1}]
-    dims = [[*map(left_dims, state.sites), *ends] for state in (first, second)]
-
-    def size(bond: int, label: Label) -> int:
-        return 1 if bond in (0, last) else sum(d[bond].get(label, 0) for d in dims)
-
-    sites = []
-    for i, (a, b) in enumerate(zip(first.sites, second.sites)):
-        site: Site = {key: np.zeros((size(i, key[0]), size(i + 1, key[2]))) for key in a | b}
-        for key, block in a.items():
-            site[key][: block.shape[0], : block.shape[1]] += block
-        for key, block in b.items():
-            site[key][-block.shape[0] :, -block.shape[1] :] += block * (1 if i else amplitude)
-        sites.append(site)
-    return schmidt_form(MPS(first.sector, sites)).state

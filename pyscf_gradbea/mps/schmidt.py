@@ -39,7 +39,8 @@ def count_kept(spectrum: Spectrum, bond_dim: int | None, cutoff: float) -> dict[
 
 
 def _left_canonical(state: MPS) -> list[Site]:
-    sites, carried = [], {state.sector.first_label: np.ones((1, 1))}
+    sites: list[Site] = []
+    carried = {state.sector.first_label: np.ones((1, 1))}
     for given in state.sites:
         site = {key: carried[key[0]] @ m for key, m in given.items() if key[0] in carried}
         if len(sites) < len(state.sites) - 1:
@@ -72,4 +73,6 @@ def schmidt_form(state: MPS, bond_dim: int | None = None, cutoff: float = 0.0) -
             carried[label] = u[:, :count] * spectrum[label]
         sites.append(isometry)
         spectra.append(spectrum)
+    sign = carried[state.sector.first_label].item()
+    sites[-1] = {key: sign * matrix for key, matrix in sites[-1].items()}
     return SchmidtForm(MPS(state.sector, sites[::-1]), spectra[::-1])

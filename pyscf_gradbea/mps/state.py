@@ -65,6 +65,14 @@ def left_dims(site: Site) -> dict[Label, int]:
     return {key[0]: block.shape[0] for key, block in site.items()}
 
 
+def bond_dims(state: MPS) -> list[dict[Label, int]]:
+    """For each bond, ends included, with the labels that only one of its two sites has."""
+    dims = [*map(left_dims, state.sites), {state.sector.last_label: 1}]
+    for bond, site in zip(dims[1:], state.sites):
+        bond.update({key[2]: block.shape[1] for key, block in site.items()})
+    return dims
+
+
 def keys_by_label(site: Site, side: int) -> dict[Label, list[Key]]:
     """The site's keys, grouped by their left (side 0) or right (side 2) label."""
     groups = defaultdict(list)

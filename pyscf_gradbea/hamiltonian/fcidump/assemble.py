@@ -26,7 +26,9 @@ Position = Callable[[np.ndarray], np.ndarray]  # from indices that count from 0
 
 def _contradiction(chunks: list[Records], position: Position, place: int) -> InputError:
     same = [records.where(position(records.indices - 1) == place) for records in chunks]
-    values, lines = (np.concatenate([getattr(x, name) for x in same]) for name in ("values", "lines"))
+    values, lines = (
+        np.concatenate([getattr(x, name) for x in same]) for name in ("values", "lines")
+    )
     a, b = sorted((values.argmin(), values.argmax()), key=lines.__getitem__)
     return InputError(
         f"line {lines[b]}: the value {values[b]:.10g} differs from {values[a]:.10g} on line "

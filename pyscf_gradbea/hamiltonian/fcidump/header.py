@@ -46,7 +46,9 @@ class Header:
     def flag(self, key: str) -> bool:
         value = self._scalar(key)
         if value is not None and value.strip(".") not in _TRUE + _FALSE:
-            raise InputError(f"line {self.line(key)}: {key} must be true or false, got {value[:40]!r}")
+            raise InputError(
+                f"line {self.line(key)}: {key} must be true or false, got {value[:40]!r}"
+            )
         return value is not None and value.strip(".") in _TRUE
 
     def electrons(self, norb: int, nelec: Any, spin: int | None) -> tuple[int, int]:
@@ -76,7 +78,9 @@ def _read_entries(header: Header, lines: list[str], first: int, terminated: bool
     for number, text in enumerate(lines[first:], first + 1):
         before, *rest = _KEY.split(text.upper())
         # With no terminator, five integers are a record unless a list still waits for values.
-        waiting = listing and len(values) < (header.integer("NORB") or 0) and "*" not in "".join(values)
+        waiting = (
+            listing and len(values) < (header.integer("NORB") or 0) and "*" not in "".join(values)
+        )
         if not (terminated or rest or waiting) and record_fields(text):
             break
         values += re.findall(r"[^\s,;/]+", before)

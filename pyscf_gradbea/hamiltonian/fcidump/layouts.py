@@ -43,7 +43,11 @@ class Kinds:
             records.refuse(
                 (j & ~i) | (k & ~j) | (k != l), "is of no known kind (orbitals count from 1)"
             )
-            for group, chosen in ((kinds.constants, ~i), (kinds.one_body, j & ~k), (kinds.two_body, k)):
+            for group, chosen in (
+                (kinds.constants, ~i),
+                (kinds.one_body, j & ~k),
+                (kinds.two_body, k),
+            ):
                 if chosen.any():
                     group.append(records.where(chosen))
             kinds.highest = max(kinds.highest, int(records.where(j).indices.max(initial=0)))
@@ -62,7 +66,11 @@ def _restricted(kinds: Kinds, norb: int) -> Sorted:
 
 
 def _blocks(kinds: Kinds, norb: int) -> Sorted:
-    marks = [Records(*(np.concatenate(x, -1) for x in zip(*kinds.constants)))] if kinds.constants else []
+    marks = (
+        [Records(*(np.concatenate(x, -1) for x in zip(*kinds.constants)))]
+        if kinds.constants
+        else []
+    )
     count = len(marks[0].lines) if marks else 0
     if count < len(BLOCK_ORDER):
         raise InputError(
@@ -71,7 +79,9 @@ def _blocks(kinds: Kinds, norb: int) -> Sorted:
         )
     position = np.arange(count)
     # The core energy may take the place of the last separator.
-    marks[0].refuse((position < 4) & (marks[0].values != 0), "closes a block, so its value must be 0")
+    marks[0].refuse(
+        (position < 4) & (marks[0].values != 0), "closes a block, so its value must be 0"
+    )
     found = Sorted("blocks", norb, [marks[0].where(position >= 4)])
     for group, allowed in ((kinds.two_body, range(3)), (kinds.one_body, range(3, 5))):
         for records in group:
@@ -85,7 +95,11 @@ def _blocks(kinds: Kinds, norb: int) -> Sorted:
 
 def _spin_orbitals(kinds: Kinds, norb: int, layout: str) -> Sorted:
     found = Sorted(layout, norb, kinds.constants)
-    reading = "odd indices are alpha" if layout == "interleaved" else f"indices above NORB={norb} are beta"
+    reading = (
+        "odd indices are alpha"
+        if layout == "interleaved"
+        else f"indices above NORB={norb} are beta"
+    )
     for width, group in ((4, kinds.two_body), (2, kinds.one_body)):
         for records in group:
             indices = records.indices[:width] - 1
@@ -154,7 +168,7 @@ def sort_records(header: Header, chunks: list[Records]) -> Sorted:
     if uhf:
         if norb % 2:
             raise InputError(
-                f"line {header.line('NORB')}: with UHF, NORB counts spin orbitals, so it cannot be odd"
+                f"line {header.line('NORB')}: with UHF, NORB counts spin orbitals and must be even"
             )
         return _spin_orbitals(kinds, norb // 2, "interleaved")
     if separators >= len(BLOCK_ORDER):

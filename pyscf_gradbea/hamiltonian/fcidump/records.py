@@ -32,7 +32,7 @@ class Records(NamedTuple):
             return self
         return Records(self.values[chosen], self.indices[:, chosen], self.lines[chosen])
 
-    def refuse(self, wrong: np.ndarray, cause: str) -> None:
+    def refuse(self, wrong: Any, cause: str) -> None:
         if wrong.any():
             at = wrong.argmax()
             indices = " ".join(map(str, self.indices[:, at]))
@@ -140,7 +140,9 @@ class RecordParser:
         return value, indices
 
     def _convert(self, fields: list[str], where: str) -> tuple[float, list[int]]:
-        parts, indices = (fields[4:], fields[:4]) if self.indices_first else (fields[:-4], fields[-4:])
+        parts, indices = (
+            (fields[4:], fields[:4]) if self.indices_first else (fields[:-4], fields[-4:])
+        )
         numbers = []
         for part in parts:
             if (number := parse_number(part)) is None:

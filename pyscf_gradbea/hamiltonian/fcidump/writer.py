@@ -34,7 +34,9 @@ def _lines(values: np.ndarray, left: np.ndarray, right: np.ndarray) -> bytes:
     leads, quads, exponents, scales = _tables()
     power = np.floor(np.log10(size)).astype(int) + 99
     scaled = size * scales[power]
-    if (off := (scaled < 1e16) | (scaled >= 1e17)).any():  # the logarithm was rounded across a decade
+    if (
+        off := (scaled < 1e16) | (scaled >= 1e17)
+    ).any():  # the logarithm was rounded across a decade
         power[off] += np.where(scaled[off] < 1e16, -1, 1)
         scaled[off] = size[off] * scales[power[off]]
     digits = np.minimum((scaled + 0.5).astype(np.int64), 10**17 - 1)

@@ -1,0 +1,1 @@
+"""The published benchmarks, as `gradbea benchmark` runs them."""

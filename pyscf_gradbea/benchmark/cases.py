@@ -1,0 +1,63 @@
+"""The benchmark systems, with the energies that others have published for them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from ..errors import InputError
+from ..hamiltonian import fcidump, lattice
+from ..hamiltonian.hamiltonian import Hamiltonian
+from .download import PublishedFile, fetch
+
+
+class Case(NamedTuple):
+    source: Callable[[], Hamiltonian] | PublishedFile
+    bond_dim: int
+    symmetry: str
+    published: dict[str, float]
+    norb: int
+
+    def hamiltonian(self, path: str | None) -> Hamiltonian:
+        if path is None:
+            return self.source() if callable(self.source) else fcidump.read(fetch(self.source))
+        found = fcidump.read(path)
+        if found.norb != self.norb:
+            raise InputError(
+                f"{path} has {found.norb} orbitals, but this benchmark has {self.norb}"
+            )
+        return found
+
+    def options(self, given: dict[str, Any]) -> dict[str, Any]:
+        symmetry = "sz" if given.get("unrestricted") else self.symmetry
+        return {"bond_dim": self.bond_dim, "symmetry": symmetry} | given
+
+
+def _ttv(side: int, bond_dim: int, published: dict[str, float]) -> Case:
+    model = partial(lattice.spinless_ttv, side, side, t2=0.4, v=0.8)
+    return Case(model, bond_dim, "spinless", published, side**2)
+
+
+def _hubbard(side: int, bond_dim: int, published: dict[str, float]) -> Case:
+    return Case(partial(lattice.hubbard, side, side, u=4), bond_dim, "sz", published, side**2)
+
+
+def _paper(bond_dim: int, gradbea: float, swap: float, fiedler: float) -> dict[str, float]:
+    figures = {"gradBEA": gradbea, "swap gates": swap, "Fiedler": fiedler}
+    return {f"published {name}, D = {bond_dim}": energy for name, energy in figures.items()}
+
+
+_FE2S2 = PublishedFile(
+    "Fe2S2/fe2s2", "95d8786af06eeea2107e19ffd98c66a6ca97fc8c9864175a4f6d64512b6f2df9"
+)
+_FE4S4 = PublishedFile("Fe4S4/fe4s4", "a52bec05783a8bdfdc339c178ddc132a1ae14781")
+
+CASES = {
+    "ttv10": _ttv(10, 80, _paper(80, -51.313, -51.146, -51.104)),
+    "hubbard8": _hubbard(8, 128, _paper(128, -54.183, -53.995, -53.882)),
+    "fe4s4": Case(_FE4S4, 128, "sz", _paper(128, -327.222, -327.208, -327.206), 36),
+    "fe2s2": Case(_FE2S2, 100, "su2", {"converged DMRG (Li and Chan)": -116.6056091}, 20),
+    "ttv6": _ttv(6, 32, {}),
+    "ttv4": _ttv(4, 16, {}),
+    "hubbard6": _hubbard(6, 32, {}),
+    "hubbard4": _hubbard(4, 32, {"exact (VarBench)": -13.621854821}),
+}

@@ -1,0 +1,52 @@
+"""Fetches the published iron-sulfur Hamiltonians, which state no licence and so are not shipped."""
+
+import hashlib
+import http.client
+import os
+import urllib.request
+from pathlib import Path
+from typing import NamedTuple
+
+from ..errors import InputError
+from ..files import atomic_output, cache_folder
+
+DEFAULT_URL = (
+    "https://raw.githubusercontent.com/zhendongli2008/Active-space-model-for-Iron-Sulfur-Clusters/"
+    "ea9144d5ac64ec89f0a163368e4803f713d505fd/Fe2S2_and_Fe4S4"
+)
+MAX_BYTES = 200 << 20
+
+
+class PublishedFile(NamedTuple):
+    """`checksum` is a SHA-256, or else the SHA-1 that git gives the blob."""
+
+    path: str
+    checksum: str
+
+    def matches(self, data: bytes) -> bool:
+        blob = hashlib.sha1(b"blob %d\0" % len(data) + data, usedforsecurity=False)
+        return self.checksum in (hashlib.sha256(data).hexdigest(), blob.hexdigest())
+
+
+def fetch(file: PublishedFile) -> Path:
+    """The file's place in the cache. GRADBEA_DATA_URL names a mirror."""
+    url = f"{(os.environ.get('GRADBEA_DATA_URL') or DEFAULT_URL).rstrip('/')}/{file.path}"
+    target = cache_folder() / Path(file.path).name
+    if target.exists():
+        if not file.matches(target.read_bytes()):
+            raise InputError(f"{target} does not have the published checksum; delete it")
+        return target
+    try:
+        with urllib.request.urlopen(url, timeout=30) as response:
+            data = response.read(MAX_BYTES)
+    except (OSError, ValueError, http.client.HTTPException) as error:
+        raise InputError(
+            f"cannot download {url} ({error}). Fetch it elsewhere and save it as {target}, "
+            "or name it with --fcidump"
+        ) from None
+    if not file.matches(data):
+        raise InputError(f"what {url} sent does not have the published checksum {file.checksum}")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_output(target) as output:
+        output.write(data)
+    return target

@@ -1,0 +1,89 @@
+"""A benchmark's outputs: a table, JSON and plots, over all the runs in one folder."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+from .. import checkpoint
+from ..descent.production import total_spin_square
+from ..descent.records import Progress
+from ..descent.schedules import cycle_sweeps
+from ..errors import WorkerError
+from ..files import atomic_output
+from ..hamiltonian.hamiltonian import Hamiltonian
+from ..optimizer import GradBEAOrbitalOptimizer
+from ..settings import Settings
+from .cases import CASES
+
+AGREEMENT = 1e-6
+
+
+def run_name(settings: Settings) -> str:
+    symmetry = "unrestricted" if settings.unrestricted else settings.symmetry
+    return f"{settings.method}-{symmetry}-D{settings.bond_dim}-seed{settings.seed}"
+
+
+def _measure(optimizer: GradBEAOrbitalOptimizer) -> dict[str, Any]:
+    """From the state alone: its energy, its spin, and one more two-site sweep's eigenvalue."""
+    (u, state, _), settings = optimizer._best(), optimizer._held_settings()
+    with optimizer._running(settings) as run:
+        energy = run.engine.expectation(run.rotated(u), state)
+        two_site = run.sweep(u, state, cycle_sweeps(settings.bond_dim, 1e-7)).sweep_energy
+        spin = total_spin_square(
+            state.sector, lambda: run.engine.two_particle_density(state), u[0].T @ u[-1]
+        )
+    return {
+        "run": run_name(settings),
+        "bond_dim": state.bond_dim,
+        "energy": energy,
+        "two_site_energy": two_site,
+        "spin_square": None if state.symmetry == "spinless" else spin,
+        "cycles": len(optimizer.history) - 1,
+        "hours": optimizer.history[-1].seconds / 3600,
+    }
+
+
+def verify(hamiltonian: Hamiltonian, path: str, options: dict[str, Any]) -> dict[str, Any]:
+    stored = checkpoint.load(path).progress.best.energy
+    found = _measure(GradBEAOrbitalOptimizer(hamiltonian, **options).restore(path))
+    if abs(found["energy"] - stored) > AGREEMENT:
+        raise WorkerError(f"{path} claims the energy {stored:.8f}, but has {found['energy']:.8f}")
+    return found | {"stored_energy": stored}
+
+
+def table(summary: dict[str, Any]) -> str:
+    lines = ["| run | energy | two-site | <S^2> | cycles | hours |", "|---|---|---|---|---|---|"]
+    for row in summary["runs"]:
+        spin = "" if row["spin_square"] is None else f"{row['spin_square']:.3f}"
+        lines.append(
+            f"| {row['run']} | {row['energy']:.6f} | {row['two_site_energy']:.6f} | {spin} | "
+            f"{row['cycles']} | {row['hours']:.3f} |"
+        )
+    lines += [f"| {name} | {energy} | | | | |" for name, energy in summary["published"].items()]
+    return "\n".join(lines)
+
+
+def _write(path: Path, text: str) -> None:
+    with atomic_output(path) as file:
+        file.write(text.encode() + b"\n")
+
+
+def write_results(folder: Path, name: str, optimizer: GradBEAOrbitalOptimizer) -> dict[str, Any]:
+    row = _measure(optimizer) | {"stop_reason": optimizer.stop_reason}
+    _write(folder / f"{row['run']}.json", json.dumps(row, indent=1))
+    finished = [
+        path for path in sorted(folder.glob("*-seed*.h5")) if path.with_suffix(".json").exists()
+    ]
+    rows = [json.loads(path.with_suffix(".json").read_text()) for path in finished]
+    summary = {"benchmark": name, "runs": rows, "published": CASES[name].published}
+    _write(folder / "results.json", json.dumps(summary, indent=1))
+    _write(folder / "results.md", table(summary))
+    runs: dict[str, Progress] = {path.stem: checkpoint.load(path).progress for path in finished}
+    try:
+        from .figure import save_comparison
+    except ImportError as error:
+        warnings.warn(f"no plots: {error}", stacklevel=2)
+    else:
+        save_comparison(folder / "results.png", runs, CASES[name].published)
+    return summary

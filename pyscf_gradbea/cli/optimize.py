@@ -1,0 +1,131 @@
+"""gradbea optimize: a run that shows its progress, and saves its best result however it ends."""
+
+import contextlib
+import os
+import sys
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+from tqdm import tqdm
+
+from .. import checkpoint
+from ..errors import InputError, WorkerError
+from ..hamiltonian.rotation_file import write_rotation
+from ..optimizer import GradBEAOrbitalOptimizer
+from . import ignore_stop_signals
+from .common import check_outputs, given_options, print_fields, read_input, start_file, write_output
+
+
+@contextlib.contextmanager
+def _progress(optimizer: GradBEAOrbitalOptimizer, plain: bool) -> Iterator[None]:
+    """A bar on a terminal, and otherwise the optimizer's own log."""
+    optimizer.stdout = sys.stderr
+    if plain or not sys.stderr.isatty():
+        yield
+        return
+    settings = optimizer._settings()
+    layout = "{bar} cycle {n} of at most {total} [{elapsed}]{postfix}"
+    with tqdm(total=settings.max_cycle, bar_format=layout, postfix="choosing a start") as bar:
+
+        def show(envs: dict[str, Any]) -> None:
+            bar.n = min(envs["cycle"], bar.total)
+            bar.set_postfix_str(f"{envs['record'].stage}, E = {envs['e_tot']:.8f}")
+
+        optimizer.set(verbose=0, callback=show)
+        yield
+
+
+@contextlib.contextmanager
+def running_to_the_end(optimizer: GradBEAOrbitalOptimizer, plain: bool) -> Iterator[None]:
+    """Runs the optimizer, then the block, even after a signal or a crash if there is a result."""
+    crash = None
+    try:
+        with _progress(optimizer, plain):
+            optimizer.kernel()
+        ignore_stop_signals()
+    except (KeyboardInterrupt, WorkerError) as error:
+        ignore_stop_signals()
+        if not optimizer.history:
+            raise
+        crash = error if isinstance(error, WorkerError) else None
+        optimizer._mark_stopped("failed" if crash else "interrupted")
+        cause = "a failure of block2" if crash else "a signal"
+        warnings.warn(f"stopped by {cause}; saving the best result so far", stacklevel=2)
+    yield
+    if crash:
+        raise crash
+
+
+def _rotation_path(arguments: Namespace) -> str | None:
+    output = arguments.output
+    if (
+        arguments.rotation
+        or output in (None, "-")
+        or os.path.exists(output)
+        and not os.path.isfile(output)
+    ):
+        return arguments.rotation
+    return f"{output}.rotation.txt"
+
+
+def _check(arguments: Namespace, rotation: str | None) -> bool:
+    """Returns whether there is a checkpoint to resume."""
+    if arguments.output == "-" and arguments.json:
+        raise InputError("--json and -o - both need standard output")
+    if "-" in (rotation, arguments.chkfile):
+        raise InputError("--rotation and --chkfile need a file name, not -")
+    if arguments.resume and not arguments.chkfile:
+        raise InputError("--resume needs --chkfile")
+    outputs = {
+        "the output": arguments.output,
+        "the rotation": rotation,
+        "the chkfile": arguments.chkfile,
+    }
+    check_outputs({"the input": arguments.input, "the start": start_file(arguments)}, outputs)
+    saved = bool(arguments.chkfile) and checkpoint.holds_checkpoint(arguments.chkfile)
+    if saved and not arguments.resume:
+        warnings.warn(
+            f"the checkpoint in {arguments.chkfile} will be replaced; --resume would go on from it",
+            stacklevel=2,
+        )
+    if arguments.resume and not saved:
+        warnings.warn(f"{arguments.chkfile} holds no checkpoint yet; starting afresh", stacklevel=2)
+    if not any(outputs.values()):
+        warnings.warn("nothing will be saved: give -o, --rotation or --chkfile", stacklevel=2)
+    return saved and arguments.resume
+
+
+def optimize(arguments: Namespace) -> None:
+    """Optimize the orbitals of an FCIDUMP file."""
+    began, options, rotation = time.monotonic(), given_options(arguments), _rotation_path(arguments)
+    resume = _check(arguments, rotation)
+    hamiltonian = read_input(arguments).hamiltonian
+    optimizer = GradBEAOrbitalOptimizer(hamiltonian, **options)
+    if resume:
+        optimizer.restore()
+    with running_to_the_end(optimizer, plain=arguments.verbose is not None):
+        u, settings = optimizer._best().u, optimizer._held_settings()
+        if rotation:  # first, since it is small and the rest follows from it
+            write_rotation(rotation, u)
+        if arguments.output:
+            write_output(arguments.output, hamiltonian.rotated(u))
+        summary = {name: getattr(optimizer, name) for name in ("e_tot", "e_start", "bea")}
+        summary |= {
+            name: getattr(settings, name)
+            for name in ("bond_dim", "symmetry", "unrestricted", "method")
+        }
+        summary |= {
+            "norb": hamiltonian.norb,
+            "nelec": hamiltonian.nelec,
+            "cycles": sum(cycle.stage in ("descent", "refine") for cycle in optimizer.history),
+            "converged": optimizer.converged,
+            "stop_reason": optimizer.stop_reason,
+            "seconds": round(time.monotonic() - began, 2),
+            "output": arguments.output,
+            "rotation": rotation,
+        }
+        with contextlib.redirect_stdout(sys.stderr if arguments.output == "-" else sys.stdout):
+            print_fields(summary, arguments.json)

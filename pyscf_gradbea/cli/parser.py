@@ -1,0 +1,114 @@
+"""The arguments of each command. Defaults stand in `Settings`, so none is repeated here."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+from .. import __version__
+from ..benchmark.cases import CASES
+from ..settings import METHODS, SYMMETRIES, Settings
+from . import commands, optimize
+
+Parser = argparse.ArgumentParser
+
+
+def _bond_dims(text: str) -> list[int]:
+    try:
+        return [int(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected whole numbers, got {text!r}") from None
+
+
+def _input(parser: Parser, what: str = "FCIDUMP file") -> None:
+    parser.add_argument("input", metavar="IN", help=f"{what}, or - for standard input")
+    parser.add_argument("--nelec", type=int, metavar="N", help="overrules the header's NELEC")
+    parser.add_argument("--spin", type=int, metavar="2S", help="overrules the header's MS2")
+
+
+def _json(parser: Parser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _dmrg_options(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--symmetry", choices=SYMMETRIES, help="default: the highest that the integrals have")
+    add("--seed", type=int, metavar="N")
+    add("--threads", type=int, metavar="N")
+    add("--ranks", type=int, metavar="N", help="MPI processes")
+    add("--max-memory", type=float, metavar="MB", help="default: what is free")
+    add("--verbose", type=int, metavar="N", help="PySCF's levels; 4 shows more")
+    add("-q", "--quiet", dest="verbose", action="store_const", const=0, help="show no progress")
+    _json(parser)
+
+
+def _method_options(parser: Parser, default_bond_dim: str) -> None:
+    add = parser.add_argument
+    add("-D", "--bond-dim", type=int, metavar="D", help=f"default: {default_bond_dim}")
+    add("--method", choices=METHODS, help=f"default: {Settings.method}")
+    add("--unrestricted", action=argparse.BooleanOptionalAction, help="a rotation for each spin")
+    add("--start", metavar="FROM", help="auto, given, or a rotation file")
+    add("--refine", action=argparse.BooleanOptionalAction, help="the energy stage")
+    add("--renyi", type=float, metavar="INDEX", help=f"default: {Settings.renyi}")
+    add("--max-cycle", type=int, metavar="N", help=f"default: {Settings.max_cycle}")
+    add("--conv-tol", type=float, metavar="E", help="least gain per cycle")
+    add("--max-time", type=float, metavar="SECONDS", help="a budget for all stages")
+    _dmrg_options(parser)
+
+
+def build_parser() -> Parser:
+    parser = Parser(prog="gradbea", description="Better orbitals for DMRG.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(function: Callable[[Any], None]) -> Parser:
+        summary = (function.__doc__ or "").partition("\n")[0]
+        sub = subparsers.add_parser(
+            function.__name__, help=summary, description=summary, allow_abbrev=False
+        )
+        sub.set_defaults(command=function)
+        return sub
+
+    sub = command(optimize.optimize)
+    _input(sub)
+    sub.add_argument("-o", "--output", metavar="OUT", help="FCIDUMP in the new orbitals, or -")
+    sub.add_argument("--rotation", metavar="FILE", help="default: OUT.rotation.txt")
+    sub.add_argument("--chkfile", metavar="FILE", help="checkpoint, written after every cycle")
+    sub.add_argument("--resume", action="store_true", help="go on from --chkfile if it exists")
+    _method_options(sub, str(Settings.bond_dim))
+
+    sub = command(commands.energy)
+    _input(sub)
+    sub.add_argument(
+        *("-D", "--bond-dim"),
+        dest="bond_dims",
+        type=_bond_dims,
+        nargs="+",
+        action="extend",
+        metavar="D",
+        help=f"default: {Settings.bond_dim}; several are also extrapolated",
+    )
+    sub.add_argument("--chkfile", metavar="FILE", help="use this checkpoint's orbitals and state")
+    _dmrg_options(sub)
+
+    sub = command(commands.rotate)
+    _input(sub)
+    sub.add_argument("rotation", metavar="ROTATION", help="text matrix, .npy file or checkpoint")
+    sub.add_argument("-o", "--output", metavar="OUT", required=True, help="FCIDUMP file, or -")
+
+    sub = command(commands.info)
+    _input(sub, "FCIDUMP file or checkpoint")
+    _json(sub)
+
+    sub = command(commands.plot)
+    sub.add_argument("chkfile", metavar="CHKFILE")
+    sub.add_argument("-o", "--output", metavar="IMAGE", help="default: CHKFILE.png")
+
+    sub = command(commands.benchmark)
+    sub.add_argument("name", choices=CASES, metavar="NAME", help=", ".join(CASES))
+    sub.add_argument(
+        "-o", "--output", metavar="FOLDER", help="default: benchmark-NAME; runs in it resume"
+    )
+    sub.add_argument("--fcidump", metavar="FILE", help="instead of downloading the published one")
+    sub.add_argument("--verify", metavar="CHKFILE", help="only recompute this checkpoint's energy")
+    _method_options(sub, "the published one")
+    return parser

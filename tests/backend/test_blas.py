@@ -1,0 +1,80 @@
+import ctypes
+import io
+import itertools
+
+import numpy as np
+import pytest
+
+from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError
+from pyscf_gradbea.backend import blas
+from pyscf_gradbea.native import load_library
+
+
+@pytest.mark.parametrize("choice", ["avx512", "avx2", "openblas"])
+def test_matrix_products_against_numpy(choice):
+    if choice not in blas.supported_choices():
+        pytest.skip(f"this processor has no {choice}")
+    library = load_library(blas.SOURCE, blas.COMPILER_FLAGS[choice])
+    if library is None:
+        pytest.skip("needs a C compiler")
+    library.gradbea_bind(blas._scipy_routine("dgemm"), blas._scipy_routine("dgemv"))
+    rng = np.random.default_rng(0)
+    shapes = [
+        *rng.integers(1, 40, (150, 3)),
+        (1, 1, 1),
+        (1, 5, 9),
+        (3000, 1, 1),
+        (2, 3, 5000),
+        (140, 130, 150),
+    ]
+
+    def stored(rows, columns):  # with a margin that must stay untouched
+        return np.asfortranarray(rng.normal(size=(rows + rng.integers(3), columns)))
+
+    for (m, n, k), ta, tb in itertools.product(shapes, "nt", "NT"):
+        a, b = (
+            stored(*((k, m) if ta == "t" else (m, k))),
+            stored(*((n, k) if tb == "T" else (k, n))),
+        )
+        c, alpha, beta = stored(m, n), rng.normal(), rng.choice([0, 1, -0.3])
+        expected = c.copy()
+        left, right = a[:k].T if ta == "t" else a[:m], b[:n].T if tb == "T" else b[:k]
+        expected[:m] = alpha * left @ right + beta * c[:m]
+        if beta == 0:
+            c[:m] = np.nan
+        ints = [ctypes.byref(ctypes.c_int(x)) for x in (m, n, k, len(a), len(b), len(c))]
+        scalars = [ctypes.byref(ctypes.c_double(x)) for x in (alpha, beta)]
+        library.dgemm(
+            *(ta.encode(), tb.encode(), *ints[:3], scalars[0]),
+            *(a.ctypes, ints[3], b.ctypes, ints[4], scalars[1], c.ctypes, ints[5]),
+        )
+        np.testing.assert_allclose(c, expected, atol=1e-10)
+
+
+def test_every_blas_gives_the_same_energy(h8_hamiltonian, monkeypatch, tmp_path):
+    def run():
+        log = io.StringIO()
+        options = {"bond_dim": 12, "max_cycle": 0, "start": "given", "stdout": log}
+        return GradBEAOrbitalOptimizer(h8_hamiltonian, **options).run().e_tot, log.getvalue()
+
+    energies = []
+    for choice in blas.supported_choices():
+        monkeypatch.setenv("GRADBEA_BLAS", choice)
+        energy, log = run()
+        energies.append(energy)
+        assert f"BLAS: {blas.DESCRIPTIONS[choice]}" in log or "needs a C compiler" in log
+    for name, value in {
+        "GRADBEA_BLAS": "openblas",
+        "CC": "no-such-cc",
+        "XDG_CACHE_HOME": tmp_path,
+    }.items():
+        monkeypatch.setenv(name, str(value))
+    energy, log = run()
+    assert "needs a C compiler" in log
+    assert energies == pytest.approx([energy] * len(energies), abs=1e-7)
+
+
+def test_unknown_blas(h8_hamiltonian, monkeypatch, no_worker):
+    monkeypatch.setenv("GRADBEA_BLAS", "fastest")
+    with pytest.raises(InputError, match="GRADBEA_BLAS"):
+        GradBEAOrbitalOptimizer(h8_hamiltonian).run()

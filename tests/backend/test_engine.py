@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+from oracles import dense_state, exact_energy, rotate_dense
+from scipy.linalg import expm
+from systems import (
+    antisymmetric,
+    density_model,
+    each_sector,
+    engine_for,
+    random_hamiltonian,
+    random_rotation,
+)
+
+from pyscf_gradbea import Hamiltonian, lattice
+from pyscf_gradbea.backend.messages import Sweep
+from pyscf_gradbea.backend.resources import prefers_products
+from pyscf_gradbea.descent.energy_gradient import energy_gradient
+from pyscf_gradbea.mps.guess import spread_state
+from pyscf_gradbea.mps.products import channel_mpo
+from pyscf_gradbea.mps.state import Sector
+
+EXACT = [Sweep(2, 100, 1e-4, 1e-12)] * 3 + [Sweep(1, 100, 0, 1e-12)] * 2
+
+
+@each_sector
+@pytest.mark.parametrize("product_mpo", [False, True], ids=["conventional", "products"])
+def test_dmrg_tdvp_and_the_energy_gradient(sector, product_mpo):
+    rng, spins = np.random.default_rng(0), 1 + (sector.symmetry == "sz")
+    model = (density_model if product_mpo else random_hamiltonian)(rng, sector.norb, sector.nelec)
+    hamiltonian = model.rotated(random_rotation(rng, spins, sector.norb))
+    generator = 0.05 * antisymmetric(rng, spins, sector.norb)
+    with engine_for(hamiltonian, sector, product_mpo=product_mpo) as engine:
+        ground = engine.sweep(hamiltonian, spread_state(sector, 100, rng), EXACT)
+        assert ground.energy == pytest.approx(
+            exact_energy(model, sector.symmetry == "su2"), abs=1e-8
+        )
+
+        expected = rotate_dense(sector, dense_state(ground.state), generator)
+        for sites in (1, 2):
+            moved = engine.evolve(ground.state, generator, 100, sites)
+            assert abs(np.vdot(dense_state(moved), expected)) == pytest.approx(1, abs=1e-8)
+        turn = expm(-generator)
+        right, wrong = (hamiltonian.rotated(u) for u in (turn, turn.swapaxes(1, 2)))
+        assert engine.expectation(right, moved) == pytest.approx(ground.energy, abs=1e-7)
+        assert engine.expectation(wrong, moved) > ground.energy + 0.01
+
+        state = spread_state(sector, 4, rng)
+        up, down = (
+            engine.expectation(hamiltonian.rotated(expm(t * generator)), state)
+            for t in (1e-4, -1e-4)
+        )
+        slope = np.vdot(energy_gradient(engine, hamiltonian, state), generator) / 2
+        assert slope == pytest.approx((up - down) / 2e-4, abs=1e-7)
+        assert abs(slope) > 1e-3
+
+
+def test_a_sweep_reports_the_energy_of_the_truncated_state():
+    hamiltonian, sector = lattice.hubbard(4, 2, 4), Sector("su2", 8, (4, 4))
+    state = spread_state(sector, 30, np.random.default_rng(0))
+    with engine_for(hamiltonian, sector) as engine:
+        found = engine.sweep(
+            hamiltonian, state, [Sweep(2, 6, 1e-4, 1e-8)] * 4 + [Sweep(1, 6, 0, 1e-8)]
+        )
+        assert found.state.bond_dim == 6
+        assert found.energy == pytest.approx(
+            engine.expectation(hamiltonian, found.state), abs=1e-10
+        )
+        assert found.sweep_energy < found.energy - 1e-3
+
+
+def test_tdvp_survives_a_generator_that_gives_zero():
+    sector, rng = Sector("su2", 4, (4, 4)), np.random.default_rng(0)
+    with engine_for(random_hamiltonian(rng, 4, (4, 4)), sector) as engine:
+        moved = engine.evolve(spread_state(sector, 1, rng), antisymmetric(rng, 1, 4), 1)
+    assert abs(dense_state(moved)[0, -1]) == pytest.approx(1)
+
+
+def test_product_mpo_of_nothing():
+    hamiltonian, sector = (
+        Hamiltonian(np.zeros((5, 5)), np.zeros((5,) * 4), 4, 2.5),
+        Sector("sz", 5, (2, 2)),
+    )
+    with engine_for(hamiltonian, sector, product_mpo=True) as engine:
+        state = spread_state(sector, 4, np.random.default_rng(0))
+        assert engine.sweep(hamiltonian, state, EXACT).energy == pytest.approx(2.5)
+
+
+def test_large_lattices_get_an_mpo_of_linear_size():
+    model = lattice.spinless_ttv(10, 10, 0.4, 0.8)
+    rotated = model.rotated(random_rotation(np.random.default_rng(0), 1, 100))
+    table = channel_mpo("spinless", np.array([rotated.h1] * 2), rotated._interaction.terms)
+    assert len(table.labels) == 13 * 100 + 2
+    assert prefers_products(rotated, Sector("spinless", 100, (50, 0)))
+    assert prefers_products(lattice.hubbard(8, 8, 4), Sector("su2", 64, (32, 32)))
+    dense = density_model(np.random.default_rng(0), 12, 12)
+    assert not prefers_products(dense, Sector("su2", 12, (6, 6)))

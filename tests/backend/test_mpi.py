@@ -1,0 +1,55 @@
+import shutil
+from importlib import metadata
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+from systems import antisymmetric, density_model, engine_for, random_hamiltonian
+
+from pyscf_gradbea import GradBEAOrbitalOptimizer, WorkerError
+from pyscf_gradbea.backend.messages import Sweep
+from pyscf_gradbea.descent.energy_gradient import energy_gradient
+from pyscf_gradbea.mps.guess import spread_state
+from pyscf_gradbea.mps.state import Sector
+
+HAS_MPI = any(found.name.replace("_", "-") == "block2-mpi" for found in metadata.distributions())
+LAUNCHER = "mpirun --allow-run-as-root --oversubscribe --bind-to none --mca btl self,vader -n 2"
+needs_mpi = pytest.mark.skipif(not HAS_MPI, reason="needs the block2-mpi wheel")
+pytestmark = pytest.mark.skipif(not shutil.which("mpirun"), reason="needs Open MPI")
+
+
+@needs_mpi
+@pytest.mark.parametrize("product_mpo", [False, True])
+@pytest.mark.parametrize(
+    ("symmetry", "nelec"), [("su2", (3, 2)), ("sz", (3, 3)), ("spinless", (3, 0))]
+)
+def test_two_ranks_agree_with_one(symmetry, nelec, product_mpo):
+    rng, sector = np.random.default_rng(0), Sector(symmetry, 7, nelec)
+    generator = 0.05 * antisymmetric(rng, 1, 7)
+    model = (density_model if product_mpo else random_hamiltonian)(rng, 7, nelec)
+    hamiltonian, state, found = model.rotated(expm(generator)), spread_state(sector, 8, rng), []
+    for parallel in ({}, {"ranks": 2, "launcher": LAUNCHER.split()}):
+        with engine_for(hamiltonian, sector, product_mpo=product_mpo, **parallel) as engine:
+            swept = engine.sweep(hamiltonian, state, [Sweep(2, 7, 0, 1e-14), Sweep(1, 7, 0, 1e-14)])
+            moved = engine.expectation(hamiltonian, engine.evolve(state, generator, 100))
+            found.append(
+                [swept.energy, moved, *energy_gradient(engine, hamiltonian, state).ravel()]
+            )
+    assert found[1] == pytest.approx(found[0], abs=1e-6)
+
+
+@needs_mpi
+def test_a_whole_run_on_two_ranks(h8_hamiltonian, monkeypatch):
+    monkeypatch.setenv("GRADBEA_LAUNCHER", LAUNCHER.replace("-n 2", "-n {ranks}"))
+    one, two = (
+        GradBEAOrbitalOptimizer(h8_hamiltonian, bond_dim=16, max_cycle=4, ranks=ranks).run()
+        for ranks in (1, 2)
+    )
+    assert two.e_tot == pytest.approx(one.e_tot, abs=1e-5)
+
+
+@pytest.mark.skipif(HAS_MPI, reason="needs block2 without MPI")
+def test_block2_without_mpi_says_what_to_install(h8_hamiltonian, monkeypatch):
+    monkeypatch.setenv("GRADBEA_LAUNCHER", LAUNCHER)
+    with pytest.raises(WorkerError, match="block2-mpi"):
+        GradBEAOrbitalOptimizer(h8_hamiltonian, ranks=2).run()

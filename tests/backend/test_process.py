@@ -1,0 +1,79 @@
+"""What happens to the caller when block2 dies, and to block2 when the caller stops."""
+
+import os
+import signal
+import threading
+
+import numpy as np
+import pytest
+from systems import engine_for, is_gone, wait_for, workers_of
+
+from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError, WorkerError, lattice
+from pyscf_gradbea.backend.messages import Integrals
+from pyscf_gradbea.mps.state import Sector
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.setenv("GRADBEA_SCRATCH", str(tmp_path))
+    return tmp_path
+
+
+@pytest.fixture
+def endless():
+    options = {"bond_dim": 12, "start": "given", "conv_tol": 0, "max_cycle": 10000, "verbose": 0}
+    return GradBEAOrbitalOptimizer(lattice.hubbard(4, 2, 4), **options)
+
+
+@pytest.mark.parametrize(
+    ("victim", "number", "error", "words", "reason"),
+    [
+        (-1, signal.SIGSEGV, WorkerError, "SIGSEGV", "failed"),
+        (-2, signal.SIGKILL, WorkerError, "SIGKILL", "failed"),
+        (None, signal.SIGINT, KeyboardInterrupt, None, "interrupted"),
+    ],
+    ids=["worker", "keeper", "ctrl-c"],
+)
+def test_a_sudden_end_keeps_the_best_result(endless, scratch, victim, number, error, words, reason):
+    others, started = set(workers_of()), []
+
+    def strike(envs):
+        if envs["cycle"] == 1:
+            started.extend(child for child in workers_of() if child not in others)
+            assert list(scratch.iterdir())
+            pid = os.getpid() if victim is None else started[victim].pid
+            threading.Timer(0.05, os.kill, (pid, number)).start()
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # CI may ignore it
+    try:
+        with pytest.raises(error, match=words):
+            endless.run(callback=strike)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert endless.stop_reason == reason
+    assert endless.e_tot == min(cycle.energy for cycle in endless.history) < endless.e_start
+    wait_for(lambda: all(map(is_gone, started)), 5)
+    assert not list(scratch.iterdir())
+    cycles = len(endless.history)
+    assert len(endless.run(callback=None, max_cycle=cycles).history) == cycles + 1
+
+
+def test_last_words(scratch):
+    sector = Sector("su2", 4, (2, 2))
+    with engine_for(lattice.hubbard(2, 2, 4), sector) as engine:
+        with pytest.raises(WorkerError, match="SIGABRT(.|\n)*Assertion"):
+            engine._call("set_hamiltonian", Integrals(np.zeros((2, 4, 4)), (np.zeros(7),)))
+        assert not engine.worker.alive
+    assert not list(scratch.iterdir())
+
+
+def test_missing_mpi_says_what_to_install(endless, monkeypatch, no_worker):
+    monkeypatch.setenv("GRADBEA_LAUNCHER", "no-such-mpirun -n {ranks}")
+    with pytest.raises(InputError, match="openmpi-bin.*block2-mpi"):
+        endless.run(ranks=2)
+
+
+def test_a_run_that_cannot_fit_is_refused(no_worker):
+    optimizer = GradBEAOrbitalOptimizer(lattice.hubbard(8, 8, 4), bond_dim=2000, max_memory=4000)
+    with pytest.raises(InputError, match=r"need about \d+ MB.*4000 MB is max_memory"):
+        optimizer.run()

@@ -1,0 +1,47 @@
+import os
+
+# One thread: the systems are tiny, and results are then reproducible to the last bit.
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["MPLBACKEND"] = "Agg"
+
+import pytest
+from systems import hydrogen_chain, mean_field
+
+from pyscf_gradbea import GradBEAOrbitalOptimizer, fcidump
+
+
+@pytest.fixture(scope="session")
+def h8():
+    return mean_field(hydrogen_chain(8, 1.5))
+
+
+@pytest.fixture(scope="session")
+def h8_file(h8, tmp_path_factory):
+    from pyscf.tools.fcidump import from_scf
+
+    path = tmp_path_factory.mktemp("inputs") / "h8.fcidump"
+    from_scf(h8, str(path))
+    return path
+
+
+@pytest.fixture(scope="session")
+def h8_hamiltonian(h8_file):
+    return fcidump.read(h8_file)
+
+
+@pytest.fixture(scope="session")
+def h8_run(h8_file, tmp_path_factory):
+    """A finished run that truncates, with a checkpoint. Tests must not change it."""
+    chkfile = tmp_path_factory.mktemp("run") / "h8.h5"
+    options = {"bond_dim": 8, "max_cycle": 6, "start": "given", "verbose": 0}
+    return GradBEAOrbitalOptimizer.from_fcidump(h8_file, chkfile=chkfile, **options).run()
+
+
+@pytest.fixture
+def no_worker(monkeypatch):
+    """Fails the test if any work begins."""
+
+    def refuse(*_):
+        pytest.fail("a worker was started")
+
+    monkeypatch.setattr("pyscf_gradbea.backend.engine.WorkerProcess", refuse)

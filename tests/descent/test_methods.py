@@ -1,0 +1,107 @@
+"""What the methods must achieve, against exact energies."""
+
+import itertools
+
+import numpy as np
+import pytest
+from oracles import exact_energy
+from pyscf import fci, gto
+from systems import hydrogen_chain, mean_field, shared
+
+from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
+from pyscf_gradbea import fcidump, lattice
+from pyscf_gradbea.descent import two_mode
+from pyscf_gradbea.descent.records import Point
+
+
+@pytest.mark.parametrize("start", ["given", "auto"])
+@pytest.mark.parametrize(
+    "model",
+    [lattice.spinless_ttv(4, 3, 0.4, 0, periodic=False), lattice.hubbard(8, 1, 0, periodic=False)],
+    ids=["spinless", "su2"],
+)
+def test_free_fermions_reach_the_exact_energy(model, start):
+    levels = np.linalg.eigvalsh(model.h1)
+    exact = sum(levels[:count].sum() for count in model.nelec)
+    opt = Optimizer(model, bond_dim=4, start=start, verbose=0).run()
+    assert opt.e_tot == pytest.approx(exact, abs=1e-6)
+    assert start == "auto" or opt.e_start > exact + 0.01
+
+
+@pytest.mark.parametrize("method", ["paper", "swap", "fiedler"])
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (lattice.hubbard(3, 2, 2), {}),
+        (lattice.hubbard(3, 2, 2), {"unrestricted": True}),
+        (lattice.spinless_ttv(4, 3, 0.4, 0.8), {}),
+    ],
+    ids=["su2", "unrestricted", "spinless"],
+)
+def test_published_methods_remove_most_of_the_error(method, model, options):
+    opt = Optimizer(model, bond_dim=8, method=method, max_cycle=8, verbose=0, **options).run()
+    exact = exact_energy(model)
+    assert (opt.start, opt.refine) == ("given", False)
+    assert {cycle.stage for cycle in opt.history[1:]} == {"descent"}
+    assert -1e-9 < opt.e_tot - exact < 0.5 * (opt.e_start - exact)
+
+
+def test_swap_layers_make_every_pair_neighbours(h8_run):
+    point, met = Point(np.eye(8)[None], *h8_run._best()[1:]), set()
+
+    class Run:
+        settings = h8_run._settings()
+
+    u, state = point[:2]
+    for _ in range(4):
+        met |= set(map(frozenset, itertools.pairwise(abs(u[0]).argmax(0))))
+        u, state = two_mode.swap_layers(Run, u, state)
+    assert len(met) == 8 * 7 // 2
+
+
+def test_auto_start_escapes_canonical_orbitals(h8_run, h8_hamiltonian, h8):
+    opt = Optimizer(h8_hamiltonian, bond_dim=8, max_cycle=0, verbose=0).run()
+    exact = fci.FCI(h8).kernel()[0]
+    assert 0 < opt.e_tot - exact < 0.1 * (h8_run.e_start - exact)
+
+
+def test_the_energy_stage_goes_below_the_descent():
+    options = {"bond_dim": 10, "start": "given", "max_cycle": 25, "verbose": 0}
+    with_it, without = (
+        Optimizer(lattice.hubbard(4, 2, 4), refine=refine, **options).run()
+        for refine in (True, False)
+    )
+    assert with_it.e_tot < without.e_tot - 1e-3
+
+
+def whole_molecule(atom, basis="sto-3g", spin=0):
+    return mean_field(gto.M(atom=atom, basis=basis, spin=spin, verbose=0))
+
+
+def test_one_orbital():
+    assert Optimizer(whole_molecule("He")).run().e_tot == pytest.approx(-2.8077839575, abs=1e-6)
+
+
+def test_linear_h3():
+    opt = Optimizer(mean_field(hydrogen_chain(3, 1.0))).run()
+    assert opt.e_tot == pytest.approx(-1.5683518645, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_triplet_carbon(seed):
+    opt = Optimizer(whole_molecule("C", spin=2), seed=seed).run()
+    assert opt.e_tot == pytest.approx(-37.2187335506, abs=1e-6)
+
+
+def test_two_electrons_in_many_orbitals():
+    mf = whole_molecule("H 0 0 0; H 0 0 0.74", "aug-cc-pvdz")
+    assert Optimizer(mf, bond_dim=100).run().e_tot == pytest.approx(
+        fci.FCI(mf).kernel()[0], abs=1e-6
+    )
+
+
+@pytest.mark.parametrize(("seed", "start"), [(0, "auto"), (1, "auto"), (2, "given")])
+def test_c2_does_not_stick_in_an_excited_state(seed, start):
+    hamiltonian = fcidump.read(shared("fcidump/gci_c2_comment-lines.fcidump"))
+    opt = Optimizer(hamiltonian, bond_dim=800, seed=seed, start=start, verbose=0).run()
+    assert opt.e_tot == pytest.approx(-75.5507848211, abs=1e-6)

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from oracles import annihilators, dense_entropies, dense_state, rotate_dense
+from systems import antisymmetric, each_sector
+
+from pyscf_gradbea.mps.entropy import bond_entropies, significant_form
+from pyscf_gradbea.mps.gradient import bea_gradient, one_particle_density
+from pyscf_gradbea.mps.guess import spread_state
+from pyscf_gradbea.mps.schmidt import schmidt_form
+from pyscf_gradbea.mps.state import MPS
+
+each_index = pytest.mark.parametrize("index", [0.5, 1, 2])
+
+
+def assert_gradient_matches(state, index, rng):
+    form, sector = significant_form(state), state.sector
+    vector, gradient = dense_state(form.state), bea_gradient(form, index)
+    generator, step = antisymmetric(rng, len(gradient), sector.norb), 5e-8
+    up, down = (
+        dense_entropies(sector, rotate_dense(sector, vector, t * generator), index).sum()
+        for t in (step, -step)
+    )
+    slope = (up - down) / (2 * step)
+    assert abs(slope) > 1e-3
+    assert np.vdot(gradient, generator) / 2 == pytest.approx(slope, abs=1e-6)
+    assert bond_entropies(form, index) == pytest.approx(dense_entropies(sector, vector, index))
+
+
+@each_sector
+@each_index
+def test_gradient_agrees_with_finite_differences(sector, index):
+    rng = np.random.default_rng(1)
+    assert_gradient_matches(spread_state(sector, 100, rng), index, rng)
+
+
+@each_sector
+@each_index
+def test_gradient_with_degenerate_schmidt_values(sector, index):
+    rng = np.random.default_rng(2)
+    state, spectra = schmidt_form(spread_state(sector, 100, rng))
+    sites = list(state.sites)
+    sites[3] = {key: block / spectra[3][key[0]][:, None] * (1 + key[0][0]) for key, block in sites[3].items()}
+    flat = MPS(sector, sites)
+    spectrum = schmidt_form(flat).spectra[3]
+    assert max(map(np.ptp, spectrum.values())) < 1e-12
+    assert max(map(len, spectrum.values())) > 1
+    assert_gradient_matches(flat, index, rng)
+
+
+@each_sector
+def test_density_matrix(sector):
+    form = schmidt_form(spread_state(sector, 6, np.random.default_rng(3)))
+    vector = dense_state(form.state).T
+    expected = np.array(
+        [[[np.vdot(a @ vector, b @ vector) for b in c] for a in c] for c in annihilators(sector)]
+    )
+    if sector.symmetry == "su2":
+        expected = expected.sum(0, keepdims=True)
+    assert one_particle_density(form) == pytest.approx(expected, abs=1e-12)

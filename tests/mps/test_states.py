@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+from oracles import annihilators, dense_entropies, dense_state, one_body, rotate_dense
+from scipy.linalg import expm
+from scipy.special import entr
+from systems import each_sector, random_rotation
+
+from pyscf_gradbea.descent.two_mode import best_angles
+from pyscf_gradbea.mps.algebra import overlap, parity, superpose
+from pyscf_gradbea.mps.correlations import mutual_information, spin_densities
+from pyscf_gradbea.mps.determinant import determinant_state
+from pyscf_gradbea.mps.gates import sweep_gates
+from pyscf_gradbea.mps.guess import spread_state, state_near
+from pyscf_gradbea.mps.projection import to_su2, to_sz
+from pyscf_gradbea.mps.schmidt import schmidt_form
+from pyscf_gradbea.mps.state import Sector, exact_bond_dim
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@each_sector
+def test_sums_and_overlaps(sector, rng):
+    a, b = (spread_state(sector, 5, rng) for _ in "ab")
+    expected = dense_state(a) - 0.7 * dense_state(b)
+    assert dense_state(superpose(a, b, -0.7)) == pytest.approx(expected / np.linalg.norm(expected))
+    assert overlap(a, b) == pytest.approx(np.vdot(dense_state(a), dense_state(b)))
+
+
+@each_sector
+@pytest.mark.parametrize("bond_dim", [1, 2, 5])
+def test_first_states_are_normalized_and_within_the_bond_dimension(sector, bond_dim, rng):
+    near = state_near(sector, rng.random((2, sector.norb)), 0.1, bond_dim, rng)
+    for state in (near, schmidt_form(spread_state(sector, 50, rng), bond_dim).state):
+        assert state.bond_dim <= bond_dim
+        assert np.linalg.norm(dense_state(state)) == pytest.approx(1)
+
+
+def test_exact_bond_dimension():
+    assert exact_bond_dim(Sector("sz", 6, (3, 3))) == 4**3
+    assert exact_bond_dim(Sector("su2", 6, (3, 3))) == 35  # multiplets on three orbitals
+    assert exact_bond_dim(Sector("spinless", 6, (1, 0))) == 2
+
+
+@pytest.mark.parametrize("nelec", [(2, 2), (3, 2), (1, 3)])
+def test_spin_projection_there_and_back(nelec, rng):
+    state = spread_state(Sector("su2", 5, nelec), 100, rng)
+    component = dense_state(state)[-1 if nelec[0] >= nelec[1] else 0]
+    expected = component / np.linalg.norm(component)
+    assert dense_state(to_sz(state))[0] == pytest.approx(expected)
+    assert overlap(to_su2(to_sz(state), 100), state) == pytest.approx(1)
+    densities = [
+        [[(a @ expected) @ (b @ expected) for b in c] for a in c]
+        for c in annihilators(state.sector)
+    ]
+    assert spin_densities(state) == pytest.approx(np.array(densities), abs=1e-12)
+
+
+@pytest.mark.parametrize("nelec", [(2, 2), (4, 1), (5, 0)])
+def test_determinant_has_the_given_density_and_parity(nelec, rng):
+    occupied = [u[:, :count] for u, count in zip(random_rotation(rng, 2, 5), nelec)]
+    density = np.array([u @ u.T for u in occupied])
+    state = determinant_state(Sector("sz", 5, nelec), density, 100)
+    assert spin_densities(state) == pytest.approx(density, abs=1e-9)
+    assert parity(state, [occupied[0][:, :1], np.zeros((5, 0))], 100) == pytest.approx(-1)
+    assert parity(state, [occupied[0][:, :2], np.zeros((5, 0))], 100) == pytest.approx(1)
+
+
+@each_sector
+def test_gates_rotate_the_state_and_the_orbitals_together(sector, rng):
+    state, spins = spread_state(sector, 100, rng), 1 + (sector.symmetry == "sz")
+    angles, identity = rng.normal(size=(sector.norb - 1, spins)), np.eye(sector.norb)
+    u, moved = sweep_gates(np.array([identity] * spins), state, 100, lambda i, _: angles[i])
+    vector, expected = dense_state(state), identity
+    for i, angle in enumerate(angles):
+        generator = np.zeros_like(u)
+        generator[:, i, i + 1], generator[:, i + 1, i] = angle, -angle
+        vector, expected = rotate_dense(sector, vector, generator), expected @ expm(-generator)
+    assert dense_state(moved) == pytest.approx(vector, abs=1e-10)
+    assert u == pytest.approx(expected)
+    h1 = rng.normal(size=(1, sector.norb, sector.norb))
+    old, new = dense_state(state).T, vector.T
+    assert np.vdot(new, one_body(sector, u.swapaxes(1, 2) @ h1 @ u) @ new) == pytest.approx(
+        np.vdot(old, one_body(sector, h1) @ old)
+    )
+
+
+@pytest.mark.parametrize("symmetry", ["su2", "sz"])
+def test_best_angle_undoes_a_rotation_of_two_orbitals(symmetry, rng):
+    sector, spins = Sector(symmetry, 2, (1, 1)), 1 + (symmetry == "sz")
+    orbitals = random_rotation(rng, spins, 2)[[0, -1], :, :1]
+    state = determinant_state(sector, orbitals @ orbitals.swapaxes(1, 2), 10)
+    u = np.array([np.eye(2)] * spins)
+    _, moved = sweep_gates(u, state, 10, lambda _, bond: best_angles(bond, spins, 0.5))
+    assert dense_entropies(sector, dense_state(state), 1)[0] > 0.1
+    assert dense_entropies(sector, dense_state(moved), 1)[0] < 1e-3
+
+
+@each_sector
+def test_mutual_information(sector, rng):
+    """The oracle moves orbital l next to orbital k by a fermionic exchange."""
+    state = to_sz(spread_state(sector, 100, rng))
+    vector, size = dense_state(state), 2 if sector.symmetry == "spinless" else 4
+
+    def entropy(vector, first, count):
+        matrix = np.moveaxis(vector.reshape(size**first, size**count, -1), 1, 0)
+        return entr(np.linalg.svd(matrix.reshape(size**count, -1), compute_uv=False) ** 2).sum()
+
+    found = mutual_information(state)
+    for k, l in (0, 1), (0, 3), (1, 4):
+        swap = np.zeros((1, sector.norb, sector.norb))
+        swap[0, k + 1, l] += np.pi / 2
+        swap[0, l, k + 1] -= np.pi / 2
+        pair = entropy(rotate_dense(state.sector, vector, swap), k, 2)
+        assert found[l, k] == pytest.approx(entropy(vector, k, 1) + entropy(vector, l, 1) - pair)

@@ -1,0 +1,115 @@
+"""Inputs and helpers that several test files share."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from pyscf import gto, scf
+from scipy.linalg import expm
+
+from pyscf_gradbea import Hamiltonian
+from pyscf_gradbea.backend.engine import Engine
+from pyscf_gradbea.backend.resources import plan_resources
+from pyscf_gradbea.mps.state import Sector
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+SHARED = ROOT.parent / "shared"
+GRADBEA = [sys.executable, "-m", "pyscf_gradbea"]
+
+SECTORS = [
+    Sector("su2", 5, (2, 2)),
+    Sector("su2", 5, (3, 2)),
+    Sector("su2", 5, (4, 2)),
+    Sector("sz", 5, (3, 2)),
+    Sector("spinless", 6, (3, 0)),
+]
+each_sector = pytest.mark.parametrize("sector", SECTORS, ids=lambda s: f"{s.symmetry}{s.nelec}")
+
+
+def shared(name):
+    if not (SHARED / name).exists():
+        pytest.skip(f"needs ../shared/{name}, which is not part of the repository")
+    return SHARED / name
+
+
+def hydrogen_chain(count, spacing, **options):
+    atoms = [("H", (0, 0, spacing * i)) for i in range(count)]
+    return gto.M(atom=atoms, basis="sto-3g", spin=count % 2, verbose=0, **options)
+
+
+def mean_field(mol):
+    return scf.RHF(mol).run(conv_tol=1e-12)
+
+
+def antisymmetric(rng, spins, norb):
+    matrices = rng.normal(size=(spins, norb, norb))
+    return matrices - matrices.swapaxes(1, 2)
+
+
+def random_rotation(rng, spins, norb):
+    return expm(antisymmetric(rng, spins, norb))
+
+
+def random_integrals(rng, norb):
+    h1, factors = rng.normal(size=(norb, norb)), rng.normal(size=(2 * norb, norb, norb))
+    factors = factors + factors.swapaxes(1, 2)
+    return h1 + h1.T, np.einsum("pij,pkl->ijkl", factors, factors) / (8 * norb)
+
+
+def random_hamiltonian(rng, norb, nelec):
+    return Hamiltonian(*random_integrals(rng, norb), nelec, rng.normal())
+
+
+def density_model(rng, norb, nelec):
+    """Random hopping, with random interactions between densities."""
+    couplings, eri = rng.normal(size=(norb, norb)), np.zeros((norb,) * 4)
+    i, j = np.indices((norb, norb))
+    eri[i, i, j, j] = (couplings + couplings.T) / 3
+    return Hamiltonian(random_integrals(rng, norb)[0], eri, nelec, rng.normal())
+
+
+def engine_for(hamiltonian, sector, **changes):
+    resources = plan_resources(hamiltonian, sector, 100, 1, 1, None)
+    return Engine(sector, resources._replace(**changes), seed=1)
+
+
+def gradbea(*arguments, status=0, **options):
+    done = subprocess.run([*GRADBEA, *map(str, arguments)], capture_output=True, **options)
+    assert b"Traceback" not in done.stderr, done.stderr.decode()
+    assert done.returncode == status, done.stderr.decode()
+    return done
+
+
+def in_process(capsys, *arguments, status=0):
+    """The command line without a new interpreter. Returns its JSON, or else its error output."""
+    from pyscf_gradbea.cli import main
+
+    found = main([str(argument) for argument in arguments])
+    output = capsys.readouterr()
+    assert found == status, output.err
+    return json.loads(output.out) if "--json" in arguments and not status else output.err
+
+
+def wait_for(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+
+
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def workers_of(pid=None):
+    """The descendants of a process: for each engine its keeper, then block2's own process."""
+    return [child for child in psutil.Process(pid).children(recursive=True) if not is_gone(child)]

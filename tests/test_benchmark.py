@@ -1,0 +1,60 @@
+import hashlib
+import threading
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+
+import pytest
+from systems import in_process
+
+from pyscf_gradbea import InputError
+from pyscf_gradbea.benchmark.download import PublishedFile, fetch
+
+CONTENT = b"hello\n"
+GIT_BLOB = "ce013625030ba8dba906f756967f9e9ca394464a"  # from git hash-object
+
+
+@pytest.fixture
+def served(tmp_path, monkeypatch):
+    (tmp_path / "served").mkdir()
+    (tmp_path / "served" / "file").write_bytes(CONTENT)
+    handler = partial(SimpleHTTPRequestHandler, directory=tmp_path / "served")
+    with HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        monkeypatch.setenv("GRADBEA_DATA_URL", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        yield tmp_path / "served" / "file"
+        server.shutdown()
+
+
+@pytest.mark.parametrize("checksum", [GIT_BLOB, hashlib.sha256(CONTENT).hexdigest()])
+def test_download_is_checked_and_cached(served, checksum):
+    with pytest.raises(InputError, match="published checksum"):
+        fetch(PublishedFile("file", checksum[::-1]))
+    path = fetch(PublishedFile("file", checksum))
+    served.unlink()
+    assert fetch(PublishedFile("file", checksum)).read_bytes() == CONTENT
+    path.write_bytes(b"changed")
+    with pytest.raises(InputError, match="delete it"):
+        fetch(PublishedFile("file", checksum))
+
+
+def test_a_failed_download_says_what_to_do(served, capsys):
+    message = in_process(capsys, "benchmark", "fe2s2", status=2)
+    assert "/Fe2S2/fe2s2" in message
+    assert f"save it as {served.parents[1] / 'cache' / 'pyscf-gradbea' / 'fe2s2'}" in message
+
+
+def test_runs_resume_stand_side_by_side_and_verify(tmp_path, capsys):
+    common = "benchmark", "ttv4", "-D", 6, "-o", tmp_path, "--json"
+    first = in_process(capsys, *common, "--method", "paper", "--max-cycle", 1)["runs"][0]
+    in_process(capsys, *common, "--method", "swap", "--max-cycle", 1)
+    paper, swap = in_process(capsys, *common, "--method", "paper", "--max-cycle", 3)["runs"]
+    assert (paper["cycles"], swap["cycles"]) == (3, 1)
+    assert paper["energy"] < first["energy"]
+    assert f"{swap['energy']:.6f}" in (tmp_path / "results.md").read_text()
+    assert (tmp_path / "results.png").read_bytes().startswith(b"\x89PNG")
+    found = in_process(
+        capsys, "benchmark", "ttv4", "--verify", tmp_path / f"{paper['run']}.h5", "--json"
+    )
+    assert found["energy"] == pytest.approx(found["stored_energy"], abs=1e-9)

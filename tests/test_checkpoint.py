@@ -1,0 +1,135 @@
+import os
+import shutil
+from dataclasses import asdict
+
+import h5py
+import numpy as np
+import pytest
+from pyscf import scf
+from systems import FIXTURES, hydrogen_chain
+
+from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
+from pyscf_gradbea import Hamiltonian, InputError, lattice
+from pyscf_gradbea.hamiltonian.rotation_file import read_rotation
+
+
+@pytest.fixture
+def chkfile(h8_run, tmp_path):
+    return shutil.copy(h8_run.chkfile, tmp_path / "copy.h5")
+
+
+def assert_same_history(found, expected):
+    np.testing.assert_equal(list(map(asdict, found)), list(map(asdict, expected)))
+
+
+def test_restore_and_go_on(h8_run, h8_hamiltonian, chkfile):
+    opt = Optimizer(h8_hamiltonian, chkfile=chkfile, max_cycle=9, verbose=0).restore()
+    for name in ("e_tot", "e_start", "bea", "stop_reason", "bond_dim", "start"):
+        assert getattr(opt, name) == getattr(h8_run, name)
+    assert np.array_equal(opt.u, h8_run.u)
+    opt.kernel()
+    assert len(opt.history) == 10
+    assert_same_history(opt.history[:7], h8_run.history)
+    assert np.all(np.diff([cycle.seconds for cycle in opt.history]) > 0)
+    assert opt.e_tot < h8_run.e_tot
+    assert Optimizer(h8_hamiltonian).restore(chkfile).e_tot == opt.e_tot
+
+
+@pytest.mark.parametrize("bond_dim", [4, 16])
+def test_going_on_at_another_bond_dimension(bond_dim, h8_run, h8_hamiltonian, chkfile):
+    opt = (
+        Optimizer(h8_hamiltonian, bond_dim=bond_dim, max_cycle=1, verbose=0).restore(chkfile).run()
+    )
+    assert opt._best().state.bond_dim == bond_dim
+    assert np.sign(h8_run.e_tot - opt.e_tot) == np.sign(bond_dim - 8)
+
+
+def test_another_hamiltonian(h8_run, h8, h8_hamiltonian, chkfile):
+    own = h8_hamiltonian
+    shifted = Hamiltonian(own.h1 + 0.01 * np.eye(8), own.eri, 8, own.ecore)
+    with pytest.raises(InputError, match="another Hamiltonian.*strict=False"):
+        Optimizer(shifted).restore(chkfile)
+    opt = Optimizer(shifted, verbose=0).restore(chkfile, strict=False)
+    assert opt.e_tot == pytest.approx(h8_run.e_tot + 0.08, abs=1e-9)
+    assert opt.run(max_cycle=1).e_tot <= h8_run.e_tot + 0.08 + 1e-9
+    with pytest.raises(InputError, match="another Hamiltonian, with 8 orbitals"):
+        Optimizer(lattice.hubbard(3, 2, 4)).restore(chkfile, strict=False)
+    with pytest.raises(InputError, match="symmetry='su2'"):
+        Optimizer(h8, symmetry="sz").restore(chkfile)
+
+
+def test_rounded_integrals_are_the_same_hamiltonian(h8_run, h8_hamiltonian, chkfile):
+    own = h8_hamiltonian
+    opt = Optimizer(Hamiltonian(own.h1.round(7), own.eri.round(7), 8, own.ecore + 5e-6)).restore(
+        chkfile
+    )
+    assert len(opt.history) == len(h8_run.history)
+    assert opt.e_tot == pytest.approx(h8_run.e_tot + 5e-6, abs=1e-6)
+
+
+def test_damage_is_refused_or_harmless(h8_run, h8_hamiltonian, chkfile):
+    data, rng, refused = chkfile.read_bytes(), np.random.default_rng(0), 0
+    for at in rng.integers(len(data), size=100):
+        chkfile.write_bytes(
+            data[:at] if at % 10 == 0 else data[:at] + bytes([data[at] ^ 16]) + data[at + 1 :]
+        )
+        try:
+            opt = Optimizer(h8_hamiltonian).restore(chkfile)
+        except InputError:
+            refused += 1
+        else:
+            assert np.array_equal(opt.u, h8_run.u)
+            assert_same_history(opt.history, h8_run.history)
+    assert refused > 30
+
+
+def test_a_newer_format_is_neither_read_nor_overwritten(h8_hamiltonian, chkfile, no_worker):
+    with h5py.File(chkfile, "r+") as file:
+        file["gradbea"].attrs["format_version"] = 99
+    opt = Optimizer(h8_hamiltonian, chkfile=chkfile)
+    for action in (opt.restore, opt.kernel):
+        with pytest.raises(InputError, match="newer"):
+            action()
+
+
+def test_a_file_that_is_no_hdf5_is_not_overwritten(h8_file, no_worker):
+    with pytest.raises(InputError, match="no HDF5"):
+        Optimizer.from_fcidump(h8_file, chkfile=h8_file).run()
+
+
+def test_sharing_pyscfs_chkfile(tmp_path):
+    mf = scf.RHF(hydrogen_chain(4, 1.5)).run(chkfile=str(tmp_path / "shared.chk"))
+    opt = Optimizer(mf, bond_dim=3, max_cycle=3, chkfile=mf.chkfile).run()
+    assert np.array_equal(scf.chkfile.load_scf(mf.chkfile)[1]["mo_coeff"], mf.mo_coeff)
+    mf.dump_chk(vars(mf))
+    assert np.array_equal(Optimizer(mf).restore(mf.chkfile).mo_coeff, opt.mo_coeff)
+
+
+def test_a_full_disk_loses_nothing(h8_run, h8_hamiltonian, chkfile, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    opt = Optimizer(h8_hamiltonian, chkfile=chkfile, max_cycle=8, verbose=0).restore()
+    with pytest.warns(UserWarning, match="No space left"):
+        assert opt.run().e_tot < h8_run.e_tot
+    assert_same_history(Optimizer(h8_hamiltonian).restore(chkfile).history, h8_run.history)
+    assert list(chkfile.parent.iterdir()) == [chkfile]
+
+
+@pytest.mark.parametrize(
+    ("name", "model"),
+    [
+        ("su2", lattice.hubbard(5, 1, 4)),
+        ("unrestricted", lattice.hubbard(3, 2, 4)),
+        ("spinless", lattice.spinless_ttv(3, 3, 0.4, 0.8)),
+    ],
+)
+def test_files_of_format_1_still_open(name, model):
+    opt = Optimizer(model, verbose=0).restore(FIXTURES / f"checkpoint-1-{name}.h5")
+    assert (opt.bond_dim, len(opt.history), opt.stop_reason) == (4, 4, "max_cycle")
+    u = read_rotation(FIXTURES / f"rotation-1-{name}.txt")
+    assert u.squeeze() == pytest.approx(opt.u, abs=1e-15)
+    with opt._running(opt._settings()) as run:
+        energy = run.engine.expectation(model.rotated(u), opt._best().state)
+    assert energy == pytest.approx(opt.e_tot, abs=1e-9)

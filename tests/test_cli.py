@@ -1,0 +1,141 @@
+import contextlib
+import json
+import os
+import pty
+import signal
+import subprocess
+import termios
+
+import numpy as np
+import pytest
+from kill_runs import VICTIMS, kill_once
+from oracles import exact_energy
+from systems import GRADBEA, gradbea, in_process, wait_for
+
+from pyscf_gradbea import fcidump, lattice
+
+MODEL = lattice.hubbard(3, 2, 4)
+QUICK = "-D", "6", "--max-cycle", "2", "--start", "given"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fcidump.write("in", MODEL)
+    return tmp_path
+
+
+@pytest.mark.parametrize("flags", [(), ("--unrestricted",)])
+def test_a_pipeline(flags, capsys, folder):
+    found = in_process(
+        capsys, "optimize", "in", "-o", "out", "--chkfile", "chk", "--json", *QUICK, *flags
+    )
+    assert found["e_tot"] < found["e_start"]
+    assert (found["bond_dim"], found["norb"], found["cycles"]) == (6, 6, 2)
+    assert (found["converged"], found["stop_reason"]) == (False, "max_cycle")
+    assert found["symmetry"] == ("sz" if flags else "su2")
+    assert exact_energy(fcidump.read("out")) == pytest.approx(exact_energy(MODEL))
+
+    np.save("u.npy", np.loadtxt(found["rotation"]).reshape(-1, 6, 6))
+    for rotation in (found["rotation"], "chk", "u.npy"):
+        in_process(capsys, "rotate", "in", rotation, "-o", "again")
+        assert (folder / "again").read_bytes() == (folder / "out").read_bytes()
+
+    assert in_process(capsys, "info", "chk", "--json")["e_tot"] == found["e_tot"]
+    assert in_process(capsys, "info", "out", "--json")["layout"] == (
+        "blocks" if flags else "restricted"
+    )
+    ladder = in_process(capsys, "energy", "in", "--chkfile", "chk", "-D", "6,12", "64", "--json")
+    assert [row["bond_dim"] for row in ladder["results"]] == [6, 12, 64]
+    assert ladder["results"][0]["energy"] <= found["e_tot"]
+    assert ladder["extrapolation"]["energy"] == pytest.approx(exact_energy(MODEL), abs=1e-7)
+
+
+def test_standard_input_and_output(folder):
+    done = gradbea("optimize", "-", "-o", "-", *QUICK, input=(folder / "in").read_bytes())
+    (folder / "out").write_bytes(done.stdout)
+    assert exact_energy(fcidump.read("out")) == pytest.approx(exact_energy(MODEL))
+    assert b"BLAS" in done.stderr
+    assert b"\r" not in done.stderr
+
+
+def test_a_terminal_gets_a_bar():
+    ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 100))
+    with subprocess.Popen([*GRADBEA, "optimize", "in", "-o", "out", *QUICK], stderr=theirs):
+        os.close(theirs)
+        shown = b""
+        with contextlib.suppress(OSError):
+            while chunk := os.read(ours, 1000):
+                shown += chunk
+    assert b"cycle 2 of at most 2" in shown
+    assert b"two-site" not in shown
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("optimize missing -o out", "No such file"),
+        ("optimize . -o out", "directory"),
+        ("optimize in -o in", "both the input and the output"),
+        ("optimize in -o link", "both the input and the output"),
+        ("optimize in -o out --chkfile out", "both the output and the chkfile"),
+        ("optimize in -o nowhere/out", "cannot write"),
+        ("optimize in -o .", "directory"),
+        ("optimize in -o - --json", "standard output"),
+        ("optimize in -o out --resume", "--chkfile"),
+        ("optimize in -o out -D 0", "bond_dim"),
+        ("optimize in -o out --nelec 13", "impossible"),
+        ("optimize in -o out --start best", "auto, given or a rotation file"),
+        ("optimize in -o out --symmetry spinless", "fully polarized"),
+        ("optimize in -o out --max-memory 1", "max_memory"),
+        ("optimize in -o out --chkfile matrix --resume", "no HDF5"),
+        ("energy in -D 8 -3", "bond_dim"),
+        ("rotate in matrix -o out", r"shape (6, 6)"),
+        ("rotate in in -o out", "numbers"),
+        ("info matrix", "line 1"),
+        ("plot in", "no checkpoint"),
+    ],
+)
+def test_mistakes(arguments, cause, capsys, folder, no_worker):
+    (folder / "link").symlink_to("in")
+    np.savetxt("matrix", np.eye(3))
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    message = in_process(capsys, *arguments.split(), status=2)
+    assert message.startswith("error: ")
+    assert cause in message
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_saves_the_best_result(number, folder, capsys):
+    arguments = "optimize in -o out -D 6 --conv-tol 0 --max-cycle 100000 --chkfile chk --json"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([*GRADBEA, *arguments.split()], **pipes) as job:
+        try:
+            wait_for((folder / "chk").exists)
+            job.send_signal(number)
+            output, errors = job.communicate(timeout=60)
+        finally:
+            job.kill()
+    assert job.returncode == 0
+    assert "warning: stopped" in errors
+    found, saved = json.loads(output), in_process(capsys, "info", "chk", "--json")
+    assert found["stop_reason"] == saved["stop_reason"] == "interrupted"
+    assert found["e_tot"] == saved["e_tot"]
+    assert exact_energy(fcidump.read("out")) == pytest.approx(exact_energy(MODEL))
+
+
+@pytest.mark.parametrize("victim", VICTIMS)
+def test_kill_9(victim, folder):
+    assert kill_once(folder, victim, 0.1 * len(victim), after_checkpoint=True) > 0
+
+
+def test_two_jobs_in_one_folder(capsys):
+    fcidump.write("other", lattice.hubbard(3, 2, 8))
+    commands = [
+        ["optimize", name, "-o", f"{name}.out", "--json", *QUICK] for name in ("in", "other")
+    ]
+    jobs = [subprocess.Popen([*GRADBEA, *command], stdout=subprocess.PIPE) for command in commands]
+    together = [json.loads(job.communicate()[0])["e_tot"] for job in jobs]
+    assert together == [in_process(capsys, *command)["e_tot"] for command in commands]

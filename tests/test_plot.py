@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from matplotlib import image, pyplot
+from systems import in_process
+
+from pyscf_gradbea import plot
+from pyscf_gradbea.descent.records import DMRGResult
+
+
+@pytest.fixture
+def ax():
+    yield pyplot.subplots()[1]
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("name", ["energy", "bea"])
+def test_by_cycle(name, h8_run, ax):
+    assert getattr(plot, name)(h8_run, ax) is ax
+    assert list(ax.lines[0].get_ydata()) == [getattr(cycle, name) for cycle in h8_run.history]
+
+
+def test_before_and_after(h8_run, ax):
+    before, after = plot.entropy_profile(h8_run.chkfile).lines
+    best = min(h8_run.history, key=lambda cycle: cycle.energy)
+    assert before.get_ydata() == pytest.approx(h8_run.history[0].von_neumann)
+    assert after.get_ydata() == pytest.approx(best.von_neumann)
+    assert np.array_equal(plot.rotation(h8_run, ax).images[0].get_array(), h8_run.u)
+    before, after = (
+        plot.mutual_information(h8_run, when=x).images[0].get_array() for x in ("before", "after")
+    )
+    distance = abs(np.subtract.outer(range(8), range(8)))
+    assert np.sum(after * distance) < np.sum(before * distance)
+
+
+def test_extrapolation(ax):
+    plot.extrapolation([DMRGResult(8, -1.0, -1.0, 2e-3), DMRGResult(16, -1.5, -1.5, 1e-3)], ax)
+    assert ax.lines[0].get_xydata()[0] == pytest.approx([0, -2])
+
+
+def test_summary_figure(h8_run, tmp_path, capsys):
+    in_process(capsys, "plot", h8_run.chkfile, "-o", tmp_path / "summary.png")
+    assert image.imread(tmp_path / "summary.png").std() > 0.05
