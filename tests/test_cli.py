@@ -48,7 +48,8 @@ def test_a_pipeline(flags, capsys, folder):
     ladder = in_process(capsys, "energy", "in", "--chkfile", "chk", "-D", "6,12", "64", "--json")
     assert [row["bond_dim"] for row in ladder["results"]] == [6, 12, 64]
     assert ladder["results"][0]["energy"] <= found["e_tot"]
-    assert ladder["extrapolation"]["energy"] == pytest.approx(exact_energy(MODEL), abs=1e-7)
+    exact = exact_energy(MODEL, total_spin=not flags)  # this lattice's lowest state is a triplet
+    assert ladder["extrapolation"]["energy"] == pytest.approx(exact, abs=1e-7)
 
 
 def test_standard_input_and_output(folder):

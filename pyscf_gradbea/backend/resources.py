@@ -46,8 +46,8 @@ def product_channels(hamiltonian: Hamiltonian, symmetry: str) -> float:
 
 
 def conventional_channels(sector: Sector) -> float:
-    """How many operators the conventional MPO stores at the middle of the chain."""
-    return {"su2": 1.0, "sz": 2.0, "spinless": 0.5}[sector.symmetry] * sector.norb**2 / 2
+    """The number of product channels that cost as much as the conventional MPO, as measured."""
+    return {"su2": 1.0, "sz": 2.0, "spinless": 0.9}[sector.symmetry] * sector.norb**2 / 2
 
 
 def prefers_products(hamiltonian: Hamiltonian, sector: Sector) -> bool:
@@ -66,7 +66,7 @@ def estimate_megabytes(
         fixed = 6000 * channels * norb + min(1e9, channels * norb * operator)
     else:
         channels = conventional_channels(sector)
-        fixed = {"su2": 400, "sz": 1200, "spinless": 200}[sector.symmetry] * norb**4
+        fixed = {"su2": 500, "sz": 1400, "spinless": 300}[sector.symmetry] * norb**4
     working = (8 if sector.symmetry == "spinless" else 24) * channels * operator
     return 400 + (fixed + working) / MB, 0.7 * norb * channels * operator / MB
 

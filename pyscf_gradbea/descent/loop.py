@@ -38,7 +38,8 @@ def _stages(run: Run, restart: bool) -> Iterator[None]:
     run.enforce_deadline()
     if restart or run.history[-1].stage == "trial":
         first_cycle_from(run, run.best)
-    if not trials or run.settings.method != "gradbea":
+    exact = run.history[-1].discarded_weight < NOTHING_DISCARDED
+    if exact or not trials or run.settings.method != "gradbea":
         yield from _attempt(run)
         return
     yield

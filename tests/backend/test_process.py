@@ -9,7 +9,8 @@ import pytest
 from systems import engine_for, is_gone, wait_for, workers_of
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError, WorkerError, lattice
-from pyscf_gradbea.backend.messages import Integrals
+from pyscf_gradbea.descent.schedules import relaxing_sweeps
+from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.state import Sector
 
 
@@ -59,10 +60,11 @@ def test_a_sudden_end_keeps_the_best_result(endless, scratch, victim, number, er
 
 
 def test_last_words(scratch):
-    sector = Sector("su2", 4, (2, 2))
-    with engine_for(lattice.hubbard(2, 2, 4), sector) as engine:
-        with pytest.raises(WorkerError, match="SIGABRT(.|\n)*Assertion"):
-            engine._call("set_hamiltonian", Integrals(np.zeros((2, 4, 4)), (np.zeros(7),)))
+    model, sector = lattice.hubbard(4, 2, 4), Sector("su2", 8, (4, 4))
+    state = spread_state(sector, 50, np.random.default_rng(0))
+    with engine_for(model, sector, stack_bytes=20000) as engine:
+        with pytest.raises(WorkerError, match="(?s)worker died.*exceeding allowed memory"):
+            engine.sweep(model, state, relaxing_sweeps(50, 1e-6))
         assert not engine.worker.alive
     assert not list(scratch.iterdir())
 

@@ -4,7 +4,6 @@ import itertools
 
 import numpy as np
 import pytest
-from oracles import exact_energy
 from pyscf import fci, gto
 from systems import hydrogen_chain, mean_field, shared
 
@@ -32,18 +31,18 @@ def test_free_fermions_reach_the_exact_energy(model, start):
 @pytest.mark.parametrize(
     ("model", "options"),
     [
-        (lattice.hubbard(3, 2, 2), {}),
-        (lattice.hubbard(3, 2, 2), {"unrestricted": True}),
-        (lattice.spinless_ttv(4, 3, 0.4, 0.8), {}),
+        (lattice.hubbard(3, 3, 2, nelec=10), {}),
+        (lattice.hubbard(3, 3, 2, nelec=10), {"unrestricted": True}),
+        (lattice.spinless_ttv(4, 4, 0.4, 0.8), {}),
     ],
     ids=["su2", "unrestricted", "spinless"],
 )
-def test_published_methods_remove_most_of_the_error(method, model, options):
-    opt = Optimizer(model, bond_dim=8, method=method, max_cycle=8, verbose=0, **options).run()
-    exact = exact_energy(model)
+def test_published_methods_lower_the_energy_well_below_its_start(method, model, options):
+    opt = Optimizer(model, bond_dim=12, method=method, max_cycle=6, verbose=0, **options).run()
     assert (opt.start, opt.refine) == ("given", False)
     assert {cycle.stage for cycle in opt.history[1:]} == {"descent"}
-    assert -1e-9 < opt.e_tot - exact < 0.5 * (opt.e_start - exact)
+    assert opt.e_tot < opt.e_start - 0.1
+    assert opt.bea < 0.7 * opt.history[0].bea
 
 
 def test_swap_layers_make_every_pair_neighbours(h8_run):

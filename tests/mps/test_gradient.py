@@ -39,7 +39,10 @@ def test_gradient_with_degenerate_schmidt_values(sector, index):
     rng = np.random.default_rng(2)
     state, spectra = schmidt_form(spread_state(sector, 100, rng))
     sites = list(state.sites)
-    sites[3] = {key: block / spectra[3][key[0]][:, None] * (1 + key[0][0]) for key, block in sites[3].items()}
+    sites[3] = {
+        key: block / spectra[3][key[0]][:, None] * (1 + key[0][0])
+        for key, block in sites[3].items()
+    }
     flat = MPS(sector, sites)
     spectrum = schmidt_form(flat).spectra[3]
     assert max(map(np.ptp, spectrum.values())) < 1e-12

@@ -1,0 +1,72 @@
+"""What the benchmark scripts share: their systems, and a watch on time and memory."""
+
+import argparse
+import contextlib
+import threading
+import time
+from pathlib import Path
+
+import psutil
+from pyscf import gto, scf
+from pyscf.tools.fcidump import from_scf
+
+from pyscf_gradbea import GradBEAOrbitalOptimizer, fcidump
+from pyscf_gradbea.benchmark.cases import CASES
+
+
+def parser(description):
+    found = argparse.ArgumentParser(description=description)
+    found.add_argument("--fe2s2", metavar="FCIDUMP", help="default: the published file")
+    found.add_argument("--fe4s4", metavar="FCIDUMP", help="default: the published file")
+    return found
+
+
+def cluster(arguments, name):
+    return CASES[name].hamiltonian(getattr(arguments, name))
+
+
+def hydrogen_chain(count, folder):
+    """1.6 Å apart in STO-6G, as an FCIDUMP in canonical orbitals."""
+    atoms = [("H", (0, 0, 1.6 * i)) for i in range(count)]
+    path = Path(folder, f"h{count}.fcidump")
+    from_scf(scf.RHF(gto.M(atom=atoms, basis="sto-6g", verbose=0)).run(), str(path))
+    return fcidump.read(path)
+
+
+def used_megabytes():
+    """Of this process and its descendants, with their scratch folders that are in memory."""
+    own, total = psutil.Process(), 0
+    for process in (own, *own.children(recursive=True)):
+        with contextlib.suppress(psutil.Error):
+            total += process.memory_info().rss
+    with contextlib.suppress(OSError):
+        total += sum(x.stat().st_size for x in Path("/dev/shm").glob(f"gradbea-{own.pid}-*/*/*"))
+    return total / 1e6
+
+
+class Watch:
+    """In a `with` block, measures `seconds` and the peak of `megabytes`."""
+
+    def __enter__(self):
+        self.megabytes, self._began, self._done = 0.0, time.monotonic(), threading.Event()
+        threading.Thread(target=self._sample, daemon=True).start()
+        return self
+
+    def _sample(self):
+        while not self._done.wait(0.5):
+            self.megabytes = max(self.megabytes, used_megabytes())
+
+    def __exit__(self, *_):
+        self.seconds = time.monotonic() - self._began
+        self._done.set()
+
+
+def optimize(hamiltonian, **options):
+    with Watch() as watch:
+        optimizer = GradBEAOrbitalOptimizer(hamiltonian, **{"verbose": 0} | options).run()
+    return optimizer, watch
+
+
+def phases(seconds, total):
+    shares = dict(seconds) | {"python": total - sum(seconds.values())}
+    return ", ".join(f"{name} {value / total:.0%}" for name, value in shares.items())

@@ -1,0 +1,121 @@
+"""Our speed against plain block2's and the paper's protocol, as ratios. Needs a quiet machine."""
+
+import contextlib
+import json
+import subprocess
+import sys
+import tempfile
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+
+from common import Watch, cluster, optimize, parser, phases
+
+from pyscf_gradbea import fcidump, lattice
+from pyscf_gradbea.backend.messages import Sweep
+from pyscf_gradbea.descent.energy_stage import energy_cycles
+from pyscf_gradbea.descent.entropy_stage import fast_cycles
+from pyscf_gradbea.optimizer import GradBEAOrbitalOptimizer
+
+FE4S4_EXACT = -327.244
+
+
+def plain(hamiltonian, bond_dim, threads, form, start=None):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "FCIDUMP")
+        fcidump.write(path, hamiltonian)
+        if start:
+            start.save_mps(f"{path}.mps")
+        arguments = path, bond_dim, threads, form, "sweep" if start else "ten"
+        script = Path(__file__).with_name("plain_block2.py")
+        output = subprocess.check_output([sys.executable, script, *map(str, arguments)])
+    return json.loads(output.splitlines()[-1])
+
+
+def sweep(arguments):
+    """Two two-site sweeps on Fe2S2 at D = 100 and one thread, all from one state."""
+    hamiltonian = cluster(arguments, "fe2s2")
+    start, _ = optimize(hamiltonian, bond_dim=100, start="given", max_cycle=0)
+    with start._running(replace(start._settings(), threads=1)) as run:
+        run.sweep(*start._best()[:2], [Sweep(2, 100, 1e-5, 1e-6), Sweep(2, 100, 0, 1e-6)])
+        ours = run.engine.seconds["dmrg"]
+        print(f"ours: {ours:.1f} s ({run.engine.worker.blas})")
+    for form in ("default", "conventional"):
+        seconds = plain(hamiltonian, 100, 1, form, start)["seconds"]
+        print(f"block2, {form} MPO: {seconds:.1f} s, {seconds / ours:.1f} times ours")
+
+
+def fe2s2(arguments):
+    """A whole optimization in half the time of one plain run, at D = 100."""
+    hamiltonian = cluster(arguments, "fe2s2")
+    runs = {form: plain(hamiltonian, 100, 2, form) for form in ("default", "conventional")}
+    for form, run in runs.items():
+        print(f"block2, {form} MPO: {run['energy']:.6f} in {run['seconds']:.0f} s")
+    allowed = runs["default"]["seconds"] / 2
+    opt, watch = optimize(hamiltonian, bond_dim=100, threads=2, max_time=allowed)
+    print(f"ours: {opt.e_tot:.6f} in {watch.seconds / allowed:.2f} of the {allowed:.0f} s allowed")
+    print(" ", phases(opt._seconds, watch.seconds))
+
+
+def fe4s4(arguments):
+    """Errors on Fe4S4: ours at D = 64 in 30 minutes, and plain block2's at each D that fits."""
+    hamiltonian = cluster(arguments, "fe4s4")
+    opt, watch = optimize(hamiltonian, bond_dim=64, threads=2, max_time=1800)
+    print(f"ours: error {opt.e_tot - FE4S4_EXACT:.4f};", phases(opt._seconds, watch.seconds))
+    for bond_dim in (64, 100, 150, 200, 300):
+        run = plain(hamiltonian, bond_dim, 2, "default")
+        error = run["energy"] - FE4S4_EXACT
+        print(f"block2, D = {bond_dim}: error {error:.4f} in {run['seconds']:.0f} s")
+        if run["seconds"] > 1800:
+            break
+
+
+def paper(arguments):
+    """How soon the default method passes the energy of 25 cycles of the paper's protocol."""
+    systems = {
+        "Hubbard 4x4": (lattice.hubbard(4, 4, 4), 64),
+        "Fe2S2": (cluster(arguments, "fe2s2"), 100),
+    }
+    for name, (hamiltonian, bond_dim) in systems.items():
+        options = {"bond_dim": bond_dim, "threads": 2}
+        slow, watch = optimize(hamiltonian, method="paper", max_cycle=25, conv_tol=0, **options)
+
+        def stop_once_past(envs, goal=slow.e_tot):
+            if envs["e_tot"] < goal:
+                raise KeyboardInterrupt
+
+        fast = GradBEAOrbitalOptimizer(hamiltonian, callback=stop_once_past, verbose=0, **options)
+        with Watch() as ours, contextlib.suppress(KeyboardInterrupt):
+            fast.run()
+        print(
+            f"{name}: paper {slow.e_tot:.6f} in {watch.seconds:.0f} s; default {fast.e_tot:.6f} "
+            f"in {ours.seconds / watch.seconds:.2f} of that"
+        )
+
+
+def threads(arguments):
+    """Two threads against one on Fe4S4 at D = 128: a cycle of descent and two of the energy stage."""
+    hamiltonian, seconds = cluster(arguments, "fe4s4"), []
+    opt = GradBEAOrbitalOptimizer(hamiltonian, bond_dim=128, max_cycle=0, verbose=0)
+    (opt.restore(arguments.checkpoint) if arguments.checkpoint else opt).run()
+    for count in (1, 2):
+        with (
+            opt._running(replace(opt._settings(), threads=count), opt._progress) as run,
+            Watch() as watch,
+        ):
+            next(fast_cycles(run))
+            list(islice(energy_cycles(run), 2))
+        seconds.append(watch.seconds)
+        print(f"{count} threads: {watch.seconds:.0f} s;", phases(run.engine.seconds, watch.seconds))
+    print(f"two threads are {seconds[0] / seconds[1]:.2f} times as fast")
+
+
+if __name__ == "__main__":
+    measures = {measure.__name__: measure for measure in (sweep, fe2s2, paper, threads, fe4s4)}
+    options = parser(__doc__)
+    options.add_argument("names", nargs="*", help=f"any of {', '.join(measures)}; default: all")
+    options.add_argument("--checkpoint", help="of Fe4S4, from which `threads` then starts")
+    arguments = options.parse_args()
+    for name in arguments.names or measures:
+        print(f"\n{measures[name].__doc__}", flush=True)
+        measures[name](arguments)
