@@ -37,7 +37,8 @@ if __name__ == "__main__":
             (f"after {c.seconds:.0f} s" for c in opt.history if c.energy <= target), "NEVER"
         )
         print(
-            f"{name}, D = {opt.bond_dim}, {opt.threads} threads: {opt.e_start:.6f} -> {opt.e_tot:.6f} "
-            f"({opt.stop_reason}, {len(opt.history) - 1} cycles, {watch.seconds:.0f} s, "
-            f"{watch.megabytes:.0f} MB); passed {target} {passed}\n  {phases(opt._seconds, watch.seconds)}"
+            f"{name}, D = {opt.bond_dim}, {opt.threads} threads: {opt.e_start:.6f} -> "
+            f"{opt.e_tot:.6f} ({opt.stop_reason}, {len(opt.history) - 1} cycles, "
+            f"{watch.seconds:.0f} s, {watch.megabytes:.0f} MB); passed {target} {passed}"
         )
+        print(" ", phases(opt._seconds, watch.seconds))

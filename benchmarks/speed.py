@@ -94,7 +94,7 @@ def paper(arguments):
 
 
 def threads(arguments):
-    """Two threads against one on Fe4S4 at D = 128: a cycle of descent and two of the energy stage."""
+    """Two threads against one on Fe4S4, D = 128: a cycle of descent, two of the energy stage."""
     hamiltonian, seconds = cluster(arguments, "fe4s4"), []
     opt = GradBEAOrbitalOptimizer(hamiltonian, bond_dim=128, max_cycle=0, verbose=0)
     (opt.restore(arguments.checkpoint) if arguments.checkpoint else opt).run()

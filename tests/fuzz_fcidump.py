@@ -19,8 +19,9 @@ from pyscf_gradbea.hamiltonian.fcidump import records
 from pyscf_gradbea.hamiltonian.fcidump.reader import read_stream
 
 TOKENS = (
-    b"&FCI &END / $END NORB= NELEC= MS2= UHF=T IUHF=1 TREL=1 ORBSYM= = , ; * 9* 0* ( ) ' \" ! # - + . "
-    b"E D 1e999 1e-999 1e150 nan inf 0 -1 7 999 99999 99999999999999999999 \xff \xc2\xb2 \x00 \xff\xfe"
+    b"&FCI &END / $END NORB= NELEC= MS2= UHF=T IUHF=1 TREL=1 ORBSYM= = , ; * 9* 0* ( ) ' \" "
+    b"! # - + . E D 1e999 1e-999 1e150 nan inf 0 -1 7 999 99999 99999999999999999999 "
+    b"\xff \xc2\xb2 \x00 \xff\xfe"
 ).split() + [b" ", b"\n", b"\r", b"\n0 0 0 0 0\n", b"\x1f\x8b", "٣".encode()]
 
 

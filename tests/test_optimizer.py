@@ -149,7 +149,8 @@ def test_one_seed_gives_one_result_beside_a_users_driver(h8_file, tmp_path):
         options = dict(bond_dim=8, max_cycle=3, seed=5, threads=1, verbose=0)
         a, b = (Optimizer.from_fcidump({str(h8_file)!r}, **options) for _ in "ab")
         a.run(callback=lambda envs: envs["cycle"] == 1 and b.run())
-        print([a.e_tot - b.e_tot, float(abs(a.u - b.u).max()), driver.expectation(ket, mpo, ket) - before])
+        drift = driver.expectation(ket, mpo, ket) - before
+        print([a.e_tot - b.e_tot, float(abs(a.u - b.u).max()), drift])
     """
     output = subprocess.check_output([sys.executable, "-c", textwrap.dedent(script)], cwd=tmp_path)
     energy, rotation, drift = json.loads(output)

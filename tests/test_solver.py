@@ -45,7 +45,7 @@ def test_n2(n2, kind, energy, natorb):
     assert mc.converged
     assert mc.e_tot == pytest.approx(energy, abs=1e-6)
     assert energy_from_densities(mc) == pytest.approx(mc.e_tot, abs=1e-7)
-    # In the same orbitals, since PySCF's CASCI gradient depends on how natorb mixes degenerate ones.
+    # In the same orbitals: PySCF's CASCI gradient depends on how natorb mixes degenerate ones.
     expected = kind(n2, 6, 6).run(mc.mo_coeff, canonicalization=False).nuc_grad_method().kernel()
     assert mc.nuc_grad_method().kernel() == pytest.approx(expected, abs=1e-4)
 

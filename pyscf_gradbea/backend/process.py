@@ -26,7 +26,8 @@ def _environment(threads: int) -> dict[str, str]:
         "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
         "MALLOC_TRIM_THRESHOLD_": str(1 << 30),
         "MALLOC_TOP_PAD_": str(64 << 20),
-        "GLIBC_TUNABLES": "glibc.malloc.mxfast=0:glibc.malloc.tcache_count=1000:glibc.malloc.hugetlb=1",
+        "GLIBC_TUNABLES": "glibc.malloc.mxfast=0:glibc.malloc.tcache_count=1000"
+        ":glibc.malloc.hugetlb=1",
         # A short spin, or two jobs on the same cores wait on each other's idle threads.
         "GOMP_SPINCOUNT": "20000",
     }

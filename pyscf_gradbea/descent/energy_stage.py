@@ -1,7 +1,6 @@
 """Minimizes E(u) = min over MPS of <H(u)> itself, for which the BEA only stands in."""
 
 from collections.abc import Iterator
-from itertools import count
 
 import numpy as np
 from scipy.linalg import expm
@@ -13,46 +12,88 @@ from .line_search import MAX_ANGLE
 from .records import Point
 from .run import Run
 from .schedules import cycle_sweeps, davidson_threshold, relaxing_sweeps
+from .two_mode import disentangle_bonds
 
 FIRST_ANGLE = 0.03
 # One-site sweeps keep each sector's share of D, so every few steps a two-site sweep deals anew.
 REGROW_INTERVAL = 4
+# Small steps never change the order of the orbitals, so sweeps of gates propose a new one.
+REORDER_INTERVAL, GATE_SWEEPS = 7, 3
+PROBATION = 3  # steps that a new order gets to beat the old
 
 
-def energy_cycles(run: Run) -> Iterator[None]:
-    """L-BFGS steps from the best state. TDVP carries the state along, and DMRG relaxes it."""
-    bond_dim, held = run.settings.bond_dim, run.best if run.leading else run.current
+class Search:
+    """L-BFGS from one point. TDVP carries the state along, and DMRG relaxes it.
 
-    def evaluate(u: np.ndarray, state: MPS, regrow: bool) -> tuple[Point, np.ndarray]:
-        threshold = davidson_threshold(0.2 * run.truncation_cost())
-        sweeps = relaxing_sweeps(bond_dim, threshold)
+    Making one is a cycle, and so is each step.
+    """
+
+    def __init__(self, run: Run, u: np.ndarray, state: MPS, regrow: bool) -> None:
+        self.run = run
+        self.held, self.gradient = self._evaluate(u, state, regrow)
+        self.memory = LBFGS(self._scaling())
+        self.radius = MAX_ANGLE
+        self.interval = self.until_regrow = REGROW_INTERVAL
+
+    def _scaling(self) -> np.ndarray:
+        return preconditioner(self.held.state, self.run.settings.unrestricted, 1)
+
+    def _evaluate(self, u: np.ndarray, state: MPS, regrow: bool) -> tuple[Point, np.ndarray]:
+        run, cost = self.run, self.run.truncation_cost()
+        sweeps = relaxing_sweeps(run.settings.bond_dim, davidson_threshold(0.2 * cost))
         if regrow:
-            sweeps = cycle_sweeps(bond_dim, davidson_threshold(run.truncation_cost())) + sweeps
+            sweeps = cycle_sweeps(run.settings.bond_dim, davidson_threshold(cost)) + sweeps
         swept = run.sweep(u, state, sweeps)
         gradient = run.by_rotation(energy_gradient(run.engine, run.rotated(u), swept.state))
         run.record("refine", u, swept, gradient)
         return run.current, gradient
 
-    held, gradient = evaluate(held.u, held.state, regrow=False)
-    yield
-    search = LBFGS(preconditioner(held.state, run.settings.unrestricted, 1))
-    radius, interval, due = MAX_ANGLE, REGROW_INTERVAL, REGROW_INTERVAL
-    for number in count(1):
-        step = search.step(gradient)
-        angle = max(largest_angle(step), 1e-300)
-        step = step / angle * min(angle if search.pairs else FIRST_ANGLE, radius)
-        regrow = number == due
-        tried, slope = evaluate(
-            held.u @ expm(step), run.engine.evolve(held.state, -step, bond_dim), regrow
-        )
-        lower = tried.energy < held.energy
-        if regrow:  # the gradient jumps with the sectors, which says nothing about the curvature
-            interval = REGROW_INTERVAL if lower else 2 * interval
-            due += interval
-            search.scaling = preconditioner(tried.state, run.settings.unrestricted, 1)
-        else:
-            search.learn(step, slope - gradient)
-            radius = min(2 * radius, MAX_ANGLE) if lower else largest_angle(step) / 2
+    def _proposal(self) -> np.ndarray:
+        step = self.memory.step(self.gradient)
+        if (angle := largest_angle(step)) == 0:
+            return step
+        step = step / angle
+        if not self.memory.pairs:  # with no curvature known, aim to gain what the truncation costs
+            slope = abs(float(np.vdot(step, self.gradient))) / 2
+            angle = min(FIRST_ANGLE, max(self.run.truncation_cost() / slope, FIRST_ANGLE / 10))
+        return step * min(angle, self.radius)
+
+    def step(self) -> None:
+        step, (u, state, energy) = self._proposal(), self.held
+        state = self.run.engine.evolve(state, -step, self.run.settings.bond_dim)
+        self.until_regrow -= 1
+        tried, gradient = self._evaluate(u @ expm(step), state, regrow=not self.until_regrow)
+        lower = tried.energy < energy
+        if self.until_regrow:
+            self.memory.learn(step, gradient - self.gradient)
+            self.radius = min(2 * self.radius, MAX_ANGLE) if lower else largest_angle(step) / 2
+        else:  # the gradient jumps with the sectors, which says nothing about the curvature
+            self.interval = self.until_regrow = REGROW_INTERVAL if lower else 2 * self.interval
+            self.memory.scaling = self._scaling()
         if lower:
-            held, gradient = tried, slope
+            self.held, self.gradient = tried, gradient
+
+    def reordered(self) -> "Search":
+        u, state, _ = self.held
+        for _ in range(GATE_SWEEPS):
+            u, state = disentangle_bonds(self.run, u, state)
+        return Search(self.run, u, state, regrow=True)
+
+
+def energy_cycles(run: Run) -> Iterator[None]:
+    u, state, _ = run.best if run.leading else run.current
+    search, interval = Search(run, u, state, regrow=False), REORDER_INTERVAL
+    yield
+    while True:
+        for _ in range(interval):
+            search.step()
+            yield
+        rival = search.reordered()
         yield
+        for _ in range(PROBATION):
+            rival.step()
+            yield
+        if rival.held.energy < search.held.energy:
+            search, interval = rival, REORDER_INTERVAL
+        else:
+            interval *= 2

@@ -69,16 +69,20 @@ class Trials:
             density = one_particle_density(schmidt_form(self.best.swept.state))
             u = bases.natural(self.best.u, density)
             yield "natural orbitals", u, self.near(u, lowest)
-        u = self.best.u
+        name, u, _ = self.best
         if max(map(len, exact_dims(self.sector))) < 10 * self.bond_dim:
-            yield "a state in all sectors", u, spread_state(self.sector, self.bond_dim, run.rng)
+            yield (
+                f"{name}, a state in all sectors",
+                u,
+                spread_state(self.sector, self.bond_dim, run.rng),
+            )
         for other in others[:2]:
-            yield "another mean field", u, self.near(u, other)
+            yield f"{name}, another mean field", u, self.near(u, other)
 
     def attempt(self, name: str, u: np.ndarray, state: MPS) -> None:
         swept = self.run.sweep(u, state, trial_sweeps(self.bond_dim))
         self.done.append(Trial(name, u, swept))
-        self.run.note(f"trial at D = {self.bond_dim}: {name:<26} E = {swept.energy:.8f}")
+        self.run.note(f"trial at D = {self.bond_dim}: E = {swept.energy:.8f} from {name}")
 
 
 def converge_in(

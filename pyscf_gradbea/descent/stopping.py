@@ -7,7 +7,7 @@ from .extrapolation import NOTHING_DISCARDED
 from .records import Cycle
 from .run import Run
 
-WINDOW = 8  # cycles over which the gain is averaged; progress comes in bursts
+WINDOW = 12  # cycles over which the gain is averaged: enough to hold one attempt at reordering
 PATIENCE = 30  # cycles, within which a trailing attempt must be on course to take the lead
 DESCENT_SHARE = 0.5  # of the cycles and the time, where the energy stage is still to come
 
