@@ -16,6 +16,7 @@ from .errors import InputError
 from .files import PathLike, atomic_output, check_writable
 from .mps.state import MPS, Sector, Site
 from .settings import Settings
+from .signals import stop_signals_deferred
 
 GROUP = "gradbea"
 FORMAT_VERSION = 1
@@ -137,6 +138,7 @@ def check_chkfile(path: PathLike) -> None:
     holds_checkpoint(path)
 
 
+@stop_signals_deferred()
 def save(path: PathLike, settings: Settings, fingerprint: np.ndarray, progress: Progress) -> None:
     """Replaces our group, and keeps all else. The file is built in memory, because HDF5 leaves
     one corrupt if it is killed or runs out of disk."""

@@ -31,7 +31,7 @@ from .mps.entropy import block_entropy_area, significant_form
 from .mps.schmidt import schmidt_form
 from .mps.state import MPS
 from .options import Configurable
-from .report import CYCLE_HEADER, cycle_line, engine_line
+from .report import CYCLE_HEADER, POINT_GROUP_NOTE, cycle_line, engine_line
 from .settings import Settings, natural_symmetry
 
 # A change to one of these asks for another calculation; after any other, `kernel` goes on.
@@ -181,6 +181,8 @@ class GradBEAOrbitalOptimizer(Configurable):
                         "gradBEA stopped (%s): E = %.10f at D = %d (%s), from %.10f",
                         *(reason, self.e_tot, under.bond_dim, under.symmetry, self.e_start),
                     )
+        if self._orbitals is not None and self._orbitals.mol.symmetry:
+            lib.logger.note(self, POINT_GROUP_NOTE)
         return self.mo_coeff
 
     def restore(

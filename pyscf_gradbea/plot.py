@@ -93,7 +93,7 @@ def entropy_profile(run: Any, ax: Axes | None = None) -> Axes:
         )
     ax.set(xlabel="bond", ylabel="von Neumann entropy", ylim=(0, None))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.legend()
+    ax.legend(loc="lower center")
     return ax
 
 

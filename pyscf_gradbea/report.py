@@ -7,6 +7,10 @@ CYCLE_HEADER = (
     f"{'cycle':>5}  {'stage':<7} {'energy':>17} {'two-site':>17} {'BEA':>10} "
     f"{'|gradient|':>10} {'discarded':>9} {'seconds':>8}"
 )
+POINT_GROUP_NOTE = (
+    "The new orbitals break the point group. A CASCI with symmetry would symmetrize them again; "
+    "to keep them, use mcscf.casci.CASCI, or build the molecule with symmetry=False."
+)
 
 
 def cycle_line(cycle: Cycle) -> str:

@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 from dataclasses import asdict
 
 import h5py
@@ -9,8 +10,9 @@ from pyscf import scf
 from systems import FIXTURES, hydrogen_chain
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
-from pyscf_gradbea import Hamiltonian, InputError, lattice
+from pyscf_gradbea import Hamiltonian, InputError, checkpoint, lattice
 from pyscf_gradbea.hamiltonian.rotation_file import read_rotation
+from pyscf_gradbea.signals import stop_signals_call
 
 
 @pytest.fixture
@@ -115,6 +117,13 @@ def test_a_full_disk_loses_nothing(h8_run, h8_hamiltonian, chkfile, monkeypatch)
         assert opt.run().e_tot < h8_run.e_tot
     assert_same_history(Optimizer(h8_hamiltonian).restore(chkfile).history, h8_run.history)
     assert list(chkfile.parent.iterdir()) == [chkfile]
+
+
+def test_ctrl_c_waits_for_the_checkpoint(h8_run, h8_hamiltonian, tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(signal.SIGINT))
+    with stop_signals_call(signal.default_int_handler), pytest.raises(KeyboardInterrupt):
+        checkpoint.save(tmp_path / "chk", h8_run._settings(), *checkpoint.load(h8_run.chkfile)[1:])
+    assert Optimizer(h8_hamiltonian).restore(tmp_path / "chk").e_tot == h8_run.e_tot
 
 
 @pytest.mark.parametrize(

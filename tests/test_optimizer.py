@@ -57,6 +57,16 @@ def test_the_mean_fields_hamiltonian_comes_along(variant):
     assert Optimizer(mf, max_cycle=0, start="given").run().e_tot == pytest.approx(energy, abs=1e-7)
 
 
+def test_a_custom_hamiltonian_comes_along():
+    model, mol = lattice.hubbard(6, 1, 4), gto.M(verbose=0)
+    mol.nelectron, mol.incore_anyway = 6, True
+    mf = scf.RHF(mol)
+    mf.get_hcore, mf.get_ovlp, mf._eri = lambda *_: model.h1, lambda *_: np.eye(6), model.eri
+    for source in (mf.run(), mcscf.CASCI(mf, 6, 6)):
+        opt = Optimizer(source, max_cycle=0, start="given").run()
+        assert opt.e_tot == pytest.approx(exact_energy(model), abs=1e-7)
+
+
 @pytest.mark.parametrize("unrestricted", [False, True])
 def test_spin_dependent_integrals(unrestricted):
     mf = scf.UHF(hydrogen_chain(5, 1.6)).run()

@@ -34,8 +34,9 @@ def _environment(threads: int) -> dict[str, str]:
     # block2 runs small products from all of its threads, so the BLAS must not add its own.
     fixed = {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
     # The worker must import what the caller did, even from a checkout that is not installed.
-    paths = [os.path.abspath(path) for path in sys.path if path] + [str(PACKAGE.parent)]
-    return tuning | os.environ | fixed | {"PYTHONPATH": os.pathsep.join(paths)}
+    paths = [os.path.abspath(path) for path in sys.path] + [str(PACKAGE.parent)]
+    fixed |= {"PYTHONPATH": os.pathsep.join(paths), "PYTHONSAFEPATH": "1"}
+    return tuning | os.environ | fixed
 
 
 def _end(keeper: subprocess.Popen[bytes], scratch: Path, owner: int) -> None:

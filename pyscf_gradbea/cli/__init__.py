@@ -4,13 +4,11 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 from ..errors import InputError, WorkerError
-
-STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
+from ..signals import STOP_SIGNALS, stop_signals_call
 
 
 def ignore_stop_signals() -> None:
@@ -19,18 +17,9 @@ def ignore_stop_signals() -> None:
         signal.signal(number, lambda *_: None)
 
 
-@contextmanager
-def _signals_interrupt() -> Iterator[None]:
-    def stop(*_: Any) -> None:
-        ignore_stop_signals()
+def _interrupt(*_: Any) -> None:
+    if not isinstance(sys.exc_info()[1], KeyboardInterrupt):  # else the first is being handled
         raise KeyboardInterrupt
-
-    previous = [signal.signal(number, stop) for number in STOP_SIGNALS]
-    try:
-        yield
-    finally:
-        for number, handler in zip(STOP_SIGNALS, previous):
-            signal.signal(number, handler)
 
 
 def _fail(message: object, status: int) -> int:
@@ -39,7 +28,7 @@ def _fail(message: object, status: int) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    with _signals_interrupt(), warnings.catch_warnings():
+    with stop_signals_call(_interrupt), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(
             f"warning: {message}", file=sys.stderr
         )

@@ -1,6 +1,5 @@
 """Takes the Hamiltonian out of a PySCF object, and puts rotated orbitals back."""
 
-import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,16 +83,17 @@ def _check_orbitals(mf: Any, mo_coeff: Any) -> None:
 
 def from_pyscf(source: Any) -> tuple[Hamiltonian, Orbitals]:
     if isinstance(source, scf.hf.SCF):
-        mc = _whole_space(copy.copy(source))
+        mc = _whole_space(source.copy())
     elif isinstance(source, casci.CASBase):
-        mc = copy.copy(source)
+        mc = source.copy()
     else:
         hint = "; for a file, use from_fcidump" if isinstance(source, str) else ""
         raise InputError(
             "the source must be a CASCI, CASSCF or SCF object, or a Hamiltonian; "
             f"got {type(source).__name__}{hint}"
         )
-    mc._scf = copy.copy(mc._scf)  # PySCF caches integrals on it, and the source must not change
+    # PySCF caches integrals on the mean field. Unlike copy.copy, this keeps a custom _eri.
+    mc._scf = mc._scf.copy()
     mo_coeff = mc._scf.mo_coeff if mc.mo_coeff is None else mc.mo_coeff
     _check_orbitals(mc._scf, mo_coeff)
     if getattr(mc, "with_solvent", None) or getattr(mc._scf, "with_solvent", None):

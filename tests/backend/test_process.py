@@ -12,6 +12,7 @@ from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError, WorkerError, latt
 from pyscf_gradbea.descent.schedules import relaxing_sweeps
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.state import Sector
+from pyscf_gradbea.signals import stop_signals_call
 
 
 @pytest.fixture
@@ -45,12 +46,9 @@ def test_a_sudden_end_keeps_the_best_result(endless, scratch, victim, number, er
             pid = os.getpid() if victim is None else started[victim].pid
             threading.Timer(0.05, os.kill, (pid, number)).start()
 
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # CI may ignore it
-    try:
-        with pytest.raises(error, match=words):
-            endless.run(callback=strike)
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    # A shell that started the tests in the background has them ignore SIGINT.
+    with stop_signals_call(signal.default_int_handler), pytest.raises(error, match=words):
+        endless.run(callback=strike)
     assert endless.stop_reason == reason
     assert endless.e_tot == min(cycle.energy for cycle in endless.history) < endless.e_start
     wait_for(lambda: all(map(is_gone, started)), 5)
