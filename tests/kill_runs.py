@@ -60,7 +60,7 @@ def kill_once(folder, victim, delay, after_checkpoint):
 if __name__ == "__main__":
     rng = np.random.default_rng()
     for number in range(int(sys.argv[1])):
-        victim, delay = VICTIMS[number % 3], rng.uniform(0, 5)
+        victim, delay = VICTIMS[number % 3], rng.uniform(0, 9)
         with tempfile.TemporaryDirectory() as folder:
             cycles = kill_once(Path(folder), victim, delay, after_checkpoint=False)
         print(f"killed the {victim} after {delay:.2f} s, with {cycles} cycles saved: nothing lost")

@@ -9,7 +9,7 @@ from .entropy_stage import fast_cycles, paper_cycles
 from .extrapolation import NOTHING_DISCARDED
 from .race import promote, race
 from .run import Run
-from .start import first_cycle, first_cycle_from
+from .start import TRIAL_BOND_DIM, first_cycle, first_cycle_from
 from .stopping import converged, descent_over
 from .two_mode import fiedler_reordering, swap_layers, two_mode_cycles
 
@@ -39,7 +39,8 @@ def _stages(run: Run, restart: bool) -> Iterator[None]:
     if restart or run.history[-1].stage == "trial":
         first_cycle_from(run, run.best)
     exact = run.history[-1].discarded_weight < NOTHING_DISCARDED
-    if exact or not trials or run.settings.method != "gradbea":
+    worth_a_race = len(trials) > 1 or trials and run.settings.bond_dim > TRIAL_BOND_DIM
+    if exact or not worth_a_race or run.settings.method != "gradbea":
         yield from _attempt(run)
         return
     yield

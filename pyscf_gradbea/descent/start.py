@@ -70,12 +70,10 @@ class Trials:
             u = bases.natural(self.best.u, density)
             yield "natural orbitals", u, self.near(u, lowest)
         name, u, _ = self.best
+        # On a large lattice the sectors are so many that one state in each would far exceed D.
         if max(map(len, exact_dims(self.sector))) < 10 * self.bond_dim:
-            yield (
-                f"{name}, a state in all sectors",
-                u,
-                spread_state(self.sector, self.bond_dim, run.rng),
-            )
+            spread = spread_state(self.sector, self.bond_dim, run.rng)
+            yield f"{name}, a state in all sectors", u, spread
         for other in others[:2]:
             yield f"{name}, another mean field", u, self.near(u, other)
 

@@ -36,23 +36,17 @@ def descent_stalled(cycles: Sequence[Cycle]) -> bool:
     """Whether the BEA has stopped falling, and the energy nearly so."""
     if len(cycles) < 3:
         return False
-    flat = cycles[-1].bea >= 0.98 * cycles[-2].bea
-    return (
-        recent_gain(cycles, 1 if flat else min(3, len(cycles) - 1))
-        <= 0.05 * recent_gain(cycles, len(cycles) - 1) + 1e-9
-    )
+    steps = len(cycles) - 1
+    window = 1 if cycles[-1].bea >= 0.98 * cycles[-2].bea else min(3, steps)
+    return recent_gain(cycles, window) <= 0.05 * recent_gain(cycles, steps) + 1e-9
 
 
 def descent_over(run: Run) -> bool:
     if not run.settings.refine:
         return converged(run, "descent")
-    return (
-        run.cycles[-1].stage == "refine"
-        or len(run.cycles) > math.ceil(DESCENT_SHARE * run.settings.max_cycle)
-        or run.time_used() > DESCENT_SHARE
-        or (
-            descent_stalled(run.attempt)
-            if run.settings.method == "gradbea"
-            else converged(run, "descent")
-        )
-    )
+    cycles_spent = len(run.cycles) > math.ceil(DESCENT_SHARE * run.settings.max_cycle)
+    if run.cycles[-1].stage == "refine" or cycles_spent or run.time_used() > DESCENT_SHARE:
+        return True
+    if run.settings.method == "gradbea":
+        return descent_stalled(run.attempt)
+    return converged(run, "descent")

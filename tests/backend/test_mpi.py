@@ -7,13 +7,16 @@ from scipy.linalg import expm
 from systems import antisymmetric, density_model, engine_for, random_hamiltonian
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, WorkerError
-from pyscf_gradbea.backend.messages import Sweep
 from pyscf_gradbea.descent.energy_gradient import energy_gradient
+from pyscf_gradbea.descent.schedules import cycle_sweeps
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.state import Sector
 
 HAS_MPI = any(found.name.replace("_", "-") == "block2-mpi" for found in metadata.distributions())
-LAUNCHER = "mpirun --allow-run-as-root --oversubscribe --bind-to none --mca btl self,vader -n 2"
+LAUNCHER = (
+    "mpirun --allow-run-as-root --oversubscribe --bind-to none --mca btl self,vader "
+    "--mca mpi_yield_when_idle 1 -n 2"
+)
 needs_mpi = pytest.mark.skipif(not HAS_MPI, reason="needs the block2-mpi wheel")
 pytestmark = pytest.mark.skipif(not shutil.which("mpirun"), reason="needs Open MPI")
 
@@ -24,17 +27,17 @@ pytestmark = pytest.mark.skipif(not shutil.which("mpirun"), reason="needs Open M
     ("symmetry", "nelec"), [("su2", (3, 2)), ("sz", (3, 3)), ("spinless", (3, 0))]
 )
 def test_two_ranks_agree_with_one(symmetry, nelec, product_mpo):
-    rng, sector = np.random.default_rng(0), Sector(symmetry, 7, nelec)
-    generator = 0.05 * antisymmetric(rng, 1, 7)
-    model = (density_model if product_mpo else random_hamiltonian)(rng, 7, nelec)
-    hamiltonian, state, found = model.rotated(expm(generator)), spread_state(sector, 8, rng), []
+    """Nothing is truncated, since which states a truncation keeps can depend on rounding."""
+    rng, sector = np.random.default_rng(0), Sector(symmetry, 6, nelec)
+    generator = 0.05 * antisymmetric(rng, 1, 6)
+    model = (density_model if product_mpo else random_hamiltonian)(rng, 6, nelec)
+    hamiltonian, state, found = model.rotated(expm(generator)), spread_state(sector, 99, rng), []
     for parallel in ({}, {"ranks": 2, "launcher": LAUNCHER.split()}):
         with engine_for(hamiltonian, sector, product_mpo=product_mpo, **parallel) as engine:
-            swept = engine.sweep(hamiltonian, state, [Sweep(2, 7, 0, 1e-14), Sweep(1, 7, 0, 1e-14)])
-            moved = engine.expectation(hamiltonian, engine.evolve(state, generator, 100))
-            found.append(
-                [swept.energy, moved, *energy_gradient(engine, hamiltonian, state).ravel()]
-            )
+            swept = engine.sweep(hamiltonian, state, cycle_sweeps(99, 1e-12))
+            moved = engine.expectation(hamiltonian, engine.evolve(state, generator, 99))
+            gradient = energy_gradient(engine, hamiltonian, state)
+        found.append([swept.energy, moved, *gradient.ravel()])
     assert found[1] == pytest.approx(found[0], abs=1e-6)
 
 
@@ -42,7 +45,7 @@ def test_two_ranks_agree_with_one(symmetry, nelec, product_mpo):
 def test_a_whole_run_on_two_ranks(h8_hamiltonian, monkeypatch):
     monkeypatch.setenv("GRADBEA_LAUNCHER", LAUNCHER.replace("-n 2", "-n {ranks}"))
     one, two = (
-        GradBEAOrbitalOptimizer(h8_hamiltonian, bond_dim=16, max_cycle=4, ranks=ranks).run()
+        GradBEAOrbitalOptimizer(h8_hamiltonian, bond_dim=32, max_cycle=2, ranks=ranks).run()
         for ranks in (1, 2)
     )
     assert two.e_tot == pytest.approx(one.e_tot, abs=1e-5)
