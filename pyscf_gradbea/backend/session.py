@@ -77,8 +77,8 @@ class Session:
             self.mpo = hamiltonian_mpo(self.driver, self.sector, integrals)
 
     def sweep(self, state: MPS, sweeps: list[Sweep]) -> Swept:
-        """Two-site sweeps come first. The last one is one-site, and its last eigenvalue is the
-        energy of the state that it leaves."""
+        """Two-site sweeps come first. If the last is one-site, with no noise, its last eigenvalue
+        is the energy of the state that it leaves."""
         two_site = sum(sweep.sites == 2 for sweep in sweeps)
         ket = self._load(state, sweeps[0].sites)
         with self._timed("dmrg"):
@@ -90,7 +90,7 @@ class Session:
                 bond_dims=[sweep.bond_dim for sweep in sweeps],
                 noises=[sweep.noise for sweep in sweeps],
                 thrds=[sweep.threshold for sweep in sweeps],
-                twosite_to_onesite=two_site or None,
+                twosite_to_onesite=two_site if 0 < two_site < len(sweeps) else None,
                 store_wfn_spectra=False,
             )
         run, self.driver._dmrg = self.driver._dmrg, None  # or the driver would keep the MPO alive

@@ -6,12 +6,13 @@ from functools import partial
 from ..errors import OutOfTime
 from .energy_stage import energy_cycles
 from .entropy_stage import fast_cycles, paper_cycles
-from .extrapolation import NOTHING_DISCARDED
-from .race import promote, race
+from .race import promote, race, worth_a_race
 from .run import Run
-from .start import TRIAL_BOND_DIM, first_cycle, first_cycle_from
+from .start import first_cycle, first_cycle_from
 from .stopping import converged, descent_over
 from .two_mode import fiedler_reordering, swap_layers, two_mode_cycles
+
+NEGLIGIBLE_COST = 1e-5  # of the truncation, below which no second attempt is worth its time
 
 DESCENTS: dict[str, Callable[[Run], Iterator[None]]] = {
     "gradbea": fast_cycles,
@@ -38,9 +39,7 @@ def _stages(run: Run, restart: bool) -> Iterator[None]:
     run.enforce_deadline()
     if restart or run.history[-1].stage == "trial":
         first_cycle_from(run, run.best)
-    exact = run.history[-1].discarded_weight < NOTHING_DISCARDED
-    worth_a_race = len(trials) > 1 or trials and run.settings.bond_dim > TRIAL_BOND_DIM
-    if exact or not worth_a_race or run.settings.method != "gradbea":
+    if not worth_a_race(run, trials):
         yield from _attempt(run)
         return
     yield
@@ -48,7 +47,7 @@ def _stages(run: Run, restart: bool) -> Iterator[None]:
         yield
         promote(run, finisher)
         yield from _attempt(run)
-        if not run.settings.refine or run.history[-1].discarded_weight < NOTHING_DISCARDED:
+        if not run.settings.refine or run.truncation_cost() < NEGLIGIBLE_COST:
             return
 
 

@@ -8,7 +8,9 @@ from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
+from . import start
 from .entropy_stage import fast_cycles
+from .extrapolation import NOTHING_DISCARDED
 from .records import Point
 from .run import Run
 from .schedules import LOOSEST, cycle_sweeps
@@ -37,6 +39,14 @@ def _heat(run: Run, trial: Trial, bond_dim: int, to_beat: float) -> Heat:
             break
     run.note(f"descent at D = {bond_dim}: E = {heat.best.energy:.8f} from {trial.name}")
     return Heat(heat.best, trial.swept.energy - heat.best.energy)
+
+
+def worth_a_race(run: Run, trials: list[Trial]) -> bool:
+    """Not if the orbitals make no difference, or if the start has already overrun its time."""
+    if not trials or run.settings.method != "gradbea" or run.time_used() > start.TIME_SHARE:
+        return False
+    truncates = run.history[-1].discarded_weight >= NOTHING_DISCARDED
+    return truncates and (len(trials) > 1 or run.settings.bond_dim > start.TRIAL_BOND_DIM)
 
 
 def race(run: Run, trials: list[Trial]) -> list[Point]:

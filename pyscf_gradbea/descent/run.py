@@ -19,7 +19,7 @@ from .schedules import truncation_cost
 
 # With conv_tol=None, a cycle must gain this share of what the truncation costs.
 RELATIVE_TOLERANCE = 0.005
-SMALLEST_TOLERANCE = 1e-8
+SMALLEST_TOLERANCE = 1e-7
 
 
 def plan(hamiltonian: Hamiltonian, settings: Settings) -> Resources:

@@ -9,7 +9,9 @@ from .run import Run
 
 WINDOW = 12  # cycles over which the gain is averaged: enough to hold one attempt at reordering
 PATIENCE = 30  # cycles, within which a trailing attempt must be on course to take the lead
-DESCENT_SHARE = 0.5  # of the cycles and the time, where the energy stage is still to come
+# No cycle of descent begins past these shares of the budget. Once the first large moves are made,
+# the energy stage gains more in the same time.
+CYCLE_SHARE, TIME_SHARE = 1 / 2, 1 / 3
 
 
 def recent_gain(cycles: Sequence[Cycle], window: int) -> float:
@@ -44,8 +46,8 @@ def descent_stalled(cycles: Sequence[Cycle]) -> bool:
 def descent_over(run: Run) -> bool:
     if not run.settings.refine:
         return converged(run, "descent")
-    cycles_spent = len(run.cycles) > math.ceil(DESCENT_SHARE * run.settings.max_cycle)
-    if run.cycles[-1].stage == "refine" or cycles_spent or run.time_used() > DESCENT_SHARE:
+    cycles_spent = len(run.cycles) > math.ceil(CYCLE_SHARE * run.settings.max_cycle)
+    if run.cycles[-1].stage == "refine" or cycles_spent or run.time_used() > TIME_SHARE:
         return True
     if run.settings.method == "gradbea":
         return descent_stalled(run.attempt)
