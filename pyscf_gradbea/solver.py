@@ -19,7 +19,6 @@ from .errors import InputError
 from .hamiltonian.checks import check_electrons
 from .hamiltonian.hamiltonian import Hamiltonian, h1_by_spin
 from .hamiltonian.interaction import ProductInteraction
-from .mps.correlations import spin_densities
 from .mps.state import exact_bond_dim
 from .options import Configurable
 from .point_group import contradicting_irrep, is_abelian
@@ -128,10 +127,7 @@ class GradBEASolver(Configurable):
 
     def make_rdm1s(self, ci: Any, norb: int, nelec: Any, **_: Any) -> tuple[np.ndarray, np.ndarray]:
         """The alpha and beta density matrices."""
-        cache, u = self._checked(ci, norb).cache, ci.point.u
-        if "one" not in cache:
-            cache["one"] = spin_densities(ci.point.state)
-        alpha, beta = u @ cache["one"] @ u.swapaxes(1, 2)
+        alpha, beta = self._checked(ci, norb).spin_densities()
         return alpha, beta
 
     def make_rdm1(self, ci: Any, norb: int, nelec: Any, **_: Any) -> np.ndarray:
@@ -140,7 +136,7 @@ class GradBEASolver(Configurable):
 
     def make_rdm12(self, ci: Any, norb: int, nelec: Any, **_: Any) -> tuple[np.ndarray, np.ndarray]:
         """Summed over spins, with dm2[p,q,r,s] = <p† r† s q> as in PySCF."""
-        blocks = self._pair_densities(self._checked(ci, norb))
+        blocks = self._checked(ci, norb).to_caller(self._pair_densities(ci))
         total = np.sum(blocks + [mixed.transpose(2, 3, 0, 1) for mixed in blocks[1:2]], axis=0)
         return self.make_rdm1(ci, norb, nelec), total
 
@@ -148,14 +144,12 @@ class GradBEASolver(Configurable):
         """(alpha, beta) and (aa, ab, bb)."""
         if self._checked(ci, norb).point.state.symmetry != "sz":
             raise NotImplementedError("two-particle densities by spin need symmetry='sz'")
-        return self.make_rdm1s(ci, norb, nelec), tuple(self._pair_densities(ci))
+        return self.make_rdm1s(ci, norb, nelec), tuple(ci.to_caller(self._pair_densities(ci)))
 
     def spin_square(self, ci: Any, norb: int, nelec: Any, **_: Any) -> tuple[float, float]:
         """<S²> and the multiplicity."""
         u, state, _energy = self._checked(ci, norb).point
-        value = total_spin_square(
-            state.sector, lambda: self._own_pair_densities(ci), u[0].T @ u[-1]
-        )
+        value = total_spin_square(state.sector, lambda: self._pair_densities(ci), u[0].T @ u[-1])
         return value, float(np.sqrt(4 * value + 1))
 
     def states_transform_ci_for_orbital_rotation(
@@ -309,7 +303,7 @@ class GradBEASolver(Configurable):
             )
         return ci
 
-    def _own_pair_densities(self, ci: Wavefunction) -> np.ndarray:
+    def _pair_densities(self, ci: Wavefunction) -> np.ndarray:
         if "two" not in ci.cache:
             sector = ci.point.state.sector
             blank = Hamiltonian(
@@ -322,10 +316,3 @@ class GradBEASolver(Configurable):
                 ci.point.state
             )
         return ci.cache["two"]
-
-    def _pair_densities(self, ci: Wavefunction) -> list[np.ndarray]:
-        a, b = ci.point.u[0], ci.point.u[-1]
-        return [
-            np.einsum("pi,qj,rk,sl,ijkl->pqrs", x, x, y, y, block, optimize=True)
-            for block, (x, y) in zip(self._own_pair_densities(ci), ((a, a), (a, b), (b, b)))
-        ]

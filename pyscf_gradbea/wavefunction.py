@@ -8,6 +8,7 @@ import numpy as np
 from pyscf import fci
 
 from .descent.records import Point
+from .mps.correlations import spin_densities
 from .mps.dense import fci_vector
 
 MAX_DETERMINANTS = 1_000_000
@@ -35,6 +36,20 @@ class Wavefunction:
         """The same state, for a caller whose orbitals have been multiplied by `turn`."""
         u = np.swapaxes(turn, -1, -2) @ self.point.u
         return replace(self, point=self.point._replace(u=u))
+
+    def spin_densities(self) -> np.ndarray:
+        """Of alpha and beta, in the caller's orbitals."""
+        if "one" not in self.cache:
+            self.cache["one"] = spin_densities(self.point.state)
+        return self.point.u @ self.cache["one"] @ self.point.u.swapaxes(1, 2)
+
+    def to_caller(self, pair_densities: np.ndarray) -> list[np.ndarray]:
+        """Two-particle densities, one block or (aa, ab, bb), in the caller's orbitals."""
+        a, b = self.point.u[0], self.point.u[-1]
+        return [
+            np.einsum("pi,qj,rk,sl,ijkl->pqrs", x, x, y, y, block, optimize=True)
+            for block, (x, y) in zip(pair_densities, ((a, a), (a, b), (b, b)))
+        ]
 
     def drift(self, h1: np.ndarray) -> float:
         """The relative change from the old one-electron Hamiltonian to h1, of shape (2, n, n)."""
