@@ -1,10 +1,13 @@
 """Optimize at a small D, run DMRG at larger ones, and extrapolate."""
 
-from pyscf_gradbea import GradBEAOrbitalOptimizer, extrapolate, lattice, plot
+from pyscf import gto, scf
 
-opt = GradBEAOrbitalOptimizer(lattice.hubbard(5, 2, u=4), bond_dim=12, start="given", max_cycle=4)
-results = opt.run().dmrg([30, 45, 60])
+from pyscf_gradbea import GradBEAOrbitalOptimizer, extrapolate, plot
+
+mol = gto.M(atom=[("H", (0, 0, 0.8 * i)) for i in range(10)], basis="sto-6g")
+opt = GradBEAOrbitalOptimizer(scf.RHF(mol).run(), bond_dim=12, max_cycle=2).run()
+results = opt.dmrg([20, 30, 45])
 
 fit = extrapolate(results)
-print(f"E = {fit.energy:.5f} +- {fit.error:.5f}")
+print(f"E = {fit.energy:.6f} +- {fit.error:.6f}")
 plot.extrapolation(results).figure.savefig("extrapolation.png")

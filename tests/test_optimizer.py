@@ -194,11 +194,11 @@ def test_max_time_ends_a_run_that_has_a_result(max_time):
 
 def test_dmrg_at_larger_bond_dimensions(h8_run, h8):
     before, exact = h8_run.e_tot, fci.FCI(h8).kernel()[0]
-    results = h8_run.dmrg([8, 16, 24, 200])
+    results = h8_run.dmrg([8, 32, 48, 200])
     energies = [result.energy for result in results]
     assert before >= energies[0] > energies[1] > energies[2] > exact
     assert energies[-1] == pytest.approx(exact, abs=1e-7)
-    assert abs(extrapolate(results[:3]).energy - exact) < energies[1] - exact
+    assert abs(extrapolate(results[1:3]).energy - exact) < energies[1] - exact
     assert extrapolate(results).error == 0
     assert h8_run.e_tot == before
 

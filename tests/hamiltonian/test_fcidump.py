@@ -132,7 +132,7 @@ def test_unusual_but_clear_files(content, read):
         (HEADER + BODY + " " * (3 << 20), "line 7 is longer than the limit"),
         (gzip.compress((HEADER + BODY).encode() + b"\n" * (40 << 20), 1), "larger, unpacked"),
     ],
-    ids=lambda value: repr(value)[-30:],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 32 else "file",
 )
 def test_refusals(content, cause, read):
     with pytest.raises(InputError, match=cause):
