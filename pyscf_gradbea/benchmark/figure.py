@@ -24,6 +24,7 @@ def save_comparison(path: Path, runs: dict[str, Progress], published: dict[str, 
     first = next(iter(runs.values())).history[0].von_neumann
     profile.plot(np.arange(len(first)) + 1, first, color="gray", label="at the start")
     by_cycle.set(xlabel="cycle", ylabel="energy")
+    by_cycle.locator_params(axis="x", integer=True)
     by_time.set(xlabel="minutes")
     profile.set(xlabel="bond", ylabel="von Neumann entropy of the best state")
     for axes in (by_cycle, by_time):
