@@ -57,7 +57,10 @@ def prefers_products(hamiltonian: Hamiltonian, sector: Sector) -> bool:
 def estimate_megabytes(
     hamiltonian: Hamiltonian, sector: Sector, bond_dim: int, product_mpo: bool
 ) -> tuple[float, float]:
-    """(peak memory of the caller and the worker, size of the scratch folder)."""
+    """(peak memory of the caller and the worker, size of the scratch folder).
+
+    The constants follow what benchmarks/scaling.py measures.
+    """
     norb, bond_dim = sector.norb, min(bond_dim, exact_bond_dim(sector))
     filled = {"su2": 0.12, "sz": 0.12, "spinless": 0.3}[sector.symmetry]
     operator = 8 * filled * bond_dim**2 + 500
@@ -67,7 +70,8 @@ def estimate_megabytes(
     else:
         channels = conventional_channels(sector)
         fixed = {"su2": 500, "sz": 1400, "spinless": 300}[sector.symmetry] * norb**4
-    working = (8 if sector.symmetry == "spinless" else 24) * channels * operator
+    copies = (8 if sector.symmetry == "spinless" else 24) * (1 if product_mpo else 2)
+    working = copies * channels * operator
     return 400 + (fixed + working) / MB, 0.7 * norb * channels * operator / MB
 
 
