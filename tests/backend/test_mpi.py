@@ -35,7 +35,12 @@ def test_two_ranks_agree_with_one(symmetry, nelec, product_mpo):
     for parallel in ({}, {"ranks": 2, "launcher": LAUNCHER.split()}):
         with engine_for(hamiltonian, sector, product_mpo=product_mpo, **parallel) as engine:
             swept = engine.sweep(hamiltonian, state, cycle_sweeps(99, 1e-12))
-            moved = engine.expectation(hamiltonian, engine.evolve(state, generator, 99))
+            rough, moved = (
+                engine.expectation(hamiltonian, engine.evolve(state, generator, 99, sites))
+                for sites in (1, 2)
+            )
+            # One-site TDVP has an error of its own in su2, which varies with rounding.
+            assert rough == pytest.approx(moved, abs=2e-3)
             gradient = energy_gradient(engine, hamiltonian, state)
         found.append([swept.energy, moved, *gradient.ravel()])
     assert found[1] == pytest.approx(found[0], abs=1e-6)
