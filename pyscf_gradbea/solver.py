@@ -11,7 +11,6 @@ from threadpoolctl import threadpool_limits
 
 from .backend.engine import Engine
 from .descent.loop import optimize
-from .descent.production import total_spin_square
 from .descent.records import Point
 from .descent.run import Run, start_engine
 from .descent.tracking import improve, relax
@@ -19,6 +18,7 @@ from .errors import InputError
 from .hamiltonian.checks import check_electrons
 from .hamiltonian.hamiltonian import Hamiltonian, h1_by_spin
 from .hamiltonian.interaction import ProductInteraction
+from .mps.spin_square import spin_square
 from .mps.state import exact_bond_dim
 from .options import Configurable
 from .point_group import contradicting_irrep, is_abelian
@@ -62,9 +62,10 @@ class GradBEASolver(Configurable):
         self._symmetry, self._wfnsym, self._wfnsym_is_guess = "su2", None, False
         self._engine: Engine | None = None
         self._held: Wavefunction | None = None
-        self._last: tuple[Hamiltonian, Settings] | None = None
-        # The energy at the last change of orbitals, and how far it must move to earn another.
-        self._improved_at, self._worthwhile = 0.0, 0.0
+        self._last: Settings | None = None
+        # The total and active energies at the last change of orbitals, and how far they must
+        # move to earn another.
+        self._improved_at, self._worthwhile = np.zeros(2), 0.0
         self._take_options(options)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -95,18 +96,7 @@ class GradBEASolver(Configurable):
         **kwargs: Any,
     ) -> tuple[float, Wavefunction]:
         """Returns the energy, `ecore` included, and the state."""
-        run = self._prepare(h1, eri, norb, nelec, ecore, kwargs)
-        self.converged = False
-        with threadpool_limits(run.settings.threads):
-            point = self._warm_start(run, ci0)
-            if point is None:
-                point = self._from_scratch(run)
-            elif abs(point.energy - self._improved_at) > self._worthwhile and self._truncates(run):
-                point = self._settle(run, improve(run, point))
-            else:
-                point = relax(run, point)
-        self.converged = True
-        return self._hold(run, point)
+        return self._solve(self._prepare(h1, eri, norb, nelec, ecore, kwargs), ci0)
 
     def approx_kernel(
         self,
@@ -121,7 +111,7 @@ class GradBEASolver(Configurable):
         """Two sweeps from the last state, for CASSCF's micro iterations."""
         run = self._prepare(h1, eri, norb, nelec, ecore, kwargs)
         if (start := self._nearest(run, ci0)) is None:
-            return self.kernel(h1, eri, norb, nelec, ci0, ecore, **kwargs)
+            return self._solve(run, ci0)
         with threadpool_limits(run.settings.threads):
             return self._hold(run, relax(run, start, rounds=1))
 
@@ -149,7 +139,7 @@ class GradBEASolver(Configurable):
     def spin_square(self, ci: Any, norb: int, nelec: Any, **_: Any) -> tuple[float, float]:
         """<S²> and the multiplicity."""
         u, state, _energy = self._checked(ci, norb).point
-        value = total_spin_square(state.sector, lambda: self._pair_densities(ci), u[0].T @ u[-1])
+        value = spin_square(u, state)
         return value, float(np.sqrt(4 * value + 1))
 
     def states_transform_ci_for_orbital_rotation(
@@ -214,16 +204,35 @@ class GradBEASolver(Configurable):
         self._refuse_unsupported(hamiltonian, kwargs)
         settings = self._settings()
         if self._last is not None and any(
-            not np.array_equal(getattr(settings, name), getattr(self._last[1], name))
+            not np.array_equal(getattr(settings, name), getattr(self._last, name))
             for name in ("bond_dim", "symmetry", "unrestricted", "threads", "ranks", "max_memory")
         ):
             self.close()
-            self._improved_at = np.inf
-        self._last = hamiltonian, settings
+            self._improved_at = np.full(2, np.inf)
+        self._last = settings
         run = Run(hamiltonian, settings, self._live_engine(hamiltonian, settings))
         run.note = lambda line: lib.logger.info(self, "%s", line)
         run.report = lambda progress: run.note(cycle_line(progress.history[-1]))
         return run
+
+    def _solve(self, run: Run, ci0: Any) -> tuple[float, Wavefunction]:
+        self.converged = False
+        with threadpool_limits(run.settings.threads):
+            point = self._warm_start(run, ci0)
+            if point is None:
+                point = self._from_scratch(run)
+            elif self._has_moved(run, point) and self._truncates(run):
+                point = self._settle(run, improve(run, point))
+            else:
+                point = relax(run, point)
+        self.converged = True
+        return self._hold(run, point)
+
+    def _has_moved(self, run: Run, point: Point) -> bool:
+        """Both energies must have: a new constant moves the total alone, and late in CASSCF the
+        active part still moves against the constant."""
+        energies = point.energy - np.array([0, run.hamiltonian.ecore])
+        return bool(abs(energies - self._improved_at).min() > self._worthwhile)
 
     def _live_engine(self, hamiltonian: Hamiltonian, settings: Settings) -> Engine:
         engine = self._engine
@@ -274,7 +283,8 @@ class GradBEASolver(Configurable):
     def _settle(self, run: Run, point: Point) -> Point:
         run.engine = self._live_engine(run.hamiltonian, run.settings)  # max_time may have ended it
         point = relax(run, point)
-        self._improved_at, self._worthwhile = point.energy, max(run.truncation_cost(), 1e-5)
+        self._improved_at = point.energy - np.array([0, run.hamiltonian.ecore])
+        self._worthwhile = max(run.truncation_cost(), 1e-5)
         return point
 
     def _check_irrep(self, hamiltonian: Hamiltonian, point: Point) -> None:

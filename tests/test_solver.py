@@ -171,3 +171,13 @@ def test_fix_spin_agrees_and_nevpt2_is_refused(n2):
     assert mc.e_tot == pytest.approx(-108.9470106944, abs=1e-6)
     with pytest.raises(NotImplementedError, match="NEVPT2"):
         mrpt.NEVPT(mc).kernel()
+
+
+def test_a_new_constant_only_shifts_a_truncated_energy():
+    chain = mcscf.CASCI(mean_field(hydrogen_chain(8, 1.4)), 8, 8)
+    arguments = chain.get_h1eff()[0], chain.get_h2eff(), 8, 8
+    solver = GradBEASolver(bond_dim=4, max_cycle=1, verbose=0)
+    energy, ci = solver.kernel(*arguments)
+    shifted, later = solver.kernel(*arguments, ecore=10)
+    assert np.array_equal(later.point.u, ci.point.u)
+    assert shifted - energy == pytest.approx(10, abs=1e-6)

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from .. import checkpoint
-from ..descent.production import total_spin_square
-from ..descent.records import Progress
+from ..descent.records import Progress, count_cycles
 from ..descent.schedules import cycle_sweeps
 from ..errors import WorkerError
 from ..files import atomic_output
 from ..hamiltonian.hamiltonian import Hamiltonian
+from ..mps.spin_square import spin_square
 from ..optimizer import GradBEAOrbitalOptimizer
 from ..settings import Settings
 from .cases import CASES
@@ -30,22 +30,19 @@ def _measure(optimizer: GradBEAOrbitalOptimizer) -> dict[str, Any]:
     with optimizer._running(settings) as run:
         energy = run.engine.expectation(run.rotated(u), state)
         two_site = run.sweep(u, state, cycle_sweeps(settings.bond_dim, 1e-7)).sweep_energy
-        spin = total_spin_square(
-            state.sector, lambda: run.engine.two_particle_density(state), u[0].T @ u[-1]
-        )
     return {
         "run": run_name(settings),
         "bond_dim": state.bond_dim,
         "energy": energy,
         "two_site_energy": two_site,
-        "spin_square": None if state.symmetry == "spinless" else spin,
-        "cycles": len(optimizer.history) - 1,
+        "spin_square": None if state.symmetry == "spinless" else spin_square(u, state),
+        "cycles": count_cycles(optimizer.history),
         "hours": optimizer.history[-1].seconds / 3600,
     }
 
 
 def verify(hamiltonian: Hamiltonian, path: str, options: dict[str, Any]) -> dict[str, Any]:
-    stored = checkpoint.load(path).progress.best.energy
+    stored = checkpoint.load(path).progress.best.energy  # restore may replace it with the true one
     found = _measure(GradBEAOrbitalOptimizer(hamiltonian, **options).restore(path))
     if abs(found["energy"] - stored) > AGREEMENT:
         raise WorkerError(f"{path} claims the energy {stored:.8f}, but has {found['energy']:.8f}")

@@ -14,6 +14,7 @@ from .. import checkpoint
 from ..benchmark import results
 from ..benchmark.cases import CASES
 from ..descent.extrapolation import extrapolate
+from ..descent.records import count_cycles
 from ..descent.run import plan
 from ..descent.start import TRIAL_BOND_DIM
 from ..errors import InputError
@@ -89,7 +90,7 @@ def _checkpoint_fields(path: str) -> dict[str, Any]:
         "norb": saved.sector.norb,
         "nelec": saved.sector.nelec,
         "e_tot": saved.progress.best.energy,
-        "cycles": sum(cycle.stage in ("descent", "refine") for cycle in saved.progress.history),
+        "cycles": count_cycles(saved.progress.history),
         "stop_reason": saved.progress.stop_reason,
         "seconds": round(saved.progress.history[-1].seconds, 2),
     } | options

@@ -12,6 +12,7 @@ from typing import Any
 from tqdm import tqdm
 
 from .. import checkpoint
+from ..descent.records import count_cycles
 from ..errors import InputError, WorkerError
 from ..hamiltonian.rotation_file import write_rotation
 from ..optimizer import GradBEAOrbitalOptimizer
@@ -120,7 +121,7 @@ def optimize(arguments: Namespace) -> None:
         summary |= {
             "norb": hamiltonian.norb,
             "nelec": hamiltonian.nelec,
-            "cycles": sum(cycle.stage in ("descent", "refine") for cycle in optimizer.history),
+            "cycles": count_cycles(optimizer.history),
             "converged": optimizer.converged,
             "stop_reason": optimizer.stop_reason,
             "seconds": round(time.monotonic() - began, 2),

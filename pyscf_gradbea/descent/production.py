@@ -1,10 +1,5 @@
-"""What is done with a finished state: DMRG at other bond dimensions, and its spin."""
+"""What is done with a finished state: DMRG at other bond dimensions."""
 
-from collections.abc import Callable
-
-import numpy as np
-
-from ..mps.state import Sector
 from .records import DMRGResult, Point
 from .run import Run
 from .schedules import davidson_threshold, relaxing_sweeps, truncation_cost
@@ -29,14 +24,3 @@ def dmrg_ladder(run: Run, point: Point, bond_dims: list[int]) -> list[DMRGResult
             f"D = {bond_dim:5}  E = {point.energy:.10f}  discarded {swept.discarded_weight:.2e}"
         )
     return results
-
-
-def total_spin_square(
-    sector: Sector, pair_densities: Callable[[], np.ndarray], overlap: np.ndarray
-) -> float:
-    """<S²>, where `overlap` is <alpha_i|beta_j> of the state's orbitals."""
-    spin = abs(sector.nelec[0] - sector.nelec[1]) / 2
-    if sector.symmetry != "sz":
-        return spin * (spin + 1)
-    exchanged = np.einsum("ijkl,il,jk->", pair_densities()[1], overlap, overlap, optimize=True)
-    return float(spin**2 + sum(sector.nelec) / 2 - exchanged)

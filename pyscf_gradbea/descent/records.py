@@ -1,5 +1,6 @@
 """What a run has found so far, as plain data."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -30,6 +31,11 @@ class Cycle:
     gradient_norm: float
     discarded_weight: float
     seconds: float
+
+
+def count_cycles(history: Iterable[Cycle]) -> int:
+    """Those that moved the orbitals, as opposed to a first DMRG."""
+    return sum(cycle.stage in ("descent", "refine") for cycle in history)
 
 
 @dataclass(frozen=True)

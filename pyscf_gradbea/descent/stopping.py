@@ -1,4 +1,4 @@
-"""When a stage has done what it can. Each rule reads the history alone, so a resumed run agrees."""
+"""When a stage has done what it can, by the history and the budgets, so that runs can resume."""
 
 import math
 from collections.abc import Sequence
@@ -48,6 +48,9 @@ def descent_over(run: Run) -> bool:
         return converged(run, "descent")
     cycles_spent = len(run.cycles) > math.ceil(CYCLE_SHARE * run.settings.max_cycle)
     if run.cycles[-1].stage == "refine" or cycles_spent or run.time_used() > TIME_SHARE:
+        return True
+    # Orbitals that were refined at another D lie past the BEA's minimum; descent would undo that.
+    if any(cycle.stage == "refine" for cycle in run.history[: -len(run.cycles)]):
         return True
     if run.settings.method == "gradbea":
         return descent_stalled(run.attempt)

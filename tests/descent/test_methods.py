@@ -104,3 +104,12 @@ def test_c2_does_not_stick_in_an_excited_state(seed, start):
     hamiltonian = fcidump.read(shared("fcidump/gci_c2_comment-lines.fcidump"))
     opt = Optimizer(hamiltonian, bond_dim=800, seed=seed, start=start, verbose=0).run()
     assert opt.e_tot == pytest.approx(-75.5507848211, abs=1e-6)
+
+
+def test_refined_orbitals_skip_the_descent_at_a_larger_bond_dimension():
+    opt = Optimizer(lattice.hubbard(3, 2, 4), bond_dim=4, start="given", max_cycle=4, verbose=0)
+    before, done = opt.run().e_tot, len(opt.history)
+    assert opt.history[-1].stage == "refine"
+    opt.run(bond_dim=8, max_cycle=2)
+    assert [cycle.stage for cycle in opt.history[done:]] == ["start", "refine", "refine"]
+    assert opt.e_tot < before - 1e-3

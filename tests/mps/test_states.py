@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from oracles import annihilators, dense_entropies, dense_state, one_body, rotate_dense
+from pyscf import fci
 from scipy.linalg import expm
 from scipy.special import entr
 from systems import each_sector, random_rotation
@@ -8,11 +9,13 @@ from systems import each_sector, random_rotation
 from pyscf_gradbea.descent.two_mode import best_angles
 from pyscf_gradbea.mps.algebra import overlap, parity, superpose
 from pyscf_gradbea.mps.correlations import mutual_information, spin_densities
+from pyscf_gradbea.mps.dense import fci_vector
 from pyscf_gradbea.mps.determinant import determinant_state
 from pyscf_gradbea.mps.gates import sweep_gates
 from pyscf_gradbea.mps.guess import spread_state, state_near
 from pyscf_gradbea.mps.projection import to_su2, to_sz
 from pyscf_gradbea.mps.schmidt import schmidt_form
+from pyscf_gradbea.mps.spin_square import spin_square
 from pyscf_gradbea.mps.state import Sector, exact_bond_dim
 
 
@@ -115,3 +118,14 @@ def test_mutual_information(sector, rng):
         swap[0, l, k + 1] -= np.pi / 2
         pair = entropy(rotate_dense(state.sector, vector, swap), k, 2)
         assert found[l, k] == pytest.approx(entropy(vector, k, 1) + entropy(vector, l, 1) - pair)
+
+
+@pytest.mark.parametrize("spins", [1, 2])
+@pytest.mark.parametrize("nelec", [(3, 2), (2, 3), (2, 2), (1, 4), (5, 1), (2, 0)])
+def test_spin_square(nelec, spins, rng):
+    sector = Sector("sz", 5, nelec)
+    state, u = spread_state(sector, 6, rng), random_rotation(rng, spins, 5)
+    expected = fci.spin_op.spin_square0(
+        fci.addons.transform_ci(fci_vector(state), nelec, (u[0].T, u[-1].T)), 5, nelec
+    )[0]
+    assert spin_square(u, state) == pytest.approx(expected, abs=1e-10)
