@@ -17,7 +17,6 @@ from .descent.tracking import improve, relax
 from .errors import InputError
 from .hamiltonian.checks import check_electrons
 from .hamiltonian.hamiltonian import Hamiltonian, h1_by_spin
-from .hamiltonian.interaction import ProductInteraction
 from .mps.spin_square import spin_square
 from .mps.state import exact_bond_dim
 from .options import Configurable
@@ -126,7 +125,7 @@ class GradBEASolver(Configurable):
 
     def make_rdm12(self, ci: Any, norb: int, nelec: Any, **_: Any) -> tuple[np.ndarray, np.ndarray]:
         """Summed over spins, with dm2[p,q,r,s] = <p† r† s q> as in PySCF."""
-        blocks = self._checked(ci, norb).to_caller(self._pair_densities(ci))
+        blocks = self._checked(ci, norb).pair_densities(self._settings().threads)
         total = np.sum(blocks + [mixed.transpose(2, 3, 0, 1) for mixed in blocks[1:2]], axis=0)
         return self.make_rdm1(ci, norb, nelec), total
 
@@ -134,7 +133,7 @@ class GradBEASolver(Configurable):
         """(alpha, beta) and (aa, ab, bb)."""
         if self._checked(ci, norb).point.state.symmetry != "sz":
             raise NotImplementedError("two-particle densities by spin need symmetry='sz'")
-        return self.make_rdm1s(ci, norb, nelec), tuple(ci.to_caller(self._pair_densities(ci)))
+        return self.make_rdm1s(ci, norb, nelec), tuple(ci.pair_densities(self._settings().threads))
 
     def spin_square(self, ci: Any, norb: int, nelec: Any, **_: Any) -> tuple[float, float]:
         """<S²> and the multiplicity."""
@@ -312,17 +311,3 @@ class GradBEASolver(Configurable):
                 f"expected the state of {norb} orbitals that kernel returned, got {ci!r:.80}"
             )
         return ci
-
-    def _pair_densities(self, ci: Wavefunction) -> np.ndarray:
-        if "two" not in ci.cache:
-            sector = ci.point.state.sector
-            blank = Hamiltonian(
-                ci.h1[0], ProductInteraction.from_couplings(0 * ci.h1[0]), sector.nelec
-            )
-            settings = replace(
-                self._settings(), symmetry=sector.symmetry, unrestricted=False, start="given"
-            )
-            ci.cache["two"] = self._live_engine(blank, settings).two_particle_density(
-                ci.point.state
-            )
-        return ci.cache["two"]

@@ -10,6 +10,8 @@ from pyscf import fci
 from .descent.records import Point
 from .mps.correlations import spin_densities
 from .mps.dense import fci_vector
+from .mps.pair_density import pair_density
+from .mps.schmidt import schmidt_form
 
 MAX_DETERMINANTS = 1_000_000
 
@@ -43,12 +45,14 @@ class Wavefunction:
             self.cache["one"] = spin_densities(self.point.state)
         return self.point.u @ self.cache["one"] @ self.point.u.swapaxes(1, 2)
 
-    def to_caller(self, pair_densities: np.ndarray) -> list[np.ndarray]:
+    def pair_densities(self, threads: int) -> list[np.ndarray]:
         """Two-particle densities, one block or (aa, ab, bb), in the caller's orbitals."""
+        if "two" not in self.cache:
+            self.cache["two"] = pair_density(schmidt_form(self.point.state), threads)
         a, b = self.point.u[0], self.point.u[-1]
         return [
             np.einsum("pi,qj,rk,sl,ijkl->pqrs", x, x, y, y, block, optimize=True)
-            for block, (x, y) in zip(pair_densities, ((a, a), (a, b), (b, b)))
+            for block, (x, y) in zip(self.cache["two"], ((a, a), (a, b), (b, b)))
         ]
 
     def drift(self, h1: np.ndarray) -> float:

@@ -1,7 +1,9 @@
-"""DMRG, TDVP and density matrices for the rest of the package, which never sees block2."""
+"""DMRG and TDVP for the rest of the package, which never sees block2."""
 
 import time
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -20,7 +22,7 @@ class Engine:
     """A worker for one sector. Close it, or use it in a `with` block.
 
     Past `deadline`, a value of `time.monotonic()`, a call raises OutOfTime and ends the worker.
-    `seconds` adds up the worker's time by phase.
+    `seconds` adds up the time by phase.
     """
 
     def __init__(self, sector: Sector, resources: Resources, seed: int) -> None:
@@ -28,6 +30,8 @@ class Engine:
         self.deadline: float | None = None
         self.seconds: Counter[str] = Counter()
         self._loaded: Hamiltonian | None = None
+        self._seed = seed
+        self._assistant: Engine | None = None
         self.worker = WorkerProcess(resources.scratch_root, resources.threads, resources.launcher)
         ranks = self._call("begin", pad_sector(sector), resources.stack_bytes, seed)
         if ranks != resources.ranks:
@@ -42,13 +46,36 @@ class Engine:
 
     def close(self) -> None:
         self.worker.close()
+        if self._assistant is not None:
+            self._assistant.close()
+
+    @contextmanager
+    def timed(self, phase: str) -> Iterator[None]:
+        """Counts the time in the block as `phase`, less what other phases count meanwhile."""
+        began = time.perf_counter() - self.seconds.total()
+        yield
+        self.seconds[phase] += time.perf_counter() - self.seconds.total() - began
 
     def _call(self, method: str, *arguments: Any) -> Any:
         if self.deadline is not None and time.monotonic() >= self.deadline:
             raise OutOfTime
-        reply = self.worker.call(method, arguments, self.deadline)
+        with self._ending_on_error():
+            self.worker.post(method, arguments)
+            return self._collect(self.worker)
+
+    def _collect(self, worker: WorkerProcess) -> Any:
+        reply = worker.collect(self.deadline)
         self.seconds.update(reply.seconds)
         return reply.value
+
+    @contextmanager
+    def _ending_on_error(self) -> Iterator[None]:
+        """So that no later call can take a reply that is still on its way for its own."""
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
 
     def _load(self, hamiltonian: Hamiltonian) -> None:
         if hamiltonian is self._loaded:
@@ -82,16 +109,30 @@ class Engine:
         return float(self._call("expectation", pad_state(state))) + hamiltonian.ecore
 
     def evolve(
-        self, state: MPS, generator: np.ndarray, bond_dim: int, sites: int = 1, steps: int = 1
+        self,
+        state: MPS,
+        generator: np.ndarray,
+        bond_dim: int,
+        sites: int = 1,
+        steps: int = 1,
+        meanwhile: Hamiltonian | None = None,
     ) -> MPS:
-        """exp(Σ K_kl E_kl)|state> by TDVP. It belongs to the orbitals u @ expm(−K)."""
-        arguments = pad_state(state), pad_matrices(generator), steps, sites, bond_dim
-        return unpad_state(self._call("evolve", *arguments), self.sector)
+        """exp(Σ K_kl E_kl)|state> by TDVP. It belongs to the orbitals u @ expm(−K).
 
-    def two_particle_density(self, state: MPS) -> np.ndarray:
-        """<c†_i c†_k c_l c_j> at [block, i, j, k, l]: one block, or aa, ab and bb in `sz`."""
-        n = self.sector.norb
-        return self._call("two_particle_density", pad_state(state))[:, :n, :n, :n, :n]
+        `meanwhile` is the Hamiltonian that comes next. Neither TDVP nor the building of an MPO
+        keeps several threads busy, so a second worker may do the one during the other.
+        """
+        arguments = pad_state(state), pad_matrices(generator), steps, sites, bond_dim
+        if meanwhile is None or not self.resources.assistant_threads:
+            return unpad_state(self._call("evolve", *arguments), self.sector)
+        with self._ending_on_error():
+            if self._assistant is None:
+                share = self.resources._replace(threads=self.resources.assistant_threads)
+                self._assistant = Engine(self.sector, share, self._seed)
+            with self.timed("mpo"):  # only what TDVP does not hide
+                self._assistant.worker.post("evolve", arguments)
+                self._load(meanwhile)
+                return unpad_state(self._collect(self._assistant.worker), self.sector)
 
     def save(self, state: MPS, folder: str, tag: str) -> None:
         self._call("save", state, folder, tag)

@@ -10,6 +10,7 @@ import sys
 import time
 import uuid
 import weakref
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -74,38 +75,43 @@ class WorkerProcess:
         )
         self.close = weakref.finalize(self, _end, self._keeper, self.scratch, os.getpid())
         self._serial, self._output = 0, b""
-        self.blas: str = self._exchange(None, None).value
+        self.blas: str = self.collect(None).value
 
     @property
     def alive(self) -> bool:
         return self.close.alive and self._keeper.poll() is None
 
-    def call(self, method: str, arguments: tuple[Any, ...], deadline: float | None) -> Reply:
-        """Runs a method of `session.Session`. Any exception ends the worker."""
+    def post(self, method: str, arguments: tuple[Any, ...]) -> None:
+        """Starts a method of `session.Session`. Any exception ends the worker."""
         self._serial += 1
-        return self._exchange((method, arguments), deadline)
+        with self._fatal():
+            send(message_path(self.scratch, "request", self._serial), (method, arguments))
+            assert self._keeper.stdin
+            self._keeper.stdin.write(b"\n")
 
-    def _exchange(self, request: Any, deadline: float | None) -> Reply:
+    def collect(self, deadline: float | None) -> Reply:
+        """Waits for the reply to what was posted. Any exception ends the worker."""
         paths = [message_path(self.scratch, kind, self._serial) for kind in ("request", "reply")]
+        with self._fatal():
+            self._await_doorbell(deadline)
+            reply: Reply = receive(paths[1])
+            for path in paths:
+                path.unlink(missing_ok=True)
+            if reply.error is not None:
+                raise WorkerError(f"block2 failed.\n{self._last_words()}{reply.error}")
+            return reply
+
+    @contextlib.contextmanager
+    def _fatal(self) -> Iterator[None]:
         try:
             try:
-                if request is not None:
-                    send(paths[0], request)
-                    assert self._keeper.stdin
-                    self._keeper.stdin.write(b"\n")
-                self._await_doorbell(deadline)
-                reply: Reply = receive(paths[1])
-                for path in paths:
-                    path.unlink(missing_ok=True)
+                yield
             except OSError as error:
                 with contextlib.suppress(OutOfTime):  # a dead worker has the better story
                     self._await_doorbell(time.monotonic() + 1)
                 raise WorkerError(
                     f"cannot use the scratch folder {self.scratch}: {error}"
                 ) from None
-            if reply.error is not None:
-                raise WorkerError(f"block2 failed.\n{self._last_words()}{reply.error}")
-            return reply
         except BaseException:
             self.close()
             raise

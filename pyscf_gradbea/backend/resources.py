@@ -20,10 +20,13 @@ from .padding import MIN_SITES
 MB = 1e6
 SHARED_MEMORY = Path("/dev/shm")
 DEFAULT_LAUNCHER = "mpirun --bind-to none -n {ranks}"
+ASSISTANT_NORB = 20  # with fewer orbitals, an MPO is built too fast to be worth a second worker
+ASSISTANT_MEGABYTES = 300
 
 
 class Resources(NamedTuple):
     threads: int
+    assistant_threads: int  # of a second worker, or 0 for none
     ranks: int
     launcher: list[str]
     scratch_root: Path
@@ -135,4 +138,11 @@ def plan_resources(
     # Only address space: pages of block2's stack that are never used cost nothing.
     stack_bytes = int(min(max(1000, 2 * memory), 0.8 * psutil.virtual_memory().total / MB) * MB)
     peak = memory + scratch * (root == SHARED_MEMORY)
-    return Resources(threads, ranks, _launcher(ranks), root, stack_bytes, product_mpo, peak)
+    assistant = 0
+    if threads > 1 and ranks == 1 and sector.norb >= ASSISTANT_NORB:
+        extra = ASSISTANT_MEGABYTES + memory / sector.norb
+        if peak + extra < min(limit, available_megabytes()):
+            assistant, peak = threads // 2, peak + extra
+    return Resources(
+        threads, assistant, ranks, _launcher(ranks), root, stack_bytes, product_mpo, peak
+    )

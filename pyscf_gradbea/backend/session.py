@@ -125,13 +125,6 @@ class Session:
             )
         return self._export(ket)
 
-    def two_particle_density(self, state: MPS) -> np.ndarray:
-        """<c†_i c†_k c_l c_j> at [i, j, k, l]: one array, or (aa, ab, bb) in `sz`."""
-        ket = self._load(state)
-        with self._timed("density"):
-            found = self.driver.get_2pdm(ket, iprint=0)
-        return np.reshape(found, (-1, *[self.sector.norb] * 4)).transpose(0, 1, 4, 2, 3)
-
     def save(self, state: MPS, folder: str, tag: str) -> None:
         """Writes the files that `DMRGDriver.load_mps(tag)` reads."""
         source = Path(self.driver.scratch)

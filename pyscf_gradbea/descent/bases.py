@@ -7,6 +7,9 @@ from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of
 from .localize import chain_order, localize
 from .mean_field import MeanField
 
+# Pulay and Hamilton's bounds (1988) on the occupation of a natural orbital that is open.
+OPEN_SHELL = 0.02, 1.98
+
 
 class Bases:
     def __init__(
@@ -56,6 +59,18 @@ class Bases:
             groups = np.hsplit(natural, [nelec[spin]] if apart else sorted(nelec))
             orbitals.append(np.hstack([localize(self.factors[spin], g, self.rng) for g in groups]))
         return self._paired(orbitals)
+
+    def open_shell(self, mean_field: MeanField) -> np.ndarray | None:
+        """The closed, open and empty natural orbitals of a broken-symmetry mean field, each
+        localized among themselves. None where another method here splits them the same way."""
+        if not self.hamiltonian.spin_free:
+            return None
+        occupations, natural = np.linalg.eigh(mean_field.density.sum(0))
+        cuts, (alpha, beta) = np.searchsorted(occupations, OPEN_SHELL), self.hamiltonian.nelec
+        if cuts[1] - cuts[0] in (abs(alpha - beta), len(occupations)):
+            return None
+        groups = [localize(self.factors[0], g, self.rng) for g in np.hsplit(natural, cuts)]
+        return self._ordered([np.hstack(groups)] * len(self.spins))
 
     def natural(self, u: np.ndarray, density: np.ndarray) -> np.ndarray:
         """From a correlated state's density matrix in the orbitals u."""

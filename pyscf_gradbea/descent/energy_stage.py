@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import expm
 
+from ..mps.entropy import significant_form
 from ..mps.state import MPS
 from .direction import LBFGS, largest_angle, preconditioner
 from .energy_gradient import energy_gradient
@@ -39,13 +40,15 @@ class Search:
         return preconditioner(self.held.state, self.run.settings.unrestricted, 1)
 
     def _evaluate(self, u: np.ndarray, state: MPS, regrow: bool) -> tuple[Point, np.ndarray]:
-        run, cost = self.run, self.run.truncation_cost()
+        run, cost = self.run, self.run.energy_scale()
         sweeps = relaxing_sweeps(run.settings.bond_dim, davidson_threshold(0.2 * cost))
         if regrow:
             sweeps = cycle_sweeps(run.settings.bond_dim, davidson_threshold(cost)) + sweeps
         swept = run.sweep(u, state, sweeps)
-        gradient = run.by_rotation(energy_gradient(run.engine, run.rotated(u), swept.state))
-        run.record("refine", u, swept, gradient)
+        form = significant_form(swept.state)
+        with run.engine.timed("density"):
+            gradient = run.by_rotation(energy_gradient(run.engine.resources, run.rotated(u), form))
+        run.record("refine", u, swept, gradient, form)
         return run.current, gradient
 
     def _proposal(self) -> np.ndarray:
@@ -60,9 +63,12 @@ class Search:
 
     def step(self) -> None:
         step, (u, state, energy) = self._proposal(), self.held
-        state = self.run.engine.evolve(state, -step, self.run.settings.bond_dim)
+        u = u @ expm(step)
+        state = self.run.engine.evolve(
+            state, -step, self.run.settings.bond_dim, meanwhile=self.run.rotated(u)
+        )
         self.until_regrow -= 1
-        tried, gradient = self._evaluate(u @ expm(step), state, regrow=not self.until_regrow)
+        tried, gradient = self._evaluate(u, state, regrow=not self.until_regrow)
         lower = tried.energy < energy
         if self.until_regrow:
             self.memory.learn(step, gradient - self.gradient)

@@ -78,7 +78,7 @@ def fast_cycles(run: Run) -> Iterator[None]:
         u, state = disentangler.descend(before.u, before.state, steps)
         # A gradient never exchanges two orbitals, but a search over each bond's angle does.
         u, state = disentangle_bonds(run, u, state)
-        sweeps = cycle_sweeps(run.settings.bond_dim, davidson_threshold(run.truncation_cost()))
+        sweeps = cycle_sweeps(run.settings.bond_dim, davidson_threshold(run.energy_scale()))
         swept = run.sweep(u, state, sweeps)
         steps = min(steps + 1, MAX_STEPS) if swept.energy < before.energy else max(steps // 2, 1)
         run.record("descent", u, swept)

@@ -12,6 +12,7 @@ from ..backend.resources import Resources, plan_resources
 from ..hamiltonian.hamiltonian import Hamiltonian
 from ..mps.entropy import bond_entropies, significant_form
 from ..mps.gradient import bea_gradient
+from ..mps.schmidt import SchmidtForm
 from ..mps.state import MPS
 from ..settings import Settings
 from .records import Cycle, Point, Progress
@@ -20,6 +21,7 @@ from .schedules import truncation_cost
 # With conv_tol=None, a cycle must gain this share of what the truncation costs.
 RELATIVE_TOLERANCE = 0.005
 SMALLEST_TOLERANCE = 1e-7
+RECENT_CYCLES = 4
 
 
 def plan(hamiltonian: Hamiltonian, settings: Settings) -> Resources:
@@ -96,6 +98,12 @@ class Run:
         two_site = [cycle for cycle in self.history if cycle.sweep_energy != cycle.energy]
         return max((truncation_cost(cycle) for cycle in two_site[-2:]), default=0.0)
 
+    def energy_scale(self) -> float:
+        """What DMRG must resolve: the truncation's cost, or the gain of a cycle if that is more."""
+        energies = [cycle.energy for cycle in self.cycles[-RECENT_CYCLES - 1 :]]
+        gain = (energies[0] - energies[-1]) / RECENT_CYCLES if energies else 0.0
+        return max(self.truncation_cost(), gain)
+
     def tolerance(self) -> float:
         if self.settings.conv_tol is not None:
             return self.settings.conv_tol
@@ -115,10 +123,15 @@ class Run:
         return gradient if self.settings.unrestricted else gradient.sum(0, keepdims=True)
 
     def record(
-        self, stage: str, u: np.ndarray, swept: Swept, gradient: np.ndarray | None = None
+        self,
+        stage: str,
+        u: np.ndarray,
+        swept: Swept,
+        gradient: np.ndarray | None = None,
+        form: SchmidtForm | None = None,
     ) -> None:
         """Ends a cycle. The gradient is the BEA's unless the stage gives its own."""
-        form = significant_form(swept.state)
+        form = form or significant_form(swept.state)
         if gradient is None:
             gradient = self.by_rotation(bea_gradient(form, self.settings.renyi))
         entropies = bond_entropies(form, self.settings.renyi)

@@ -27,6 +27,7 @@ TRIAL_BOND_DIM = 32  # below this a sweep's time is mostly overhead
 TIME_SHARE = 0.15  # of max_time, after which no further trial begins
 BLUR = 0.1
 ADMIXTURE = 0.2
+OPEN_SHELL = "open-shell orbitals"
 
 
 class Trial(NamedTuple):
@@ -62,6 +63,8 @@ class Trials:
         yield "given orbitals", u, self.near(u, lowest)
         if isinstance(settings.start, str) and settings.start == "auto":
             bases = Bases(run.hamiltonian, settings.unrestricted, run.rng)
+            if (opened := bases.open_shell(lowest)) is not None:
+                yield OPEN_SHELL, opened, self.near(opened, lowest)
             u = bases.localized()
             yield "localized orbitals", u, self.near(u, lowest)
             u = bases.split_localized(lowest)
@@ -75,6 +78,8 @@ class Trials:
             spread = spread_state(self.sector, self.bond_dim, run.rng)
             yield f"{name}, a state in all sectors", u, spread
         for other in others[:2]:
+            if name == OPEN_SHELL and (opened := bases.open_shell(other)) is not None:
+                u = opened
             yield f"{name}, another mean field", u, self.near(u, other)
 
     def attempt(self, name: str, u: np.ndarray, state: MPS) -> None:

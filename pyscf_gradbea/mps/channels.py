@@ -194,3 +194,13 @@ def density_products(symmetry: str, same_mode: bool) -> list[Product]:
         annihilators = Variable(True, b, -t), Variable(True, 0, -s)
         terms.append((creators + annihilators, s * t / (2 if same_mode else 1)))
     return _products(symmetry, terms)
+
+
+@cache
+def pair_products(symmetry: str) -> list[Product]:
+    """Σ_στ a†_σ b†_τ c_τ d_σ, with a to d in the slots 0 to 3."""
+    terms: list[tuple[Monomial, float]] = []
+    for s, t in product(_spins(symmetry), repeat=2):
+        creators = Variable(False, 0, s), Variable(False, 1, t)
+        terms.append(((*creators, Variable(True, 2, -t), Variable(True, 3, -s)), s * t))
+    return _products(symmetry, terms)

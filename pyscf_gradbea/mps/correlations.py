@@ -31,7 +31,7 @@ def _two_point(form: SchmidtForm, first: SiteOperator, seconds: list[SiteOperato
         for values, second in zip(found, seconds):
             values[:i, i] = trace(transfer(symmetry, site, env, second, (0, 0)))
         opened = transfer(symmetry, site, weight_environment(form.spectra[i]), first, (0, 0))
-        env = stack(transfer(symmetry, site, env, identity(symmetry), (0, 0)), opened, (i, 1))
+        env = stack([transfer(symmetry, site, env, identity(symmetry), (0, 0)), opened], (i, 1))
     return found
 
 

@@ -32,8 +32,8 @@ def _correlate(form: SchmidtForm, hopping: Hopping, slopes: list[Spectrum] | Non
         carried = transfer(symmetry, site, env, identity(symmetry), (rank, rank))
         opened = transfer(symmetry, site, weights, hopping.create, (0, rank))
         if slopes is not None:
-            opened = stack(opened, {}, (1, 1))
-        env = stack(carried, opened, (i * width, width))
+            opened = stack([opened, {}], (1, 1))
+        env = stack([carried, opened], (i * width, width))
         if slopes is not None:
             for (bra, ket), block in env.items():
                 commutator = slopes[i][bra][:, None, None] - slopes[i][ket]

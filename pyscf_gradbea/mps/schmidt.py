@@ -54,7 +54,10 @@ def _left_canonical(state: MPS) -> list[Site]:
 
 
 def schmidt_form(state: MPS, bond_dim: int | None = None, cutoff: float = 0.0) -> SchmidtForm:
-    """Keeps at most `bond_dim` Schmidt values per bond, and none below `cutoff`."""
+    """Keeps at most `bond_dim` Schmidt values per bond, and none below `cutoff`.
+
+    Each cut shifts the values of the bonds to its right, by about the weight that it discards.
+    """
     sites, spectra = [], []
     carried = {state.sector.last_label: np.ones((1, 1))}
     for given in reversed(_left_canonical(state)):

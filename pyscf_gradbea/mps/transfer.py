@@ -4,7 +4,7 @@ An environment maps (bra label, ket label) to an array [bra state, operator, ket
 middle axis runs over operators that share a label, so that each product is one large one.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -12,12 +12,13 @@ import numpy as np
 from .spin import SiteOperator, recoupling
 from .state import Key, Label, Site, fuse
 
-Environment = dict[tuple[Label, Label], np.ndarray]
+Pair = tuple[Label, Label]
+Environment = dict[Pair, np.ndarray]
 
 
 @lru_cache(maxsize=1 << 17)
 def links(
-    symmetry: str, pair: tuple[Label, Label], ranks: tuple[int, int], operator: SiteOperator
+    symmetry: str, pair: Pair, ranks: tuple[int, int], operator: SiteOperator
 ) -> list[tuple[Key, Key, float]]:
     """(bra block, ket block, factor) for each way to extend the left labels `pair` by one site.
 
@@ -43,9 +44,9 @@ def _spins(key: Key) -> tuple[int, int, int]:
 
 
 def _present_links(
-    symmetry: str, site: Site, env: Environment, ranks: tuple[int, int], operator: SiteOperator
+    symmetry: str, site: Site, pairs: Iterable[Pair], ranks: tuple[int, int], operator: SiteOperator
 ) -> Iterator[tuple[Key, Key, float]]:
-    for pair in env:
+    for pair in pairs:
         for link in links(symmetry, pair, ranks, operator):
             if link[0] in site and link[1] in site:
                 yield link
@@ -56,7 +57,7 @@ def _sandwich(left: np.ndarray, middle: np.ndarray, right: np.ndarray) -> np.nda
     return np.dot(half, right).reshape(len(left), -1, right.shape[1])
 
 
-def accumulate(env: Environment, pair: tuple[Label, Label], block: np.ndarray) -> None:
+def accumulate(env: Environment, pair: Pair, block: np.ndarray) -> None:
     """Adds `block`, which the environment may keep and change."""
     if pair in env:
         env[pair] += block
@@ -65,12 +66,17 @@ def accumulate(env: Environment, pair: tuple[Label, Label], block: np.ndarray) -
 
 
 def transfer(
-    symmetry: str, site: Site, env: Environment, operator: SiteOperator, ranks: tuple[int, int]
+    symmetry: str,
+    site: Site,
+    env: Environment,
+    operator: SiteOperator,
+    ranks: tuple[int, int],
+    scale: float = 1.0,
 ) -> Environment:
-    """The environment of (block operator × site operator), to the right of `site`."""
+    """The environment of (scale × block operator × site operator), to the right of `site`."""
     moved: Environment = {}
     for bra, ket, factor in _present_links(symmetry, site, env, ranks, operator):
-        block = _sandwich(factor * site[bra].T, env[bra[0], ket[0]], site[ket])
+        block = _sandwich(scale * factor * site[bra].T, env[bra[0], ket[0]], site[ket])
         accumulate(moved, (bra[2], ket[2]), block)
     return moved
 
@@ -78,16 +84,17 @@ def transfer(
 def transfer_back(
     symmetry: str,
     site: Site,
-    env: Environment,
+    pairs: Iterable[Pair],
     operator: SiteOperator,
     ranks: tuple[int, int],
     right: Environment,
+    scale: float = 1.0,
 ) -> Environment:
-    """The adjoint of `transfer`, applied to `right`, on the blocks that `env` has."""
+    """The adjoint of `transfer`, applied to `right`, on the blocks that `pairs` names."""
     moved: Environment = {}
-    for bra, ket, factor in _present_links(symmetry, site, env, ranks, operator):
+    for bra, ket, factor in _present_links(symmetry, site, pairs, ranks, operator):
         if (bra[2], ket[2]) in right:
-            block = _sandwich(factor * site[bra], right[bra[2], ket[2]], site[ket].T)
+            block = _sandwich(scale * factor * site[bra], right[bra[2], ket[2]], site[ket].T)
             accumulate(moved, (bra[0], ket[0]), block)
     return moved
 
@@ -102,13 +109,14 @@ def trace(env: Environment) -> np.ndarray | float:
     return sum(np.einsum("aka->k", block) for block in env.values())
 
 
-def stack(first: Environment, second: Environment, sizes: tuple[int, int]) -> Environment:
-    """One environment with the operators of both, which hold `sizes` operators."""
-    joined = {}
-    for pair, block in (first | second).items():
-        joined[pair] = np.zeros((block.shape[0], sum(sizes), block.shape[2]))
-        if pair in first:
-            joined[pair][:, : sizes[0]] = first[pair]
-        if pair in second:
-            joined[pair][:, sizes[0] :] = second[pair]
+def stack(envs: Sequence[Environment], sizes: Sequence[int]) -> Environment:
+    """One environment with the operators of all, which hold `sizes` operators."""
+    joined: Environment = {}
+    start = 0
+    for env, size in zip(envs, sizes):
+        for pair, block in env.items():
+            if pair not in joined:
+                joined[pair] = np.zeros((block.shape[0], sum(sizes), block.shape[2]))
+            joined[pair][:, start : start + size] = block
+        start += size
     return joined

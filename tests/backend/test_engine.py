@@ -1,4 +1,5 @@
 import numpy as np
+import psutil
 import pytest
 from oracles import dense_state, exact_energy, rotate_dense
 from scipy.linalg import expm
@@ -9,14 +10,16 @@ from systems import (
     engine_for,
     random_hamiltonian,
     random_rotation,
+    workers_of,
 )
 
-from pyscf_gradbea import Hamiltonian, lattice
+from pyscf_gradbea import Hamiltonian, WorkerError, lattice
 from pyscf_gradbea.backend.messages import Sweep
 from pyscf_gradbea.backend.resources import prefers_products
 from pyscf_gradbea.descent.energy_gradient import energy_gradient
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.products import channel_mpo
+from pyscf_gradbea.mps.schmidt import schmidt_form
 from pyscf_gradbea.mps.state import Sector
 
 EXACT = [Sweep(2, 100, 1e-4, 1e-12)] * 3 + [Sweep(1, 100, 0, 1e-12)] * 2
@@ -49,7 +52,10 @@ def test_dmrg_tdvp_and_the_energy_gradient(sector, product_mpo):
             engine.expectation(hamiltonian.rotated(expm(t * generator)), state)
             for t in (1e-4, -1e-4)
         )
-        slope = np.vdot(energy_gradient(engine, hamiltonian, state), generator) / 2
+        slope = (
+            np.vdot(energy_gradient(engine.resources, hamiltonian, schmidt_form(state)), generator)
+            / 2
+        )
         assert slope == pytest.approx((up - down) / 2e-4, abs=1e-7)
         assert abs(slope) > 1e-3
 
@@ -66,6 +72,22 @@ def test_a_sweep_reports_the_energy_of_the_truncated_state():
             engine.expectation(hamiltonian, found.state), abs=1e-10
         )
         assert found.sweep_energy < found.energy - 1e-3
+
+
+def test_an_assistant_evolves_while_the_mpo_is_built():
+    rng, sector = np.random.default_rng(0), Sector("su2", 5, (3, 2))
+    hamiltonian, generator = random_hamiltonian(rng, 5, (3, 2)), 0.05 * antisymmetric(rng, 1, 5)
+    state, following = spread_state(sector, 100, rng), hamiltonian.rotated(expm(-generator))
+    others = set(workers_of())
+    with engine_for(hamiltonian, sector, assistant_threads=1) as engine:
+        energy = engine.expectation(hamiltonian, state)
+        moved = engine.evolve(state, generator, 100, sites=2, meanwhile=following)
+        assert len(set(workers_of()) - others) == 4
+        assert engine.expectation(following, moved) == pytest.approx(energy, abs=1e-7)
+        psutil.Process(engine._assistant.worker._keeper.pid).children()[0].kill()
+        with pytest.raises(WorkerError, match="SIGKILL"):
+            engine.evolve(state, generator, 100, meanwhile=hamiltonian)
+        assert set(workers_of()) <= others
 
 
 def test_tdvp_survives_a_generator_that_gives_zero():

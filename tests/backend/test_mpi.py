@@ -10,6 +10,7 @@ from pyscf_gradbea import GradBEAOrbitalOptimizer, WorkerError
 from pyscf_gradbea.descent.energy_gradient import energy_gradient
 from pyscf_gradbea.descent.schedules import cycle_sweeps
 from pyscf_gradbea.mps.guess import spread_state
+from pyscf_gradbea.mps.schmidt import schmidt_form
 from pyscf_gradbea.mps.state import Sector
 
 HAS_MPI = any(found.name.replace("_", "-") == "block2-mpi" for found in metadata.distributions())
@@ -41,7 +42,7 @@ def test_two_ranks_agree_with_one(symmetry, nelec, product_mpo):
             )
             # One-site TDVP has an error of its own in su2, which varies with rounding.
             assert rough == pytest.approx(moved, abs=2e-3)
-            gradient = energy_gradient(engine, hamiltonian, state)
+            gradient = energy_gradient(engine.resources, hamiltonian, schmidt_form(state))
         found.append([swept.energy, moved, *gradient.ravel()])
     assert found[1] == pytest.approx(found[0], abs=1e-6)
 

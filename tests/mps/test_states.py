@@ -4,7 +4,7 @@ from oracles import annihilators, dense_entropies, dense_state, one_body, rotate
 from pyscf import fci
 from scipy.linalg import expm
 from scipy.special import entr
-from systems import each_sector, random_rotation
+from systems import SECTORS, each_sector, random_rotation
 
 from pyscf_gradbea.descent.two_mode import best_angles
 from pyscf_gradbea.mps.algebra import overlap, parity, superpose
@@ -13,6 +13,7 @@ from pyscf_gradbea.mps.dense import fci_vector
 from pyscf_gradbea.mps.determinant import determinant_state
 from pyscf_gradbea.mps.gates import sweep_gates
 from pyscf_gradbea.mps.guess import spread_state, state_near
+from pyscf_gradbea.mps.pair_density import pair_density
 from pyscf_gradbea.mps.projection import to_su2, to_sz
 from pyscf_gradbea.mps.schmidt import schmidt_form
 from pyscf_gradbea.mps.spin_square import spin_square
@@ -129,3 +130,25 @@ def test_spin_square(nelec, spins, rng):
         fci.addons.transform_ci(fci_vector(state), nelec, (u[0].T, u[-1].T)), 5, nelec
     )[0]
     assert spin_square(u, state) == pytest.approx(expected, abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    "sector",
+    [
+        *SECTORS,
+        Sector("su2", 1, (1, 1)),
+        Sector("su2", 2, (1, 0)),
+        Sector("su2", 3, (3, 3)),
+        Sector("sz", 4, (0, 3)),
+        Sector("sz", 2, (0, 0)),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize(("bond_dim", "threads"), [(1, 1), (3, 2), (20, 3)])
+def test_pair_density(sector, bond_dim, threads, rng):
+    form = schmidt_form(schmidt_form(spread_state(sector, 20, rng), bond_dim).state)
+    arguments = fci_vector(form.state), sector.norb, sector.nelec
+    expected = fci.direct_spin1.make_rdm12s(*arguments)[1]
+    if sector.symmetry != "sz":
+        expected = [fci.direct_spin1.make_rdm12(*arguments)[1]]
+    assert pair_density(form, threads) == pytest.approx(np.array(expected), abs=1e-12)
