@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 import tempfile
+import time
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -13,8 +14,10 @@ from common import Watch, cluster, optimize, parser, phases
 
 from pyscf_gradbea import fcidump, lattice
 from pyscf_gradbea.backend.messages import Sweep
-from pyscf_gradbea.descent.energy_stage import energy_cycles
+from pyscf_gradbea.benchmark.cases import CASES
+from pyscf_gradbea.descent.energy_stage import REGROW_INTERVAL, energy_cycles
 from pyscf_gradbea.descent.entropy_stage import fast_cycles
+from pyscf_gradbea.mps.spin_square import spin_square
 from pyscf_gradbea.optimizer import GradBEAOrbitalOptimizer
 
 FE4S4_EXACT = -327.244
@@ -52,22 +55,39 @@ def fe2s2(arguments):
     for form, run in runs.items():
         print(f"block2, {form} MPO: {run['energy']:.6f} in {run['seconds']:.0f} s")
     allowed = runs["default"]["seconds"] / 2
-    opt, watch = optimize(hamiltonian, bond_dim=100, threads=2, max_time=allowed)
-    print(f"ours: {opt.e_tot:.6f} in {watch.seconds / allowed:.2f} of the {allowed:.0f} s allowed")
+    for seed in range(arguments.seeds):
+        opt, watch = optimize(hamiltonian, bond_dim=100, threads=2, max_time=allowed, seed=seed)
+        print(f"ours: {opt.e_tot:.6f} in {watch.seconds / allowed:.2f} of {allowed:.0f} s allowed")
     print(" ", phases(opt._seconds, watch.seconds))
 
 
+def race_to(goal, hamiltonian, **options):
+    """The default method, stopped once it is below the goal."""
+
+    def stop_once_past(envs):
+        if envs["e_tot"] < goal:
+            raise KeyboardInterrupt
+
+    opt = GradBEAOrbitalOptimizer(hamiltonian, callback=stop_once_past, verbose=0, **options)
+    with Watch() as watch, contextlib.suppress(KeyboardInterrupt):
+        opt.run()
+    return opt, watch
+
+
 def fe4s4(arguments):
-    """Errors on Fe4S4: ours at D = 64 in 30 minutes, and plain block2's at each D that fits."""
-    hamiltonian = cluster(arguments, "fe4s4")
-    opt, watch = optimize(hamiltonian, bond_dim=64, threads=2, max_time=1800)
-    print(f"ours: error {opt.e_tot - FE4S4_EXACT:.4f};", phases(opt._seconds, watch.seconds))
-    for bond_dim in (64, 100, 150, 200, 300):
+    """How soon D = 64 halves the least error that plain block2 has on Fe4S4 within 30 minutes."""
+    hamiltonian, errors = cluster(arguments, "fe4s4"), []
+    for bond_dim in arguments.plain_bond_dims:
         run = plain(hamiltonian, bond_dim, 2, "default")
-        error = run["energy"] - FE4S4_EXACT
-        print(f"block2, D = {bond_dim}: error {error:.4f} in {run['seconds']:.0f} s")
-        if run["seconds"] > 1800:
+        errors.append(run["energy"] - FE4S4_EXACT)
+        print(f"block2, D = {bond_dim}: error {errors[-1]:.4f} in {run['seconds']:.0f} s")
+        if run["seconds"] > 1800:  # it counts all the same, which can only favour block2
             break
+    goal = FE4S4_EXACT + min(errors) / 2
+    opt, watch = race_to(goal, hamiltonian, bond_dim=64, threads=2, max_time=1800)
+    error = opt.e_tot - FE4S4_EXACT
+    print(f"ours: error {error:.4f}, {error / min(errors):.2f} of that, in {watch.seconds:.0f} s")
+    print(" ", phases(opt._seconds, watch.seconds))
 
 
 def paper(arguments):
@@ -79,43 +99,58 @@ def paper(arguments):
     for name, (hamiltonian, bond_dim) in systems.items():
         options = {"bond_dim": bond_dim, "threads": 2}
         slow, watch = optimize(hamiltonian, method="paper", max_cycle=25, conv_tol=0, **options)
+        print(f"{name}: paper {slow.e_tot:.6f} in {watch.seconds:.0f} s")
+        for seed in range(arguments.seeds):
+            fast, ours = race_to(slow.e_tot, hamiltonian, seed=seed, **options)
+            print(f"  default {fast.e_tot:.6f} in {ours.seconds / watch.seconds:.2f} of that")
 
-        def stop_once_past(envs, goal=slow.e_tot):
-            if envs["e_tot"] < goal:
-                raise KeyboardInterrupt
 
-        fast = GradBEAOrbitalOptimizer(hamiltonian, callback=stop_once_past, verbose=0, **options)
-        with Watch() as ours, contextlib.suppress(KeyboardInterrupt):
-            fast.run()
-        print(
-            f"{name}: paper {slow.e_tot:.6f} in {watch.seconds:.0f} s; default {fast.e_tot:.6f} "
-            f"in {ours.seconds / watch.seconds:.2f} of that"
-        )
+def each_kind_of_cycle(run):
+    """One cycle of descent, and one period of the energy stage."""
+    next(fast_cycles(run))
+    yield "descent"
+    list(islice(energy_cycles(run), REGROW_INTERVAL + 1))
+    yield "energy stage"
 
 
 def threads(arguments):
-    """Two threads against one on Fe4S4, D = 128: a cycle of descent, two of the energy stage."""
+    """Two threads against one on Fe4S4, D = 128: a cycle of descent, five of the energy stage."""
     hamiltonian, seconds = cluster(arguments, "fe4s4"), []
     opt = GradBEAOrbitalOptimizer(hamiltonian, bond_dim=128, max_cycle=0, verbose=0)
     (opt.restore(arguments.checkpoint) if arguments.checkpoint else opt).run()
     for count in (1, 2):
-        with (
-            opt._running(replace(opt._settings(), threads=count), opt._progress) as run,
-            Watch() as watch,
-        ):
-            next(fast_cycles(run))
-            list(islice(energy_cycles(run), 2))
+        settings = replace(opt._settings(), threads=count)
+        with Watch() as watch, opt._running(settings, opt._progress) as run:
+            for stage in each_kind_of_cycle(run):
+                print(f"  {stage} done after {time.monotonic() - run.began:.0f} s")
         seconds.append(watch.seconds)
         print(f"{count} threads: {watch.seconds:.0f} s;", phases(run.engine.seconds, watch.seconds))
     print(f"two threads are {seconds[0] / seconds[1]:.2f} times as fast")
 
 
+def memory(arguments):
+    """Peak memory on the paper's lattices, over each kind of cycle, from the shipped records."""
+    for name in ("ttv10", "hubbard8"):
+        opt = GradBEAOrbitalOptimizer(CASES[name].hamiltonian(None), threads=2, verbose=0)
+        opt.restore(Path(__file__).with_name("results") / f"{name}.h5")
+        with Watch() as watch, opt._running(opt._settings(), opt._progress) as run:
+            next(fast_cycles(run))
+            list(islice(energy_cycles(run), 2))
+            spin_square(*run.best[:2])
+        print(f"{name}: {watch.megabytes:.0f} MB;", phases(run.engine.seconds, watch.seconds))
+
+
 if __name__ == "__main__":
-    measures = {measure.__name__: measure for measure in (sweep, fe2s2, paper, threads, fe4s4)}
+    measures = {x.__name__: x for x in (sweep, fe2s2, paper, threads, memory, fe4s4)}
     options = parser(__doc__)
     options.add_argument("names", nargs="*", help=f"any of {', '.join(measures)}; default: all")
     options.add_argument("--checkpoint", help="of Fe4S4, from which `threads` then starts")
+    options.add_argument("--seeds", type=int, default=3, help="for our runs in `fe2s2` and `paper`")
+    options.add_argument(
+        "--plain-bond-dims", type=int, nargs="+", default=[64, 100, 150, 200, 300], metavar="D"
+    )
     arguments = options.parse_args()
+    sys.stdout.reconfigure(line_buffering=True)
     for name in arguments.names or measures:
-        print(f"\n{measures[name].__doc__}", flush=True)
+        print(f"\n{measures[name].__doc__}")
         measures[name](arguments)

@@ -1,7 +1,7 @@
 """DMRG and TDVP for the rest of the package, which never sees block2."""
 
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -28,7 +28,7 @@ class Engine:
     def __init__(self, sector: Sector, resources: Resources, seed: int) -> None:
         self.sector, self.resources = sector, resources
         self.deadline: float | None = None
-        self.seconds: Counter[str] = Counter()
+        self.seconds: dict[str, float] = defaultdict(float)
         self._loaded: Hamiltonian | None = None
         self._seed = seed
         self._assistant: Engine | None = None
@@ -52,9 +52,9 @@ class Engine:
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:
         """Counts the time in the block as `phase`, less what other phases count meanwhile."""
-        began = time.perf_counter() - self.seconds.total()
+        began = time.perf_counter() - sum(self.seconds.values())
         yield
-        self.seconds[phase] += time.perf_counter() - self.seconds.total() - began
+        self.seconds[phase] += time.perf_counter() - sum(self.seconds.values()) - began
 
     def _call(self, method: str, *arguments: Any) -> Any:
         if self.deadline is not None and time.monotonic() >= self.deadline:
@@ -65,7 +65,8 @@ class Engine:
 
     def _collect(self, worker: WorkerProcess) -> Any:
         reply = worker.collect(self.deadline)
-        self.seconds.update(reply.seconds)
+        for phase, seconds in reply.seconds.items():
+            self.seconds[phase] += seconds
         return reply.value
 
     @contextmanager

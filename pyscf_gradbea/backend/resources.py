@@ -20,7 +20,7 @@ from .padding import MIN_SITES
 MB = 1e6
 SHARED_MEMORY = Path("/dev/shm")
 DEFAULT_LAUNCHER = "mpirun --bind-to none -n {ranks}"
-ASSISTANT_NORB = 20  # with fewer orbitals, an MPO is built too fast to be worth a second worker
+ASSISTANT_NORB = 20  # a smaller or a product MPO is built too fast to be worth a second worker
 ASSISTANT_MEGABYTES = 300
 
 
@@ -139,7 +139,7 @@ def plan_resources(
     stack_bytes = int(min(max(1000, 2 * memory), 0.8 * psutil.virtual_memory().total / MB) * MB)
     peak = memory + scratch * (root == SHARED_MEMORY)
     assistant = 0
-    if threads > 1 and ranks == 1 and sector.norb >= ASSISTANT_NORB:
+    if threads > 1 and ranks == 1 and not product_mpo and sector.norb >= ASSISTANT_NORB:
         extra = ASSISTANT_MEGABYTES + memory / sector.norb
         if peak + extra < min(limit, available_megabytes()):
             assistant, peak = threads // 2, peak + extra

@@ -4,8 +4,9 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of
-from .localize import chain_order, localize
+from .localize import localize
 from .mean_field import MeanField
+from .ordering import chain_order, compact_order
 
 # Pulay and Hamilton's bounds (1988) on the occupation of a natural orbital that is open.
 OPEN_SHELL = 0.02, 1.98
@@ -19,15 +20,23 @@ class Bases:
         self.spins = range(2 if unrestricted else 1)
         self.factors = [interaction_of(hamiltonian).factors(spin, rng) for spin in self.spins]
 
-    def _ordered(self, orbitals: list[np.ndarray]) -> np.ndarray:
+    def _ties(self, u: np.ndarray) -> np.ndarray:
         """Exchange integrals show which orbitals overlap; hopping does so on a lattice."""
-        u = np.array(orbitals)
         rotated = self.hamiltonian.rotated(u[0])
         exchange = interaction_of(rotated).exchange()
         np.fill_diagonal(exchange, 0)
         if abs(exchange).max() < 1e-4 * abs(h1_by_spin(rotated)[0]).max():
             exchange = h1_by_spin(rotated)[0] * (1 - np.eye(len(exchange)))
-        return u[:, :, chain_order(exchange)]
+        return exchange
+
+    def _ordered(self, orbitals: list[np.ndarray]) -> np.ndarray:
+        u = np.array(orbitals)
+        return u[:, :, chain_order(self._ties(u))]
+
+    def compacted(self, u: np.ndarray) -> np.ndarray | None:
+        """The same orbitals in `compact_order`, if that is another order."""
+        order = compact_order(self._ties(u), self.rng)
+        return None if order is None else u[:, :, order]
 
     def _paired(self, orbitals: list[np.ndarray]) -> np.ndarray:
         """Puts on each site the beta orbital whose density is most like the alpha one's."""

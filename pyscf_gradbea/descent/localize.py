@@ -1,4 +1,4 @@
-"""Edmiston-Ruedenberg localization from the integrals alone, and a good order for a chain."""
+"""Edmiston-Ruedenberg localization from the integrals alone."""
 
 import numpy as np
 from scipy.linalg import expm
@@ -39,26 +39,3 @@ def localize(factors: np.ndarray, orbitals: np.ndarray, rng: np.random.Generator
         if gain <= 1e-8 * scale:
             break
     return orbitals
-
-
-def fiedler_order(weights: np.ndarray) -> np.ndarray:
-    """Orders the nodes of a graph by the second eigenvector of its Laplacian."""
-    weights = abs(weights) + 1e-9 * abs(weights).max()  # joins parts that are disconnected
-    laplacian = np.diag(weights.sum(1)) - weights
-    return np.argsort(np.linalg.eigh(laplacian)[1][:, min(1, len(weights) - 1)], kind="stable")
-
-
-def chain_order(weights: np.ndarray) -> np.ndarray:
-    """Fiedler's order, then the best swaps while they lower Σ w_ij |i − j|."""
-    order = fiedler_order(weights)
-    distance = abs(np.subtract.outer(*[np.arange(len(order))] * 2))
-    for _ in range(10 * len(order)):
-        w = abs(weights[np.ix_(order, order)]) * (distance > 0)
-        cost = w @ distance  # of the orbital now at i, were it at j
-        change = cost - np.diag(cost)[:, None]
-        change = change + change.T + 2 * w * distance
-        i, j = np.unravel_index(change.argmin(), change.shape)
-        if change[i, j] >= -1e-9 * w.sum():
-            break
-        order[[i, j]] = order[[j, i]]
-    return order

@@ -69,6 +69,9 @@ class Trials:
             yield "localized orbitals", u, self.near(u, lowest)
             u = bases.split_localized(lowest)
             yield "split-localized orbitals", u, self.near(u, lowest)
+            name, u, _ = self.best
+            if (compact := bases.compacted(u)) is not None:
+                yield f"{name} in a compact order", compact, self.near(compact, lowest)
             density = one_particle_density(schmidt_form(self.best.swept.state))
             u = bases.natural(self.best.u, density)
             yield "natural orbitals", u, self.near(u, lowest)

@@ -13,8 +13,9 @@ from scipy.optimize import minimize_scalar
 from ..mps.correlations import mutual_information
 from ..mps.entropy import renyi_entropy
 from ..mps.gates import Bond, sweep_gates
+from ..mps.schmidt import Spectrum
 from ..mps.state import MPS
-from .localize import fiedler_order
+from .ordering import fiedler_order
 from .run import Run
 from .schedules import cycle_sweeps, davidson_threshold
 
@@ -29,11 +30,11 @@ def best_angles(bond: Bond, count: int, index: float) -> np.ndarray:
     """The angle, or one for each spin, that minimizes the bond's Rényi entropy."""
     angles = np.zeros(count)
 
-    def entropy(direction: np.ndarray, angle: float) -> float:
-        return renyi_entropy(bond.spectrum(angles + angle * direction), bond.symmetry, index)[0]
+    def entropy(spectra: Callable[[float], Spectrum], angle: float) -> float:
+        return renyi_entropy(spectra(angle), bond.symmetry, index)
 
     for direction in [np.ones(1)] if count == 1 else [np.ones(2), *np.eye(2)]:
-        cost, spacing = partial(entropy, direction), np.pi / GRID
+        cost, spacing = partial(entropy, bond.spectra_along(angles, direction)), np.pi / GRID
         values = [cost(spacing * k) for k in range(GRID)]
         centre = spacing * int(np.argmin(values))
         bounds = centre - spacing, centre + spacing

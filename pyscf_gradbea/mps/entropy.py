@@ -14,25 +14,38 @@ def significant_form(state: MPS) -> SchmidtForm:
     return schmidt_form(state, cutoff=SCHMIDT_CUTOFF)
 
 
-def renyi_entropy(spectrum: Spectrum, symmetry: str, index: float) -> tuple[float, Spectrum]:
-    """S = ln(Σ p^μ) / (1 − μ) with p = λ², and dS/dp for each value, up to a shared constant.
+def _weights(spectrum: Spectrum, symmetry: str) -> tuple[np.ndarray, np.ndarray]:
+    """p = λ², and how often each occurs: in `su2` a multiplet of spin S is 2S + 1 equal weights."""
+    sizes = [multiplicity(symmetry, label) for label in spectrum]
+    counts = np.repeat(sizes, [len(values) for values in spectrum.values()])
+    return np.maximum(np.concatenate(list(spectrum.values())) ** 2 / counts, 1e-300), counts
 
-    In `su2` a multiplet of spin S counts as 2S + 1 equal weights.
-    """
-    sizes = {label: multiplicity(symmetry, label) for label in spectrum}
-    weights = {a: np.maximum(s**2 / sizes[a], 1e-300) for a, s in spectrum.items()}
+
+def renyi_entropy(spectrum: Spectrum, symmetry: str, index: float) -> float:
+    """S = ln(Σ p^μ) / (1 − μ)."""
+    weights, counts = _weights(spectrum, symmetry)
     if abs(index - 1) < 1e-8:
-        slopes = {a: -np.log(p) for a, p in weights.items()}
-        return float(sum(sizes[a] * p @ slopes[a] for a, p in weights.items())), slopes
-    largest = max(p.max() for p in weights.values())  # scaled, so that no index underflows
-    total = sum(sizes[a] * np.sum((p / largest) ** index) for a, p in weights.items())
-    scale = index / (1 - index) / total / largest
-    slopes = {a: scale * (p / largest) ** (index - 1) for a, p in weights.items()}
-    return float((np.log(total) + index * np.log(largest)) / (1 - index)), slopes
+        return float(-counts * weights @ np.log(weights))
+    largest = weights.max()  # scaled, so that no index underflows
+    total = counts @ (weights / largest) ** index
+    return float((np.log(total) + index * np.log(largest)) / (1 - index))
+
+
+def renyi_slopes(spectrum: Spectrum, symmetry: str, index: float) -> Spectrum:
+    """dS/dp for each value, up to a shared constant."""
+    weights, counts = _weights(spectrum, symmetry)
+    if abs(index - 1) < 1e-8:
+        slopes = -np.log(weights)
+    else:
+        scaled = weights / weights.max()
+        slopes = (
+            scaled ** (index - 1) * index / (1 - index) / (counts @ scaled**index) / weights.max()
+        )
+    return dict(zip(spectrum, np.split(slopes, np.cumsum([len(s) for s in spectrum.values()]))))
 
 
 def bond_entropies(form: SchmidtForm, index: float) -> np.ndarray:
-    return np.array([renyi_entropy(s, form.state.symmetry, index)[0] for s in form.spectra[1:]])
+    return np.array([renyi_entropy(s, form.state.symmetry, index) for s in form.spectra[1:]])
 
 
 def block_entropy_area(form: SchmidtForm, index: float) -> float:

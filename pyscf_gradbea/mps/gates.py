@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from .schmidt import Spectrum, count_kept, schmidt_form, svd
+from .schmidt import Spectrum, count_kept, schmidt_form, singular_values, svd
 from .spin import hoppings
 from .state import LOCAL_STATES, MPS, Key, Label, Site, fuse
 from .transfer import links
@@ -73,24 +73,44 @@ class Bond:
                     places.setdefault(key, slice(end, end + size))
 
     def _matrices(self, angles: np.ndarray) -> dict[Label, np.ndarray]:
-        """Of exp(Σ_spin angle (E_12 − E_21))|ψ>, for each label of the bond."""
-        found = {a: np.zeros((_extent(self.rows[a]), _extent(self.columns[a]))) for a in self.rows}
+        """Of exp(Σ_spin angle (E_12 − E_21))|ψ>, for each label and each row of `angles`."""
+        found = {
+            a: np.zeros((len(angles), _extent(self.rows[a]), _extent(self.columns[a])))
+            for a in self.rows
+        }
         for pair, amplitudes in self.amplitudes.items():
             values, vectors = _eigenmodes(self.symmetry, *pair)
-            phases = np.exp(-1j * angles[:, None] * values)
-            gates = (vectors * phases[:, None, :] @ vectors.conj().transpose(0, 2, 1)).real
+            phases = np.exp(-1j * angles.T[:, :, None, None] * values[:, None, None])
+            gates = (vectors[:, None] * phases @ vectors[:, None].conj().swapaxes(2, 3)).real
             gate = gates[0] if len(gates) == 1 else gates[0] @ gates[1]
-            turned = (gate @ amplitudes.reshape(len(gate), -1)).reshape(amplitudes.shape)
-            for (a, b), block in zip(_generators(self.symmetry, *pair)[0], turned):
-                found[a[2]][self.rows[a[2]][a], self.columns[a[2]][b]] = block
+            turned = (gate @ amplitudes.reshape(len(amplitudes), -1)).reshape(-1, *amplitudes.shape)
+            for (a, b), block in zip(_generators(self.symmetry, *pair)[0], turned.swapaxes(0, 1)):
+                found[a[2]][:, self.rows[a[2]][a], self.columns[a[2]][b]] = block
         return found
 
-    def spectrum(self, angles: np.ndarray) -> Spectrum:
-        return {a: np.linalg.svd(m, compute_uv=False) for a, m in self._matrices(angles).items()}
+    def spectra_along(
+        self, angles: np.ndarray, direction: np.ndarray
+    ) -> Callable[[float], Spectrum]:
+        """The Schmidt values at angles + t × direction, whose entries are 0 or 1.
+
+        At most two electrons turn, so the state has harmonics of t up to the second, and five
+        samples give it exactly.
+        """
+        nodes = np.arange(5) * 2 * np.pi / 5
+        samples = self._matrices(angles + nodes[:, None] * direction)
+
+        def spectrum(t: float) -> Spectrum:
+            shares = (1 + 2 * np.cos(t - nodes) + 2 * np.cos(2 * (t - nodes))) / 5
+            return {
+                a: singular_values((shares @ m.reshape(5, -1)).reshape(m.shape[1:]))
+                for a, m in samples.items()
+            }
+
+        return spectrum
 
     def split(self, angles: np.ndarray, bond_dim: int) -> tuple[Site, Site]:
         """The rotated sites, of which the first is left-canonical."""
-        parts = {label: svd(matrix) for label, matrix in self._matrices(angles).items()}
+        parts = {label: svd(matrix[0]) for label, matrix in self._matrices(angles[None]).items()}
         kept = count_kept({label: part[1] for label, part in parts.items()}, bond_dim, 1e-12)
         norm = np.sqrt(sum(np.sum(parts[a][1][:count] ** 2) for a, count in kept.items()))
         first: Site = {}

@@ -10,7 +10,7 @@ need no special case. One pass from the left gives every pair, in O(N² D³).
 
 import numpy as np
 
-from .entropy import renyi_entropy
+from .entropy import renyi_slopes
 from .schmidt import SchmidtForm, Spectrum
 from .spin import Hopping, hoppings, identity
 from .transfer import Environment, stack, trace, transfer, weight_environment
@@ -44,7 +44,7 @@ def _correlate(form: SchmidtForm, hopping: Hopping, slopes: list[Spectrum] | Non
 def bea_gradient(form: SchmidtForm, index: float) -> np.ndarray:
     """G, antisymmetric: shape (2, n, n) in `sz`, one for each spin, and otherwise (1, n, n)."""
     symmetry = form.state.symmetry
-    slopes = [renyi_entropy(spectrum, symmetry, index)[1] for spectrum in form.spectra[1:]]
+    slopes = [renyi_slopes(spectrum, symmetry, index) for spectrum in form.spectra[1:]]
     upper = np.array([_correlate(form, hopping, slopes)[1] for hopping in hoppings(symmetry)])
     return 2 * (upper - upper.transpose(0, 2, 1))
 

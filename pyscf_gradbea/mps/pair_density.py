@@ -19,6 +19,8 @@ from .schmidt import SchmidtForm, Spectrum
 from .state import Site, fuse
 from .transfer import Environment, stack, transfer, transfer_back, weight_environment
 
+THREADED_BLAS_BOND_DIM = 500  # below this, blocks are too small for a BLAS to share out
+
 Move = tuple[Channel, Channel, Step]  # the step's source and target, and the step
 
 
@@ -155,7 +157,8 @@ def _leftmost_elements(form: SchmidtForm, pool: Executor) -> np.ndarray:
 
 def pair_density(form: SchmidtForm, threads: int = 1) -> np.ndarray:
     """<c†_i c†_k c_l c_j> at [block, i, j, k, l]: one block, or aa, ab and bb in `sz`."""
-    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+    workers = threads if form.state.bond_dim < THREADED_BLAS_BOND_DIM else 1
+    with threadpool_limits(threads // workers), ThreadPoolExecutor(workers) as pool:
         parts = _leftmost_elements(form, pool)
     parts = parts + parts.transpose(0, 4, 3, 2, 1)
     couples = [(0, 0), (1, 2), (3, 3)] if len(parts) == 4 else [(0, 0)]

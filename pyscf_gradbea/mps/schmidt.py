@@ -28,6 +28,12 @@ def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
+def singular_values(matrix: np.ndarray) -> np.ndarray:
+    """Straight from LAPACK, since for tiny matrices NumPy's checks take most of the time."""
+    _, values, _, failed = scipy.linalg.lapack.dgesdd(matrix.T, compute_uv=False)
+    return svd(matrix)[1] if failed else values
+
+
 def count_kept(spectrum: Spectrum, bond_dim: int | None, cutoff: float) -> dict[Label, int]:
     """How many values of each label are among the `bond_dim` largest, and above `cutoff`."""
     values = np.concatenate(list(spectrum.values()))

@@ -1,0 +1,50 @@
+"""The orbitals and orders that the start tries."""
+
+import numpy as np
+import pytest
+from pyscf import gto
+from systems import hydrogen_chain, mean_field
+
+from pyscf_gradbea import lattice
+from pyscf_gradbea.descent.bases import Bases
+from pyscf_gradbea.descent.mean_field import mean_fields
+from pyscf_gradbea.descent.ordering import compact_order
+from pyscf_gradbea.hamiltonian.source import from_pyscf
+
+
+def open_shell_orbitals(mol, unrestricted=False):
+    rng, hamiltonian = np.random.default_rng(0), from_pyscf(mean_field(mol))[0]
+    lowest = mean_fields(hamiltonian, rng)[0]
+    return Bases(hamiltonian, unrestricted, rng).open_shell(lowest), lowest
+
+
+@pytest.mark.parametrize("unrestricted", [False, True])
+def test_a_stretched_bond_gets_an_open_orbital_on_each_atom(unrestricted):
+    mol = gto.M(atom="H 0 0 0; H 0 0 3; H 0 5 0; H 0 5 0.7", basis="sto-3g", verbose=0)
+    u, lowest = open_shell_orbitals(mol, unrestricted)
+    assert u.shape == (1 + unrestricted, 4, 4)
+    occupations = np.sum(u * (lowest.density @ u), axis=1)
+    expected = [(0, 0), (0, 1), (1, 0), (1, 1)]
+    assert np.array(
+        sorted(occupations.T.tolist(), key=lambda x: list(np.round(x)))
+    ) == pytest.approx(np.array(expected), abs=0.01)
+
+
+@pytest.mark.parametrize("spacing", [0.7, 3.0], ids=["all closed", "all open"])
+def test_no_open_shell_trial_repeats_another(spacing):
+    assert open_shell_orbitals(hydrogen_chain(4, spacing))[0] is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_shuffled_ring_is_cut_open_and_not_folded(seed):
+    rng = np.random.default_rng(seed)
+    sites = rng.permutation(16)
+    ties = lattice.hubbard(16, 1, 4).h1[np.ix_(sites, sites)]
+    order = compact_order(ties, rng)
+    assert set(np.diff(sites[order]) % 16) in ({1}, {15})
+
+
+def test_an_order_that_is_already_compact_is_not_tried_again():
+    ties = lattice.hubbard(10, 1, 4, periodic=False).h1
+    assert compact_order(ties, np.random.default_rng(0)) is None
+    assert compact_order(0 * ties, np.random.default_rng(0)) is None
