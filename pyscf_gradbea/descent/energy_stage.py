@@ -5,22 +5,25 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import expm
 
+from ..mps.correlations import mutual_information
 from ..mps.entropy import significant_form
 from ..mps.state import MPS
 from .direction import LBFGS, largest_angle, preconditioner
 from .energy_gradient import energy_gradient
 from .line_search import MAX_ANGLE
+from .ordering import compact_order
 from .records import Point
 from .run import Run
 from .schedules import cycle_sweeps, davidson_threshold, relaxing_sweeps
-from .two_mode import disentangle_bonds
+from .two_mode import disentangle_bonds, sort_modes
 
 FIRST_ANGLE = 0.03
 # One-site sweeps keep each sector's share of D, so every few steps a two-site sweep deals anew.
 REGROW_INTERVAL = 4
-# Small steps never change the order of the orbitals, so sweeps of gates propose a new one.
+# Small steps never change the order of the orbitals, so a new one is proposed now and then.
 REORDER_INTERVAL, GATE_SWEEPS = 7, 3
-PROBATION = 3  # steps that a new order gets to beat the old
+LEAST_ORDER_GAIN = 0.1  # of the cost in mutual information; below it, gates alone propose the order
+PROBATION, MAX_PROBATION = 3, 8  # steps that a new order gets to beat the old
 
 
 class Search:
@@ -56,9 +59,9 @@ class Search:
         if (angle := largest_angle(step)) == 0:
             return step
         step = step / angle
-        if not self.memory.pairs:  # with no curvature known, aim to gain what the truncation costs
+        if not self.memory.pairs:  # with no curvature known, aim for a gain of the usual size
             slope = abs(float(np.vdot(step, self.gradient))) / 2
-            angle = min(FIRST_ANGLE, max(self.run.truncation_cost() / slope, FIRST_ANGLE / 10))
+            angle = min(FIRST_ANGLE, max(self.run.energy_scale() / slope, FIRST_ANGLE / 10))
         return step * min(angle, self.radius)
 
     def step(self) -> None:
@@ -79,27 +82,45 @@ class Search:
         if lower:
             self.held, self.gradient = tried, gradient
 
-    def reordered(self) -> "Search":
+    def rival(self, order: np.ndarray | None) -> "Search":
+        """A search from the modes in `order`, or as they are, after some sweeps of gates."""
         u, state, _ = self.held
+        if order is not None:
+            u, state = sort_modes(self.run, u, state, order)
         for _ in range(GATE_SWEEPS):
             u, state = disentangle_bonds(self.run, u, state)
         return Search(self.run, u, state, regrow=True)
 
 
+def _probation(rival: Search, to_beat: float) -> Iterator[None]:
+    """A few steps, and more while the rival is behind but on course to catch up."""
+    energies = [rival.held.energy]
+    while len(energies) <= MAX_PROBATION:
+        rival.step()
+        yield
+        energies.append(rival.held.energy)
+        if len(energies) > PROBATION:
+            gain = energies[-PROBATION - 1] - energies[-1]
+            if not 0 < energies[-1] - to_beat < 2 * gain:
+                return
+
+
 def energy_cycles(run: Run) -> Iterator[None]:
     u, state, _ = run.best if run.leading else run.current
-    search, interval = Search(run, u, state, regrow=False), REORDER_INTERVAL
+    search = Search(run, u, state, regrow=False)
+    interval, least_gain = REORDER_INTERVAL, LEAST_ORDER_GAIN
     yield
     while True:
         for _ in range(interval):
             search.step()
             yield
-        rival = search.reordered()
+        order = compact_order(mutual_information(search.held.state), run.rng, least_gain)
+        rival = search.rival(order)
         yield
-        for _ in range(PROBATION):
-            rival.step()
-            yield
+        yield from _probation(rival, search.held.energy)
         if rival.held.energy < search.held.energy:
             search, interval = rival, REORDER_INTERVAL
-        else:
+        elif order is None:
             interval *= 2
+        else:
+            least_gain *= 2

@@ -4,7 +4,6 @@ import numpy as np
 
 MOVES_PER_PAIR = 25
 NEARBY = 8
-WORTHWHILE = 0.01  # of the cost
 
 
 def fiedler_order(weights: np.ndarray) -> np.ndarray:
@@ -43,8 +42,10 @@ def _moved(order: np.ndarray, start: int, stop: int, choice: float) -> np.ndarra
     return moved
 
 
-def compact_order(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
-    """Anneals Σ w_ij √|i − j|. None if that is hardly lower than in the order given.
+def compact_order(
+    weights: np.ndarray, rng: np.random.Generator, least_gain: float = 0.01
+) -> np.ndarray | None:
+    """Anneals Σ w_ij √|i − j|. None unless it falls by the share `least_gain` from the order given.
 
     Where D is far too small, DMRG drops a long tie whole, and its length costs no more. Many short
     ties and a few very long ones then beat the even spread of `chain_order`.
@@ -66,4 +67,4 @@ def compact_order(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray |
         tried = _moved(order, start, last + 1, choice)
         if (found := np.vdot(weights.take(tried, 0).take(tried, 1), lengths)) < cost + allowance:
             order, cost = tried, found
-    return order if cost < (1 - WORTHWHILE) * first else None
+    return order if cost < (1 - least_gain) * first else None

@@ -68,10 +68,15 @@ def swap_layers(run: Run, u: np.ndarray, state: MPS) -> tuple[np.ndarray, MPS]:
 
 
 def fiedler_reordering(run: Run, u: np.ndarray, state: MPS) -> tuple[np.ndarray, MPS]:
-    """Sorts the modes by the Fiedler vector of their mutual information, by neighbouring swaps."""
-    goal = np.argsort(fiedler_order(mutual_information(state)))
+    """Sorts the modes by the Fiedler vector of their mutual information."""
+    return sort_modes(run, u, state, fiedler_order(mutual_information(state)))
+
+
+def sort_modes(run: Run, u: np.ndarray, state: MPS, order: np.ndarray) -> tuple[np.ndarray, MPS]:
+    """Swaps neighbours until the modes are in `order`, or its mirror image if that is nearer."""
+    goal = np.argsort(order)
     if goal @ np.arange(len(goal)) < goal[::-1] @ np.arange(len(goal)):
-        goal = len(goal) - 1 - goal  # the vector's sign is arbitrary; take the nearer order
+        goal = len(goal) - 1 - goal
     while (np.diff(goal) < 0).any():
         bonds = set()
         for i in range(len(goal) - 1):

@@ -9,7 +9,7 @@ from systems import hydrogen_chain, mean_field, shared
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import fcidump, lattice
-from pyscf_gradbea.descent import two_mode
+from pyscf_gradbea.descent import energy_stage, two_mode
 from pyscf_gradbea.descent.records import Point
 
 
@@ -71,6 +71,18 @@ def test_the_energy_stage_goes_below_the_descent():
         for refine in (True, False)
     )
     assert with_it.e_tot < without.e_tot - 1e-3
+
+
+def test_the_energy_stage_unfolds_a_folded_chain():
+    chain = lattice.hubbard(12, 1, 8, periodic=False)
+    options = {"bond_dim": 8, "max_cycle": 0, "verbose": 0}
+    straight = Optimizer(chain, start="given", **options).run()
+    folding = np.eye(12)[:, [0, 11, 1, 10, 2, 9, 3, 8, 4, 7, 5, 6]]
+    opt = Optimizer(chain, start=folding, **options).run()
+    assert opt.e_tot > straight.e_tot + 0.2
+    with opt._running(opt._settings(), opt._progress) as run:
+        list(itertools.islice(energy_stage.energy_cycles(run), 12))
+    assert run.best.energy < straight.e_tot + 0.03  # gates alone end 0.16 above
 
 
 def whole_molecule(atom, basis="sto-3g", spin=0):
