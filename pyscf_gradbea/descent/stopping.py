@@ -12,6 +12,7 @@ PATIENCE = 30  # cycles, within which a trailing attempt must be on course to ta
 # No cycle of descent begins past these shares of the budget. Once the first large moves are made,
 # the energy stage gains more in the same time.
 CYCLE_SHARE, TIME_SHARE = 1 / 2, 1 / 3
+LITTLE = 0.1  # of all that the descent has gained
 
 
 def recent_gain(cycles: Sequence[Cycle], window: int) -> float:
@@ -35,12 +36,11 @@ def converged(run: Run, stage: str) -> bool:
 
 
 def descent_stalled(cycles: Sequence[Cycle]) -> bool:
-    """Whether the BEA has stopped falling, and the energy nearly so."""
+    """Whether the last cycle gained little energy, or the last two while the BEA still falls."""
     if len(cycles) < 3:
         return False
-    steps = len(cycles) - 1
-    window = 1 if cycles[-1].bea >= 0.98 * cycles[-2].bea else min(3, steps)
-    return recent_gain(cycles, window) <= 0.05 * recent_gain(cycles, steps) + 1e-9
+    window = 1 if cycles[-1].bea >= 0.98 * cycles[-2].bea else 2
+    return recent_gain(cycles, window) <= LITTLE * recent_gain(cycles, len(cycles) - 1) + 1e-9
 
 
 def descent_over(run: Run) -> bool:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import lapack
 
 from .state import MPS, Label, Site, keys_by_label
 
@@ -21,17 +22,24 @@ class SchmidtForm(NamedTuple):
     spectra: list[Spectrum]
 
 
+# These three call LAPACK itself, since for tiny matrices NumPy's checks take most of the time.
 def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    try:
-        return np.linalg.svd(matrix, full_matrices=False)
-    except np.linalg.LinAlgError:  # the fast driver fails on rare, harmless matrices
+    v, values, ut, failed = lapack.dgesdd(matrix.T, full_matrices=False)
+    if failed:  # the fast driver does on rare, harmless matrices
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    return ut.T, values, v.T
 
 
 def singular_values(matrix: np.ndarray) -> np.ndarray:
-    """Straight from LAPACK, since for tiny matrices NumPy's checks take most of the time."""
-    _, values, _, failed = scipy.linalg.lapack.dgesdd(matrix.T, compute_uv=False)
+    _, values, _, failed = lapack.dgesdd(matrix.T, compute_uv=False)
     return svd(matrix)[1] if failed else values
+
+
+def _column_basis(matrix: np.ndarray) -> np.ndarray:
+    """The Q of a thin QR decomposition."""
+    work = 32 * matrix.shape[1]
+    reflectors, scales, _, _ = lapack.dgeqrf(matrix, work)
+    return lapack.dorgqr(reflectors[:, : len(scales)], scales, work, True)[0]
 
 
 def count_kept(spectrum: Spectrum, bond_dim: int | None, cutoff: float) -> dict[Label, int]:
@@ -52,9 +60,11 @@ def _left_canonical(state: MPS) -> list[Site]:
         if len(sites) < len(state.sites) - 1:
             carried = {}
             for label, keys in keys_by_label(site, 2).items():
-                q, carried[label] = np.linalg.qr(np.vstack([site[key] for key in keys]))
-                cuts = np.cumsum([len(site[key]) for key in keys])[:-1]
-                site.update(zip(keys, np.vsplit(q, cuts)))
+                stacked = np.concatenate([site[key] for key in keys])
+                rows = _column_basis(stacked)
+                carried[label] = rows.T @ stacked
+                for key in keys:
+                    site[key], rows = rows[: len(site[key])], rows[len(site[key]) :]
         sites.append(site)
     return sites
 
@@ -69,15 +79,16 @@ def schmidt_form(state: MPS, bond_dim: int | None = None, cutoff: float = 0.0) -
     for given in reversed(_left_canonical(state)):
         site = {key: m @ carried[key[2]] for key, m in given.items() if key[2] in carried}
         groups = keys_by_label(site, 0)
-        parts = {a: svd(np.hstack([site[key] for key in keys])) for a, keys in groups.items()}
+        parts = {a: svd(np.concatenate([site[k] for k in keys], 1)) for a, keys in groups.items()}
         kept = count_kept({a: part[1] for a, part in parts.items()}, bond_dim, cutoff)
-        norm = np.sqrt(sum(np.sum(parts[a][1][:count] ** 2) for a, count in kept.items()))
+        norm = np.linalg.norm(np.concatenate([parts[a][1][:count] for a, count in kept.items()]))
         isometry: Site = {}
         spectrum, carried = {}, {}
         for label, count in kept.items():
             u, s, vt = parts[label]
-            cuts = np.cumsum([site[key].shape[1] for key in groups[label]])[:-1]
-            isometry.update(zip(groups[label], np.hsplit(vt[:count], cuts)))
+            for key in groups[label]:
+                width = site[key].shape[1]
+                isometry[key], vt = vt[:count, :width], vt[:, width:]
             spectrum[label] = s[:count] / norm
             carried[label] = u[:, :count] * spectrum[label]
         sites.append(isometry)
