@@ -28,7 +28,7 @@ def cycle(hamiltonian, bond_dim, symmetry):
         with Watch() as watch:
             state = run.engine.evolve(state, -step, bond_dim)
             state = run.sweep(expm(step), state, [Sweep(1, bond_dim, 0, 1e6)]).state
-            energy_gradient(run.engine.resources, run.rotated(expm(step)), schmidt_form(state))
+            energy_gradient(run.engine, run.rotated(expm(step)), schmidt_form(state))
         peak = max(watch.megabytes, used_megabytes())
         return watch.seconds, peak - idle, peak, run.engine.resources.megabytes
 

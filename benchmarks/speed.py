@@ -42,7 +42,7 @@ def sweep(arguments):
     with start._running(replace(start._settings(), threads=1)) as run:
         run.sweep(*start._best()[:2], [Sweep(2, 100, 1e-5, 1e-6), Sweep(2, 100, 0, 1e-6)])
         ours = run.engine.seconds["dmrg"]
-        print(f"ours: {ours:.1f} s ({run.engine.worker.blas})")
+        print(f"ours: {ours:.1f} s ({run.engine.blas})")
     for form in ("default", "conventional"):
         seconds = plain(hamiltonian, 100, 1, form, start)["seconds"]
         print(f"block2, {form} MPO: {seconds:.1f} s, {seconds / ours:.1f} times ours")

@@ -27,5 +27,5 @@ def engine_line(engine: Engine) -> str:
         f"block2: {resources.ranks} x {resources.threads} threads, "
         f"{'product' if resources.product_mpo else 'conventional'} MPO, "
         f"about {resources.megabytes:.0f} MB, scratch in {resources.scratch_root}\n"
-        f"BLAS: {engine.worker.blas}"
+        f"BLAS: {engine.blas}"
     )

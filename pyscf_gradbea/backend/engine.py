@@ -11,6 +11,8 @@ import numpy as np
 from ..errors import InputError, OutOfTime, WorkerError
 from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of
 from ..hamiltonian.interaction import ProductInteraction
+from ..mps.pair_density import from_leftmost_elements, leftmost_elements, pair_density
+from ..mps.schmidt import SchmidtForm
 from ..mps.state import MPS, Sector
 from .messages import Integrals, Sweep, Swept
 from .padding import pad_integrals, pad_matrices, pad_sector, pad_state, unpad_state
@@ -30,10 +32,12 @@ class Engine:
         self.deadline: float | None = None
         self.seconds: dict[str, float] = defaultdict(float)
         self._loaded: Hamiltonian | None = None
-        self._seed = seed
-        self._assistant: Engine | None = None
+        self._beginning = pad_sector(sector), resources.stack_bytes, seed
+        self._assistant: WorkerProcess | None = None
+        self._assistant_begun = False
         self.worker = WorkerProcess(resources.scratch_root, resources.threads, resources.launcher)
-        ranks = self._call("begin", pad_sector(sector), resources.stack_bytes, seed)
+        self.blas: str = self._collect(self.worker)
+        ranks = self._call("begin", *self._beginning)
         if ranks != resources.ranks:
             self.close()
             raise InputError(f"ranks={resources.ranks}, but the launcher joined {ranks} in one job")
@@ -78,6 +82,19 @@ class Engine:
             self.close()
             raise
 
+    def start_assistant(self) -> None:
+        """Starts a second worker in the background, where the resources allow one."""
+        if self._assistant is None and (threads := self.resources.assistant_threads):
+            self._assistant = WorkerProcess(self.resources.scratch_root, threads, [])
+
+    def _post(self, assistant: WorkerProcess, method: str, *arguments: Any) -> None:
+        if not self._assistant_begun:
+            self._collect(assistant)
+            assistant.post("begin", self._beginning)
+            self._collect(assistant)
+            self._assistant_begun = True
+        assistant.post(method, arguments)
+
     def _load(self, hamiltonian: Hamiltonian) -> None:
         if hamiltonian is self._loaded:
             return
@@ -121,19 +138,26 @@ class Engine:
         """exp(Σ K_kl E_kl)|state> by TDVP. It belongs to the orbitals u @ expm(−K).
 
         `meanwhile` is the Hamiltonian that comes next. Neither TDVP nor the building of an MPO
-        keeps several threads busy, so a second worker may do the one during the other.
+        keeps several threads busy, so the assistant does the one during the other.
         """
         arguments = pad_state(state), pad_matrices(generator), steps, sites, bond_dim
-        if meanwhile is None or not self.resources.assistant_threads:
+        if meanwhile is None or self._assistant is None:
             return unpad_state(self._call("evolve", *arguments), self.sector)
+        with self._ending_on_error(), self.timed("mpo"):  # only what TDVP does not hide
+            self._post(self._assistant, "evolve", *arguments)
+            self._load(meanwhile)
+            return unpad_state(self._collect(self._assistant), self.sector)
+
+    def pair_density(self, form: SchmidtForm) -> np.ndarray:
+        """The assistant takes half, since threads of one process mostly wait for Python's lock."""
+        threads = self.resources.threads
+        if self._assistant is None:
+            return pair_density(form, threads)
         with self._ending_on_error():
-            if self._assistant is None:
-                share = self.resources._replace(threads=self.resources.assistant_threads)
-                self._assistant = Engine(self.sector, share, self._seed)
-            with self.timed("mpo"):  # only what TDVP does not hide
-                self._assistant.worker.post("evolve", arguments)
-                self._load(meanwhile)
-                return unpad_state(self._collect(self._assistant.worker), self.sector)
+            self._post(self._assistant, "leftmost_elements", form, 1)
+            elements = leftmost_elements(form, threads - self.resources.assistant_threads, 0)
+            elements += self._collect(self._assistant)
+        return from_leftmost_elements(elements)
 
     def save(self, state: MPS, folder: str, tag: str) -> None:
         self._call("save", state, folder, tag)

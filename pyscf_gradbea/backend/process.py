@@ -57,7 +57,10 @@ def _end(keeper: subprocess.Popen[bytes], scratch: Path, owner: int) -> None:
 
 
 class WorkerProcess:
-    """One block2 process, or several under `launcher`, with a private scratch folder."""
+    """One block2 process, or several under `launcher`, with a private scratch folder.
+
+    It starts in the background. Its first reply, which nothing was posted for, names its BLAS.
+    """
 
     def __init__(self, scratch_root: Path, threads: int, launcher: list[str]) -> None:
         self.scratch = scratch_root.resolve() / f"gradbea-{os.getpid()}-{uuid.uuid4().hex[:12]}"
@@ -75,7 +78,6 @@ class WorkerProcess:
         )
         self.close = weakref.finalize(self, _end, self._keeper, self.scratch, os.getpid())
         self._serial, self._output = 0, b""
-        self.blas: str = self.collect(None).value
 
     @property
     def alive(self) -> bool:

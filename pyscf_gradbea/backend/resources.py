@@ -140,7 +140,7 @@ def plan_resources(
     peak = memory + scratch * (root == SHARED_MEMORY)
     assistant = 0
     if threads > 1 and ranks == 1 and not product_mpo and sector.norb >= ASSISTANT_NORB:
-        extra = ASSISTANT_MEGABYTES + memory / sector.norb
+        extra = ASSISTANT_MEGABYTES + memory / 10  # for its half of the two-particle density
         if peak + extra < min(limit, available_megabytes()):
             assistant, peak = threads // 2, peak + extra
     return Resources(

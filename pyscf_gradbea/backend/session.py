@@ -11,6 +11,8 @@ import block2
 import numpy as np
 from pyblock2.driver.core import DMRGDriver, SymmetryTypes
 
+from ..mps.pair_density import leftmost_elements
+from ..mps.schmidt import SchmidtForm
 from ..mps.state import MPS, Sector
 from .convert import from_block2, to_block2
 from .messages import Integrals, Sweep, Swept
@@ -124,6 +126,9 @@ class Session:
                 krylov_subspace_size=6,  # always built in full, and ample for our small angles
             )
         return self._export(ket)
+
+    def leftmost_elements(self, form: SchmidtForm, half: int) -> np.ndarray:
+        return leftmost_elements(form, self.threads, half)
 
     def save(self, state: MPS, folder: str, tag: str) -> None:
         """Writes the files that `DMRGDriver.load_mps(tag)` reads."""

@@ -50,7 +50,7 @@ class Search:
         swept = run.sweep(u, state, sweeps)
         form = significant_form(swept.state)
         with run.engine.timed("density"):
-            gradient = run.by_rotation(energy_gradient(run.engine.resources, run.rotated(u), form))
+            gradient = run.by_rotation(energy_gradient(run.engine, run.rotated(u), form))
         run.record("refine", u, swept, gradient, form)
         return run.current, gradient
 
@@ -106,6 +106,7 @@ def _probation(rival: Search, to_beat: float) -> Iterator[None]:
 
 
 def energy_cycles(run: Run) -> Iterator[None]:
+    run.engine.start_assistant()
     u, state, _ = run.best if run.leading else run.current
     search = Search(run, u, state, regrow=False)
     interval, least_gain = REORDER_INTERVAL, LEAST_ORDER_GAIN

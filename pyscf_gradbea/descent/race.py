@@ -35,7 +35,7 @@ def _heat(run: Run, trial: Trial, bond_dim: int, to_beat: float) -> Heat:
         hopeless = done >= 2 and heat.best.energy - to_beat > MAX_CYCLES * recent_gain(
             heat.cycles, 2
         )
-        if hopeless or descent_stalled(heat.cycles) or run.time_used() > TIME_SHARE:
+        if hopeless or descent_stalled(heat.cycles, patient=True) or run.time_used() > TIME_SHARE:
             break
     run.note(f"descent at D = {bond_dim}: E = {heat.best.energy:.8f} from {trial.name}")
     return Heat(heat.best, trial.swept.energy - heat.best.energy)

@@ -35,11 +35,11 @@ def converged(run: Run, stage: str) -> bool:
     return recent_gain(run.attempt, window) / window < max(run.tolerance(), deficit / PATIENCE)
 
 
-def descent_stalled(cycles: Sequence[Cycle]) -> bool:
-    """Whether the last cycle gained little energy, or the last two while the BEA still falls."""
+def descent_stalled(cycles: Sequence[Cycle], patient: bool = False) -> bool:
+    """Whether the last cycle gained little energy; if `patient`, two while the BEA still falls."""
     if len(cycles) < 3:
         return False
-    window = 1 if cycles[-1].bea >= 0.98 * cycles[-2].bea else 2
+    window = 2 if patient and cycles[-1].bea < 0.98 * cycles[-2].bea else 1
     return recent_gain(cycles, window) <= LITTLE * recent_gain(cycles, len(cycles) - 1) + 1e-9
 
 

@@ -130,10 +130,24 @@ def _close(
     return found
 
 
-def _leftmost_elements(form: SchmidtForm, pool: Executor) -> np.ndarray:
-    """At [product, a, b, c, d]."""
+def _left_to_others(symmetry: str, half: int | None) -> set[Hashable]:
+    """Left-block operators that the other half closes. Pairs are the work, so they come in turn."""
+    if half is None:
+        return set()
+    openings = _openings(symmetry)
+    pairs = [name for name, moves in openings.items() if len(moves[0][1].variables) == 2]
+    rest = {_name(pair_products(symmetry)[0].channels[0]), *openings} - set(pairs)
+    return set(pairs[half::2]) | (rest if half else set())
+
+
+def _sweep(form: SchmidtForm, pool: Executor, skipped: set[Hashable]) -> np.ndarray:
     symmetry, norb = form.state.symmetry, form.state.sector.norb
-    products, openings = pair_products(symmetry), _openings(symmetry)
+    products = pair_products(symmetry)
+    openings = {
+        name: moves
+        for name, moves in _openings(symmetry).items()
+        if name not in skipped or len(moves[0][1].variables) == 1
+    }
     rights = list(pool.map(partial(_right_blocks, form), products))
     found = np.zeros((len(products), *[norb] * 4))
     left: dict[Hashable, Environment] = {}
@@ -142,9 +156,9 @@ def _leftmost_elements(form: SchmidtForm, pool: Executor) -> np.ndarray:
         closings = defaultdict(list)
         for output, (product, right) in enumerate(zip(products, rights)):
             for source, target, step in _moves(product):
-                if len(source.variables) <= 2 and target in right[k] and left.get(_name(source)):
-                    move = source, target, step
-                    closings[_name(source)].append((move, right[k][target], output))
+                name = _name(source)
+                if name not in skipped and left.get(name) and target in right[k]:
+                    closings[name].append(((source, target, step), right[k][target], output))
         grown = pool.map(partial(_grow, form, k, left), openings.values() if k + 1 < norb else [])
         for closed in pool.map(
             partial(_close, form, k), [left[name] for name in closings], closings.values()
@@ -155,12 +169,20 @@ def _leftmost_elements(form: SchmidtForm, pool: Executor) -> np.ndarray:
     return found
 
 
-def pair_density(form: SchmidtForm, threads: int = 1) -> np.ndarray:
-    """<c†_i c†_k c_l c_j> at [block, i, j, k, l]: one block, or aa, ab and bb in `sz`."""
+def leftmost_elements(form: SchmidtForm, threads: int, half: int | None = None) -> np.ndarray:
+    """At [product, a, b, c, d]. The halves 0 and 1 add up to the whole."""
     workers = threads if form.state.bond_dim < THREADED_BLAS_BOND_DIM else 1
     with threadpool_limits(threads // workers), ThreadPoolExecutor(workers) as pool:
-        parts = _leftmost_elements(form, pool)
+        return _sweep(form, pool, _left_to_others(form.state.symmetry, half))
+
+
+def from_leftmost_elements(parts: np.ndarray) -> np.ndarray:
     parts = parts + parts.transpose(0, 4, 3, 2, 1)
     couples = [(0, 0), (1, 2), (3, 3)] if len(parts) == 4 else [(0, 0)]
     blocks = np.array([parts[a] + parts[b].transpose(1, 0, 3, 2) for a, b in couples])
     return blocks.transpose(0, 1, 4, 2, 3)
+
+
+def pair_density(form: SchmidtForm, threads: int = 1) -> np.ndarray:
+    """<c†_i c†_k c_l c_j> at [block, i, j, k, l]: one block, or aa, ab and bb in `sz`."""
+    return from_leftmost_elements(leftmost_elements(form, threads))

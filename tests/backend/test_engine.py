@@ -18,6 +18,7 @@ from pyscf_gradbea.backend.messages import Sweep
 from pyscf_gradbea.backend.resources import prefers_products
 from pyscf_gradbea.descent.energy_gradient import energy_gradient
 from pyscf_gradbea.mps.guess import spread_state
+from pyscf_gradbea.mps.pair_density import pair_density
 from pyscf_gradbea.mps.products import channel_mpo
 from pyscf_gradbea.mps.schmidt import schmidt_form
 from pyscf_gradbea.mps.state import Sector
@@ -52,10 +53,7 @@ def test_dmrg_tdvp_and_the_energy_gradient(sector, product_mpo):
             engine.expectation(hamiltonian.rotated(expm(t * generator)), state)
             for t in (1e-4, -1e-4)
         )
-        slope = (
-            np.vdot(energy_gradient(engine.resources, hamiltonian, schmidt_form(state)), generator)
-            / 2
-        )
+        slope = np.vdot(energy_gradient(engine, hamiltonian, schmidt_form(state)), generator) / 2
         assert slope == pytest.approx((up - down) / 2e-4, abs=1e-7)
         assert abs(slope) > 1e-3
 
@@ -74,17 +72,20 @@ def test_a_sweep_reports_the_energy_of_the_truncated_state():
         assert found.sweep_energy < found.energy - 1e-3
 
 
-def test_an_assistant_evolves_while_the_mpo_is_built():
+def test_an_assistant_shares_the_work():
     rng, sector = np.random.default_rng(0), Sector("su2", 5, (3, 2))
     hamiltonian, generator = random_hamiltonian(rng, 5, (3, 2)), 0.05 * antisymmetric(rng, 1, 5)
     state, following = spread_state(sector, 100, rng), hamiltonian.rotated(expm(-generator))
     others = set(workers_of())
-    with engine_for(hamiltonian, sector, assistant_threads=1) as engine:
+    with engine_for(hamiltonian, sector, threads=2, assistant_threads=1) as engine:
+        engine.start_assistant()
+        form = schmidt_form(state)
+        assert engine.pair_density(form) == pytest.approx(pair_density(form), abs=1e-12)
         energy = engine.expectation(hamiltonian, state)
         moved = engine.evolve(state, generator, 100, sites=2, meanwhile=following)
         assert len(set(workers_of()) - others) == 4
         assert engine.expectation(following, moved) == pytest.approx(energy, abs=1e-7)
-        psutil.Process(engine._assistant.worker._keeper.pid).children()[0].kill()
+        psutil.Process(engine._assistant._keeper.pid).children()[0].kill()
         with pytest.raises(WorkerError, match="SIGKILL"):
             engine.evolve(state, generator, 100, meanwhile=hamiltonian)
         assert set(workers_of()) <= others

@@ -42,7 +42,7 @@ def test_two_ranks_agree_with_one(symmetry, nelec, product_mpo):
             )
             # One-site TDVP has an error of its own in su2, which varies with rounding.
             assert rough == pytest.approx(moved, abs=2e-3)
-            gradient = energy_gradient(engine.resources, hamiltonian, schmidt_form(state))
+            gradient = energy_gradient(engine, hamiltonian, schmidt_form(state))
         found.append([swept.energy, moved, *gradient.ravel()])
     assert found[1] == pytest.approx(found[0], abs=1e-6)
 

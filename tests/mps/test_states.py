@@ -13,7 +13,7 @@ from pyscf_gradbea.mps.dense import fci_vector
 from pyscf_gradbea.mps.determinant import determinant_state
 from pyscf_gradbea.mps.gates import sweep_gates
 from pyscf_gradbea.mps.guess import spread_state, state_near
-from pyscf_gradbea.mps.pair_density import pair_density
+from pyscf_gradbea.mps.pair_density import from_leftmost_elements, leftmost_elements, pair_density
 from pyscf_gradbea.mps.projection import to_su2, to_sz
 from pyscf_gradbea.mps.schmidt import schmidt_form
 from pyscf_gradbea.mps.spin_square import spin_square
@@ -152,3 +152,5 @@ def test_pair_density(sector, bond_dim, threads, rng):
     if sector.symmetry != "sz":
         expected = [fci.direct_spin1.make_rdm12(*arguments)[1]]
     assert pair_density(form, threads) == pytest.approx(np.array(expected), abs=1e-12)
+    halves = leftmost_elements(form, threads, 0) + leftmost_elements(form, threads, 1)
+    assert from_leftmost_elements(halves) == pytest.approx(np.array(expected), abs=1e-12)
