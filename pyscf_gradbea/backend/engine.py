@@ -60,9 +60,13 @@ class Engine:
         yield
         self.seconds[phase] += time.perf_counter() - sum(self.seconds.values()) - began
 
-    def _call(self, method: str, *arguments: Any) -> Any:
+    def check_deadline(self) -> None:
+        """For long work outside the worker."""
         if self.deadline is not None and time.monotonic() >= self.deadline:
             raise OutOfTime
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        self.check_deadline()
         with self._ending_on_error():
             self.worker.post(method, arguments)
             return self._collect(self.worker)
@@ -158,6 +162,10 @@ class Engine:
             elements = leftmost_elements(form, threads - self.resources.assistant_threads, 0)
             elements += self._collect(self._assistant)
         return from_leftmost_elements(elements)
+
+    def mutual_information(self, state: MPS) -> np.ndarray:
+        """In the worker only so that the deadline can cut it short."""
+        return self._call("mutual_information", state)
 
     def save(self, state: MPS, folder: str, tag: str) -> None:
         self._call("save", state, folder, tag)

@@ -11,6 +11,7 @@ import block2
 import numpy as np
 from pyblock2.driver.core import DMRGDriver, SymmetryTypes
 
+from ..mps.correlations import mutual_information
 from ..mps.pair_density import leftmost_elements
 from ..mps.schmidt import SchmidtForm
 from ..mps.state import MPS, Sector
@@ -129,6 +130,9 @@ class Session:
 
     def leftmost_elements(self, form: SchmidtForm, half: int) -> np.ndarray:
         return leftmost_elements(form, self.threads, half)
+
+    def mutual_information(self, state: MPS) -> np.ndarray:
+        return mutual_information(state)
 
     def save(self, state: MPS, folder: str, tag: str) -> None:
         """Writes the files that `DMRGDriver.load_mps(tag)` reads."""

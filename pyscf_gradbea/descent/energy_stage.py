@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import expm
 
-from ..mps.correlations import mutual_information
 from ..mps.entropy import significant_form
 from ..mps.state import MPS
 from .direction import LBFGS, largest_angle, preconditioner
@@ -115,7 +114,7 @@ def energy_cycles(run: Run) -> Iterator[None]:
         for _ in range(interval):
             search.step()
             yield
-        order = compact_order(mutual_information(search.held.state), run.rng, least_gain)
+        order = compact_order(run.engine.mutual_information(search.held.state), run.rng, least_gain)
         rival = search.rival(order)
         yield
         yield from _probation(rival, search.held.energy)

@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ..mps.correlations import mutual_information
 from ..mps.entropy import renyi_entropy
 from ..mps.gates import Bond, sweep_gates
 from ..mps.schmidt import Spectrum
@@ -48,6 +47,7 @@ def disentangle_bonds(run: Run, u: np.ndarray, state: MPS) -> tuple[np.ndarray, 
     """One sweep that gives each pair of neighbours its best angle."""
 
     def choose(_: int, bond: Bond) -> np.ndarray:
+        run.engine.check_deadline()
         return best_angles(bond, len(u), run.settings.renyi)
 
     return sweep_gates(u, state, HEADROOM * run.settings.bond_dim, choose)
@@ -55,6 +55,7 @@ def disentangle_bonds(run: Run, u: np.ndarray, state: MPS) -> tuple[np.ndarray, 
 
 def _swap_at(run: Run, u: np.ndarray, state: MPS, bonds: set[int]) -> tuple[np.ndarray, MPS]:
     def choose(i: int, _: Bond) -> np.ndarray:
+        run.engine.check_deadline()
         return np.full(len(u), np.pi / 2 if i in bonds else 0.0)
 
     return sweep_gates(u, state, HEADROOM * run.settings.bond_dim, choose)
@@ -69,7 +70,7 @@ def swap_layers(run: Run, u: np.ndarray, state: MPS) -> tuple[np.ndarray, MPS]:
 
 def fiedler_reordering(run: Run, u: np.ndarray, state: MPS) -> tuple[np.ndarray, MPS]:
     """Sorts the modes by the Fiedler vector of their mutual information."""
-    return sort_modes(run, u, state, fiedler_order(mutual_information(state)))
+    return sort_modes(run, u, state, fiedler_order(run.engine.mutual_information(state)))
 
 
 def sort_modes(run: Run, u: np.ndarray, state: MPS, order: np.ndarray) -> tuple[np.ndarray, MPS]:

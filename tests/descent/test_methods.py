@@ -11,6 +11,7 @@ from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import fcidump, lattice
 from pyscf_gradbea.descent import energy_stage, two_mode
 from pyscf_gradbea.descent.records import Point
+from pyscf_gradbea.errors import OutOfTime
 
 
 @pytest.mark.parametrize("start", ["given", "auto"])
@@ -47,15 +48,22 @@ def test_published_methods_lower_the_energy_well_below_its_start(method, model, 
 
 def test_swap_layers_make_every_pair_neighbours(h8_run):
     point, met = Point(np.eye(8)[None], *h8_run._best()[1:]), set()
-
-    class Run:
-        settings = h8_run._settings()
-
     u, state = point[:2]
-    for _ in range(4):
-        met |= set(map(frozenset, itertools.pairwise(abs(u[0]).argmax(0))))
-        u, state = two_mode.swap_layers(Run, u, state)
+    with h8_run._running(h8_run._settings()) as run:
+        for _ in range(4):
+            met |= set(map(frozenset, itertools.pairwise(abs(u[0]).argmax(0))))
+            u, state = two_mode.swap_layers(run, u, state)
     assert len(met) == 8 * 7 // 2
+
+
+@pytest.mark.parametrize(
+    "work", [two_mode.swap_layers, two_mode.disentangle_bonds, two_mode.fiedler_reordering]
+)
+def test_reordering_heeds_the_deadline(h8_run, work):
+    with h8_run._running(h8_run._settings()) as run:
+        run.engine.deadline = run.began
+        with pytest.raises(OutOfTime):
+            work(run, *h8_run._best()[:2])
 
 
 def test_auto_start_escapes_canonical_orbitals(h8_run, h8_hamiltonian, h8):
