@@ -10,7 +10,7 @@ from ..mps.state import MPS
 from .direction import LBFGS, largest_angle, preconditioner
 from .energy_gradient import energy_gradient
 from .line_search import MAX_ANGLE
-from .ordering import compact_order
+from .ordering import compact_order, reseated_order
 from .records import Point
 from .run import Run
 from .schedules import cycle_sweeps, davidson_threshold, relaxing_sweeps
@@ -21,7 +21,8 @@ FIRST_ANGLE = 0.03
 REGROW_INTERVAL = 4
 # Small steps never change the order of the orbitals, so a new one is proposed now and then.
 REORDER_INTERVAL, GATE_SWEEPS = 7, 3
-LEAST_ORDER_GAIN = 0.1  # of the cost in mutual information; below it, gates alone propose the order
+# Shares of its own cost that each kind of order must save. With neither, gates alone propose one.
+LEAST_COMPACT_GAIN, LEAST_RESEATED_GAIN = 0.1, 0.01
 PROBATION, MAX_PROBATION = 3, 8  # steps that a new order gets to beat the old
 
 
@@ -108,13 +109,16 @@ def energy_cycles(run: Run) -> Iterator[None]:
     run.engine.start_assistant()
     u, state, _ = run.best if run.leading else run.current
     search = Search(run, u, state, regrow=False)
-    interval, least_gain = REORDER_INTERVAL, LEAST_ORDER_GAIN
+    interval = REORDER_INTERVAL
+    compact_gain, reseated_gain = LEAST_COMPACT_GAIN, LEAST_RESEATED_GAIN
     yield
     while True:
         for _ in range(interval):
             search.step()
             yield
-        order = compact_order(run.engine.mutual_information(search.held.state), run.rng, least_gain)
+        ties = run.engine.mutual_information(search.held.state)
+        compact = compact_order(ties, run.rng, compact_gain)
+        order = reseated_order(ties, reseated_gain) if compact is None else compact
         rival = search.rival(order)
         yield
         yield from _probation(rival, search.held.energy)
@@ -122,5 +126,7 @@ def energy_cycles(run: Run) -> Iterator[None]:
             search, interval = rival, REORDER_INTERVAL
         elif order is None:
             interval *= 2
+        elif order is compact:
+            compact_gain *= 2
         else:
-            least_gain *= 2
+            reseated_gain *= 4

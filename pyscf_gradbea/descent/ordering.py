@@ -4,6 +4,7 @@ import numpy as np
 
 MOVES_PER_PAIR = 25
 NEARBY = 8
+RESEATING_PASSES = 3
 
 
 def fiedler_order(weights: np.ndarray) -> np.ndarray:
@@ -68,3 +69,23 @@ def compact_order(
         if (found := np.vdot(weights.take(tried, 0).take(tried, 1), lengths)) < cost + allowance:
             order, cost = tried, found
     return order if cost < (1 - least_gain) * first else None
+
+
+def reseated_order(weights: np.ndarray, least_gain: float) -> np.ndarray | None:
+    """Moves one orbital at a time to lower Σ w_ij d_ij. None unless that falls by `least_gain`.
+
+    In d, each orbital is as wide as the sum of its ties. One that is hardly correlated then costs
+    nothing to pass, as in DMRG, and can sit by its partners; the BEA pushes it to the chain's end.
+    """
+    count, widths = len(weights), weights.sum(1)
+
+    def cost(order: np.ndarray) -> float:
+        places = np.empty(count)
+        places[order] = np.cumsum(widths[order]) - widths[order] / 2
+        return float(np.vdot(weights, abs(places[:, None] - places)))
+
+    order = np.arange(count)
+    for orbital in np.tile(np.argsort(widths), RESEATING_PASSES):
+        rest = order[order != orbital]
+        order = min(order, *(np.insert(rest, i, orbital) for i in range(count)), key=cost)
+    return order if cost(order) < (1 - least_gain) * cost(np.arange(count)) else None
