@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 from pyscf import lib
-from threadpoolctl import threadpool_limits
 
 from . import checkpoint
 from .backend.messages import Swept
@@ -20,7 +19,7 @@ from .backend.padding import MIN_SITES
 from .descent.loop import optimize
 from .descent.production import dmrg_ladder
 from .descent.records import Cycle, DMRGResult, Point, Progress
-from .descent.run import Run, start_engine
+from .descent.run import Run, caller_threads, start_engine
 from .errors import InputError
 from .files import PathLike, same_file
 from .hamiltonian import fcidump
@@ -303,10 +302,7 @@ class GradBEAOrbitalOptimizer(Configurable):
     def _running(
         self, settings: Settings, progress: Progress | None = None, began: float | None = None
     ) -> Iterator[Run]:
-        with (
-            start_engine(self._hamiltonian, settings) as engine,
-            threadpool_limits(settings.threads),
-        ):
+        with start_engine(self._hamiltonian, settings) as engine, caller_threads(settings):
             run = Run(
                 self._hamiltonian,
                 settings,

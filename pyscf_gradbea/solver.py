@@ -7,12 +7,11 @@ from typing import Any, NoReturn
 
 import numpy as np
 from pyscf import lib, symm
-from threadpoolctl import threadpool_limits
 
 from .backend.engine import Engine
 from .descent.loop import optimize
 from .descent.records import Point
-from .descent.run import Run, start_engine
+from .descent.run import Run, caller_threads, start_engine
 from .descent.tracking import improve, relax
 from .errors import InputError
 from .hamiltonian.checks import check_electrons
@@ -111,7 +110,7 @@ class GradBEASolver(Configurable):
         run = self._prepare(h1, eri, norb, nelec, ecore, kwargs)
         if (start := self._nearest(run, ci0)) is None:
             return self._solve(run, ci0)
-        with threadpool_limits(run.settings.threads):
+        with caller_threads(run.settings):
             return self._hold(run, relax(run, start, rounds=1))
 
     def make_rdm1s(self, ci: Any, norb: int, nelec: Any, **_: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -216,7 +215,7 @@ class GradBEASolver(Configurable):
 
     def _solve(self, run: Run, ci0: Any) -> tuple[float, Wavefunction]:
         self.converged = False
-        with threadpool_limits(run.settings.threads):
+        with caller_threads(run.settings):
             point = self._warm_start(run, ci0)
             if point is None:
                 point = self._from_scratch(run)

@@ -10,6 +10,7 @@ import pytest
 from oracles import exact_energy
 from pyscf import fci, gto, mcscf, scf
 from systems import hydrogen_chain, mean_field, random_integrals, random_rotation
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, Hamiltonian, InputError, extrapolate, lattice
 
@@ -190,6 +191,17 @@ def test_max_time_ends_a_run_that_has_a_result(max_time):
     opt = Optimizer(lattice.hubbard(4, 3, 4), max_time=max_time, **options).run()
     assert opt.stop_reason == "max_time"
     assert opt.e_tot <= opt.e_start < -5
+
+
+def test_small_blocks_get_one_blas_thread_and_the_caller_gets_its_own_back():
+    def blas_threads(_=None):
+        seen.append({x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"})
+
+    seen, options = [], {"bond_dim": 4, "threads": 2, "max_cycle": 0, "verbose": 0}
+    with threadpool_limits(2):
+        Optimizer(lattice.hubbard(4, 1, 4), callback=blas_threads, **options).run()
+        blas_threads()
+    assert [max(counts) for counts in seen] == [1, 2]
 
 
 def test_dmrg_at_larger_bond_dimensions(h8_run, h8):

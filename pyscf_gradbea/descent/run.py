@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ..backend.engine import Engine
 from ..backend.messages import Sweep, Swept
@@ -12,6 +13,7 @@ from ..backend.resources import Resources, plan_resources
 from ..hamiltonian.hamiltonian import Hamiltonian
 from ..mps.entropy import bond_entropies, significant_form
 from ..mps.gradient import bea_gradient
+from ..mps.pair_density import THREADED_BLAS_BOND_DIM
 from ..mps.schmidt import SchmidtForm
 from ..mps.state import MPS
 from ..settings import Settings
@@ -28,6 +30,12 @@ def plan(hamiltonian: Hamiltonian, settings: Settings) -> Resources:
     """Raises InputError for settings that do not fit the Hamiltonian or the machine."""
     limits = settings.bond_dim, settings.threads, settings.ranks, settings.max_memory
     return plan_resources(hamiltonian, settings.sector(hamiltonian), *limits)
+
+
+def caller_threads(settings: Settings) -> threadpool_limits:
+    """For a `with` block. A BLAS that shares out small blocks crawls once a core is busy."""
+    blas = settings.threads if settings.bond_dim >= THREADED_BLAS_BOND_DIM else 1
+    return threadpool_limits({"blas": blas, "openmp": settings.threads})
 
 
 def start_engine(hamiltonian: Hamiltonian, settings: Settings) -> Engine:
