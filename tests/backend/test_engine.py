@@ -40,9 +40,10 @@ def test_dmrg_tdvp_and_the_energy_gradient(sector, product_mpo):
         )
 
         expected = rotate_dense(sector, dense_state(ground.state), generator)
-        for sites in (1, 2):
+        # At full D two-site TDVP is exact, while one-site keeps the error of its splitting.
+        for sites, error in ((1, 1e-6), (2, 1e-9)):
             moved = engine.evolve(ground.state, generator, 100, sites)
-            assert abs(np.vdot(dense_state(moved), expected)) == pytest.approx(1, abs=1e-8)
+            assert abs(np.vdot(dense_state(moved), expected)) == pytest.approx(1, abs=error)
         turn = expm(-generator)
         right, wrong = (hamiltonian.rotated(u) for u in (turn, turn.swapaxes(1, 2)))
         assert engine.expectation(right, moved) == pytest.approx(ground.energy, abs=1e-7)
