@@ -16,7 +16,8 @@ from pyscf_gradbea.descent.schedules import LOOSEST, cycle_sweeps
 from pyscf_gradbea.mps.gates import sweep_gates
 
 RECORDS = {"fe2s2": "fe2s2.h5", "fe4s4": "fe4s4_su2.h5"}
-BOND_DIMS = {"fe2s2": [100, 160, 250, 350, 500], "fe4s4": [128, 180, 256]}
+BOND_DIMS = {"fe2s2": [100, 250, 500], "fe4s4": [128, 256]}
+CONVERGED = {"fe2s2": -116.6056091, "fe4s4": -327.244}
 
 
 def carried(u, state, target):
@@ -50,11 +51,14 @@ def first_state(run, record, target):
     return min(found.values(), key=lambda point: point.energy)
 
 
-def factor_saved(ours, theirs):
-    """The D at which theirs reach our first energy, over our first D; None beyond their range."""
-    energies, sizes = zip(*((x.energy, x.bond_dim) for x in theirs[::-1]))
-    size = np.exp(np.interp(ours[0].energy, energies, np.log(sizes), np.nan, np.nan))
-    return None if np.isnan(size) else size / ours[0].bond_dim
+def factors_saved(ours, theirs, converged):
+    """For each of our D, the D at which theirs have the same error, over ours; NaN out of range.
+
+    The error is close to a power of D. Interpolating the energy itself would flatter us.
+    """
+    errors, sizes = np.log([(x.energy - converged, x.bond_dim) for x in theirs[::-1]]).T
+    wanted = np.log([x.energy - converged for x in ours])
+    return np.exp(np.interp(wanted, errors, sizes, np.nan, np.nan)) / [x.bond_dim for x in ours]
 
 
 if __name__ == "__main__":
@@ -77,6 +81,5 @@ if __name__ == "__main__":
             first = record if name == "ours" else first_state(run, record, targets[name])
             ladders[name] = dmrg_ladder(run, first, sizes)
             if name != "ours" and "ours" in ladders:
-                factor = factor_saved(ladders["ours"], ladders[name])
-                shown = f"{factor:.1f}" if factor else "outside this range of D"
-                print(f"  the factor in D that ours save at D = {sizes[0]}: {shown}")
+                factors = factors_saved(ladders["ours"], ladders[name], CONVERGED[arguments.name])
+                print("  the factor in D that ours save:", *factors.round(2))
