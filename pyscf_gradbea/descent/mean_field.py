@@ -13,6 +13,9 @@ from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of
 
 COOLING_STEPS = 100
 FINAL_STEPS = 40
+SETTLED = 1e-9  # the slope of the energy at which the final steps end
+LEAST_MOMENT = 0.1
+SAME_PATTERN = 0.8  # overlap of two spin densities
 CHARGE_MIXING, SPIN_MIXING = 0.15, 1.3  # charge sloshes, while moments grow slowly
 
 
@@ -49,22 +52,67 @@ def _anneal(hamiltonian: Hamiltonian, warmth: float, rng: np.random.Generator) -
         fock = h1 + potential(density) + spins * (noise + noise.T)
         step = _filled(fock, nelec, temperature) - density
         density += CHARGE_MIXING * step.mean(0) + spin_mixing * (step - step.mean(0))
+    return _settle(hamiltonian, density, nelec)
+
+
+def _settle(
+    hamiltonian: Hamiltonian, density: np.ndarray, nelec: tuple[int, int], steps: int = FINAL_STEPS
+) -> MeanField:
+    h1, potential = h1_by_spin(hamiltonian), interaction_of(hamiltonian).potential
     fock = h1 + potential(density)
-    for _ in range(FINAL_STEPS):  # optimal damping: the energy is quadratic in the density
+    for _ in range(steps):  # optimal damping: the energy is quadratic in the density
         step = _filled(fock, nelec, 0) - density
         change = potential(step)
         slope, curvature = np.vdot(fock, step), np.vdot(change, step)
         length = 1.0 if curvature <= -slope else max(-slope / curvature, 0.0) if curvature else 0.0
         density, fock = density + length * step, fock + length * change
+        if abs(slope) < SETTLED:
+            break
     density = _filled(fock, nelec, 0)
     fock = h1 + potential(density)
     return MeanField(float(np.vdot(h1 + fock, density)) / 2 + hamiltonian.ecore, density, fock)
 
 
+def _moments(solution: MeanField) -> np.ndarray:
+    return (solution.density[0] - solution.density[1]) / 2
+
+
+def _refill(hamiltonian: Hamiltonian, solution: MeanField) -> MeanField:
+    """Keeps the moments, lets the charge settle anew with one electron of each spin fewer, and
+    then adds these two. Returns `solution` unless that leads lower.
+
+    Cooling favours the charges with the most entropy. In a mixed-valence cluster those are reduced
+    metals and holes on the ligands, which DMRG does not undo. Added last, the electrons spread
+    over the metals.
+    """
+    (alpha, beta), moments = hamiltonian.nelec, _moments(solution)
+    if np.linalg.norm(moments) < LEAST_MOMENT or not min(alpha, beta):
+        return solution
+    level = np.eye(hamiltonian.norb) * (alpha + beta - 2) / (2 * hamiltonian.norb)
+    density = np.array([level + moments, level - moments])
+    ion = _settle(hamiltonian, density, (alpha - 1, beta - 1), FINAL_STEPS // 2)
+    refilled = _settle(hamiltonian, _filled(ion.fock, (alpha, beta), 0), (alpha, beta))
+    return min(solution, refilled, key=lambda x: x.energy)
+
+
+def _alike(a: MeanField, b: MeanField) -> bool:
+    first, second = _moments(a), _moments(b)
+    norms = np.linalg.norm(first) * np.linalg.norm(second)
+    parallel = norms > LEAST_MOMENT**2 and abs(np.vdot(first, second)) > SAME_PATTERN * norms
+    return bool(parallel) or abs(a.energy - b.energy) < 1e-4
+
+
+def _distinct(solutions: list[MeanField]) -> list[MeanField]:
+    kept: list[MeanField] = []
+    for solution in sorted(solutions, key=lambda x: x.energy):
+        if not any(_alike(solution, other) for other in kept):
+            kept.append(solution)
+    return kept
+
+
 def mean_fields(
     hamiltonian: Hamiltonian, rng: np.random.Generator, tries: int = 5
 ) -> list[MeanField]:
-    """Solutions of distinct energy, lowest first."""
+    """Solutions that differ in their energy and in their pattern of spins, lowest first."""
     found = [_anneal(hamiltonian, warmth, rng) for warmth in np.geomspace(0.32, 0.2, tries)]
-    found.sort(key=lambda solution: solution.energy)
-    return found[:1] + [b for a, b in zip(found, found[1:]) if b.energy - a.energy > 1e-4]
+    return _distinct([_refill(hamiltonian, solution) for solution in _distinct(found)])

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from pyscf import gto
-from systems import hydrogen_chain, mean_field
+from systems import hydrogen_chain, mean_field, shared
 
-from pyscf_gradbea import lattice
+from pyscf_gradbea import fcidump, lattice
 from pyscf_gradbea.descent.bases import Bases
 from pyscf_gradbea.descent.mean_field import mean_fields
 from pyscf_gradbea.descent.ordering import compact_order, reseated_order
@@ -33,6 +33,18 @@ def test_a_stretched_bond_gets_an_open_orbital_on_each_atom(unrestricted):
 @pytest.mark.parametrize("spacing", [0.7, 3.0], ids=["all closed", "all open"])
 def test_no_open_shell_trial_repeats_another(spacing):
     assert open_shell_orbitals(hydrogen_chain(4, spacing))[0] is None
+
+
+def test_the_lowest_mean_field_of_fe4s4_has_two_delocalized_pairs_and_no_hole_on_sulfur():
+    hamiltonian = fcidump.read(shared("data/fe4s4_standin.fcidump.gz"))
+    irons = np.array([2, 7, 24, 29])[:, None] + np.arange(5)
+    solutions = mean_fields(hamiltonian, np.random.default_rng(0))
+    densities = np.diagonal([x.density for x in solutions], axis1=2, axis2=3)
+    charges, moments = densities[0].sum(0), (densities[:, 0] - densities[:, 1])[:, irons].sum(2)
+    assert np.delete(charges, irons).min() > 1.7  # 1.5 with a hole
+    assert charges[irons].max() < 1.7  # 1.95 on a ferrous iron
+    assert np.sort(moments[0]) == pytest.approx([-3.9, -3.9, 3.9, 3.9], abs=0.1)
+    assert len({tuple(np.round(x * x[0] / 15)) for x in moments}) == len(solutions) > 1
 
 
 @pytest.mark.parametrize("seed", range(3))
