@@ -17,6 +17,7 @@ from .schedules import converge, cycle_sweeps, davidson_threshold
 from .two_mode import disentangle_bonds
 
 FIRST_STEPS, MAX_STEPS = 6, 12
+NEGLIGIBLE = 0.1  # of a recent cycle's gain: the paper's protocol converges DMRG no further
 
 
 @dataclass
@@ -62,7 +63,8 @@ def paper_cycles(run: Run) -> Iterator[None]:
     disentangler = Disentangler(run, PolakRibiere(), to_minimum, tdvp_sites=2)
     while True:
         u, _ = disentangler.descend(run.current.u, run.current.state, steps=1)
-        swept = converge(partial(run.sweep, u), run.current.state, run.settings.bond_dim)
+        sweep, negligible = partial(run.sweep, u), NEGLIGIBLE * run.energy_scale()
+        swept = converge(sweep, run.current.state, run.settings.bond_dim, negligible=negligible)
         run.record("descent", u, swept)
         yield
 

@@ -46,8 +46,10 @@ def converge(
     bond_dim: int,
     precision: float = 0.5,
     hurried: Callable[[], bool] = lambda: False,
+    negligible: float = 0.0,
 ) -> Swept:
-    """DMRG until a round gains less than `precision` times the cost of the truncation."""
+    """DMRG until a round gains less than `precision` times the cost of the truncation, or less
+    than `negligible`."""
     threshold, best = LOOSEST, None
     for _ in range(MAX_ROUNDS):
         sweeps = cycle_sweeps(bond_dim, threshold)
@@ -55,12 +57,9 @@ def converge(
         gain = float("inf") if best is None else best.energy - found.energy
         if gain > 0:
             best = found
-        wanted = davidson_threshold(precision * truncation_cost(found))
-        if (
-            gain < max(precision * truncation_cost(found), 1e-9)
-            and threshold <= 30 * wanted
-            or hurried()
-        ):
+        tolerance = max(precision * truncation_cost(found), negligible)
+        wanted = davidson_threshold(tolerance)
+        if gain < max(tolerance, 1e-9) and threshold <= 30 * wanted or hurried():
             break
         state, threshold = found.state, max(wanted, threshold / 1e4)
     assert best
