@@ -9,7 +9,7 @@ from .entropy_stage import fast_cycles, paper_cycles
 from .race import promote, race, worth_a_race
 from .run import Run
 from .start import first_cycle, first_cycle_from
-from .stopping import converged, descent_over
+from .stopping import converged, descent_over, descent_spent
 from .two_mode import fiedler_reordering, swap_layers, two_mode_cycles
 
 NEGLIGIBLE_COST = 1e-5  # of the truncation, below which no second attempt is worth its time
@@ -22,11 +22,20 @@ DESCENTS: dict[str, Callable[[Run], Iterator[None]]] = {
 }
 
 
-def _attempt(run: Run) -> Iterator[None]:
-    descent = DESCENTS[run.settings.method](run)
-    while not descent_over(run):
+def _descent(run: Run, least: int = 0) -> Iterator[None]:
+    cycles = DESCENTS[run.settings.method](run)
+    while least > 0 or not descent_over(run):
         yield
-        next(descent)
+        next(cycles)
+        least -= 1
+
+
+def _attempt(run: Run, won_race: bool = False) -> Iterator[None]:
+    yield from _descent(run)
+    if won_race and run.best.energy >= run.cycles[0].energy and not descent_spent(run):
+        # What paid at the race's small D does not at the full one, so the start gets its turn.
+        run.return_to_best()
+        yield from _descent(run, least=1)
     refinement = energy_cycles(run)
     while run.settings.refine and not converged(run, "refine"):
         yield
@@ -43,10 +52,10 @@ def _stages(run: Run, restart: bool) -> Iterator[None]:
         yield from _attempt(run)
         return
     yield
-    for finisher in race(run, trials):
+    for place, finisher in enumerate(race(run, trials)):
         yield
         promote(run, finisher)
-        yield from _attempt(run)
+        yield from _attempt(run, won_race=place == 0)
         if not run.settings.refine or run.truncation_cost() < NEGLIGIBLE_COST:
             return
 

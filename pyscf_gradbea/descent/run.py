@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -91,6 +91,10 @@ class Run:
         """Whether the best state is from this attempt."""
         earlier = self.cycles[: len(self.cycles) - len(self.attempt)]
         return all(self.best.energy < cycle.energy for cycle in earlier)
+
+    def return_to_best(self) -> None:
+        assert self.progress
+        self.progress = replace(self.progress, current=self.best)
 
     def time_used(self) -> float:
         """The share of `max_time` that has passed."""

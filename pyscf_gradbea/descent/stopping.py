@@ -43,11 +43,16 @@ def descent_stalled(cycles: Sequence[Cycle], patient: bool = False) -> bool:
     return recent_gain(cycles, window) <= LITTLE * recent_gain(cycles, len(cycles) - 1) + 1e-9
 
 
+def descent_spent(run: Run) -> bool:
+    """Whether the descent has had its share of the cycles or of the time."""
+    cycles_spent = len(run.cycles) > math.ceil(CYCLE_SHARE * run.settings.max_cycle)
+    return cycles_spent or run.time_used() > TIME_SHARE
+
+
 def descent_over(run: Run) -> bool:
     if not run.settings.refine:
         return converged(run, "descent")
-    cycles_spent = len(run.cycles) > math.ceil(CYCLE_SHARE * run.settings.max_cycle)
-    if run.cycles[-1].stage == "refine" or cycles_spent or run.time_used() > TIME_SHARE:
+    if run.cycles[-1].stage == "refine" or descent_spent(run):
         return True
     # Orbitals that were refined at another D lie past the BEA's minimum; descent would undo that.
     if any(cycle.stage == "refine" for cycle in run.history[: -len(run.cycles)]):

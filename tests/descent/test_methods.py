@@ -5,11 +5,12 @@ import itertools
 import numpy as np
 import pytest
 from pyscf import fci, gto
+from scipy.stats import ortho_group
 from systems import hydrogen_chain, mean_field, shared
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import fcidump, lattice
-from pyscf_gradbea.descent import energy_stage, two_mode
+from pyscf_gradbea.descent import energy_stage, loop, two_mode
 from pyscf_gradbea.descent.records import Point
 from pyscf_gradbea.errors import OutOfTime
 
@@ -133,3 +134,17 @@ def test_refined_orbitals_skip_the_descent_at_a_larger_bond_dimension():
     opt.run(bond_dim=8, max_cycle=2)
     assert [cycle.stage for cycle in opt.history[done:]] == ["start", "refine", "refine"]
     assert opt.e_tot < before - 1e-3
+
+
+def test_the_start_gets_its_own_descent_when_the_race_has_led_nowhere(monkeypatch):
+    def misleading_race(run, _):
+        u = ortho_group.rvs(10, random_state=0)[None]
+        return [Point(u, run.best.state, 0.0)]
+
+    monkeypatch.setattr(loop, "worth_a_race", lambda *_: True)
+    monkeypatch.setattr(loop, "race", misleading_race)
+    options = {"bond_dim": 6, "start": "given", "max_cycle": 8, "verbose": 0}
+    opt = Optimizer(lattice.hubbard(10, 1, 4), **options).run()
+    descent = [cycle.energy for cycle in opt.history if cycle.stage == "descent"]
+    assert min(descent[:2]) > opt.e_start
+    assert descent[2] < opt.e_start - 0.01
