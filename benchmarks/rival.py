@@ -18,6 +18,7 @@ from pyscf_gradbea.mps.gates import sweep_gates
 RECORDS = {"fe2s2": "fe2s2.h5", "fe4s4": "fe4s4_su2.h5"}
 BOND_DIMS = {"fe2s2": [100, 250, 500], "fe4s4": [128, 256]}
 CONVERGED = {"fe2s2": -116.6056091, "fe4s4": -327.244}
+NEGLIGIBLE = {"fe2s2": 0.0, "fe4s4": 3e-4}  # a round's gain; on Fe4S4 the sets are 1e-2 apart
 
 
 def carried(u, state, target):
@@ -51,6 +52,17 @@ def first_state(run, record, target):
     return min(found.values(), key=lambda point: point.energy)
 
 
+def reporting(sweep):
+    def sweep_and_print(u, state, sweeps):
+        found = sweep(u, state, sweeps)
+        print(
+            f"    {len(sweeps)} sweeps at D = {sweeps[-1].bond_dim}: {found.energy:.6f}", flush=True
+        )
+        return found
+
+    return sweep_and_print
+
+
 def factors_saved(ours, theirs, converged):
     """For each of our D, the D at which theirs have the same error, over ours; NaN out of range.
 
@@ -76,10 +88,11 @@ if __name__ == "__main__":
     ladders = {}
     with opt._running(opt._settings()) as run:
         run.note = lambda line: print(" ", line, flush=True)
+        run.sweep = reporting(run.sweep)
         for name in arguments.orbitals:
             print(name, flush=True)
             first = record if name == "ours" else first_state(run, record, targets[name])
-            ladders[name] = dmrg_ladder(run, first, sizes)
+            ladders[name] = dmrg_ladder(run, first, sizes, NEGLIGIBLE[arguments.name])
             if name != "ours" and "ours" in ladders:
                 factors = factors_saved(ladders["ours"], ladders[name], CONVERGED[arguments.name])
                 print("  the factor in D that ours save:", *factors.round(2))

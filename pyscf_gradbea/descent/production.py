@@ -8,11 +8,14 @@ from .start import converge_in
 PRECISION = 0.05  # of the truncation's cost, so that an extrapolation sees converged energies
 
 
-def dmrg_ladder(run: Run, point: Point, bond_dims: list[int]) -> list[DMRGResult]:
+def dmrg_ladder(
+    run: Run, point: Point, bond_dims: list[int], negligible: float = 0.0
+) -> list[DMRGResult]:
+    """Sweeps at each D in turn. A round that gains less than `negligible` ends them early."""
     results = []
     for bond_dim in bond_dims:
-        swept = converge_in(run, point.u, point.state, bond_dim, PRECISION)
-        threshold = davidson_threshold(PRECISION * truncation_cost(swept))
+        swept = converge_in(run, point.u, point.state, bond_dim, PRECISION, negligible=negligible)
+        threshold = davidson_threshold(max(PRECISION * truncation_cost(swept), negligible))
         relaxed = run.sweep(point.u, swept.state, relaxing_sweeps(bond_dim, threshold, 2))
         if relaxed.energy < point.energy or point.state.bond_dim > bond_dim:
             point = Point(point.u, relaxed.state, relaxed.energy)

@@ -98,12 +98,13 @@ def converge_in(
     bond_dim: int,
     precision: float,
     hurried: Callable[[], bool] = lambda: False,
+    negligible: float = 0.0,
 ) -> Swept:
     """DMRG in the orbitals u, from a state that may have a smaller bond dimension."""
     if bond_dim >= exact_bond_dim(state.sector):
         # With nothing to truncate, Davidson's method keeps the point-group symmetry it is given.
         state = superpose(state, spread_state(state.sector, bond_dim, run.rng), ADMIXTURE)
-    return converge(partial(run.sweep, u), state, bond_dim, precision, hurried)
+    return converge(partial(run.sweep, u), state, bond_dim, precision, hurried, negligible)
 
 
 def first_cycle_from(run: Run, point: Point) -> None:
