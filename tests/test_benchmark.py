@@ -4,9 +4,10 @@ from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 
 import pytest
-from systems import in_process
+from systems import ROOT, in_process, shared
 
-from pyscf_gradbea import InputError
+from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError
+from pyscf_gradbea.benchmark.cases import CASES
 from pyscf_gradbea.benchmark.download import PublishedFile, fetch
 
 CONTENT = b"hello\n"
@@ -58,3 +59,16 @@ def test_runs_resume_stand_side_by_side_and_verify(tmp_path, capsys):
         capsys, "benchmark", "ttv4", "--verify", tmp_path / f"{paper['run']}.h5", "--json"
     )
     assert found["energy"] == pytest.approx(found["stored_energy"], abs=1e-9)
+
+
+@pytest.mark.parametrize("record", ["ttv10", "hubbard8", "fe4s4_sz", "fe4s4_su2"])
+def test_shipped_records_open_and_are_the_documented_ones(record):
+    case = CASES[record.split("_")[0]]
+    path = None if callable(case.source) else shared("data/fe4s4_standin.fcidump.gz")
+    opt = GradBEAOrbitalOptimizer(case.hamiltonian(path), verbose=0)
+    opt.restore(ROOT / "benchmarks" / "results" / f"{record}.h5")
+    page = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
+    (row,) = [line for line in page.splitlines() if line.startswith(f"| `{record}.h5`")]
+    assert f"| `{opt.symmetry}`, {case.bond_dim} |" in row
+    assert f"| \N{MINUS SIGN}{-opt.e_tot:.4f}" in row
+    assert opt.bond_dim == case.bond_dim
