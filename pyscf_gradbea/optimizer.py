@@ -26,7 +26,7 @@ from .hamiltonian import fcidump
 from .hamiltonian.fingerprint import IDENTICAL, ROUNDED, distance, fingerprint
 from .hamiltonian.hamiltonian import Hamiltonian
 from .hamiltonian.source import Orbitals, from_pyscf
-from .mps.entropy import block_entropy_area, significant_form
+from .mps.entropy import Renyi, block_entropy_area, significant_form
 from .mps.schmidt import schmidt_form
 from .mps.state import MPS
 from .options import Configurable
@@ -116,7 +116,8 @@ class GradBEAOrbitalOptimizer(Configurable):
     def bea(self) -> float | None:
         if self._progress is None:
             return None
-        return block_entropy_area(significant_form(self._best().state), self._held_under.renyi)
+        form = significant_form(self._best().state)
+        return block_entropy_area(form, Renyi(self._held_under.renyi))
 
     @property
     def history(self) -> list[Cycle]:

@@ -16,7 +16,7 @@ from .descent.records import DMRGResult, Point, Progress
 from .errors import InputError
 from .files import PathLike, atomic_output
 from .mps import correlations
-from .mps.entropy import bond_entropies, significant_form
+from .mps.entropy import Renyi, bond_entropies, significant_form
 
 try:
     from matplotlib.axes import Axes
@@ -87,7 +87,7 @@ def entropy_profile(run: Any, ax: Axes | None = None) -> Axes:
     """The von Neumann entropy of each bond, in the starting orbitals and in the optimized ones."""
     states, ax = _states(run), _axes(ax)
     for (label, point), colour in zip(states.items(), ("gray", "C1")):
-        entropies = bond_entropies(significant_form(point.state), 1)
+        entropies = bond_entropies(significant_form(point.state), Renyi(1))
         ax.plot(
             np.arange(len(entropies)) + 1, entropies, "o-", markersize=4, color=colour, label=label
         )

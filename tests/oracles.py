@@ -64,11 +64,14 @@ def rotate_dense(sector, vector, generator):
     return expm_multiply(one_body(sector, generator), vector.T).T
 
 
-def dense_entropies(sector, vector, index):
+def dense_entropies(sector, vector, index, whole_multiplets=False):
+    """Multiplets are told by their equal weights, so they need a state with no other ties."""
     size, found = 2 if sector.symmetry == "spinless" else 4, []
     for bond in range(1, sector.norb):
         values = np.linalg.svd(vector.reshape(len(vector) * size**bond, -1), compute_uv=False)
         p = values[values > 1e-12] ** 2
+        if whole_multiplets and sector.symmetry == "su2":
+            p = np.add.reduceat(p, np.flatnonzero(np.r_[True, p[1:] < p[:-1] * (1 - 1e-9)]))
         found.append(-p @ np.log(p) if index == 1 else np.log(np.sum(p**index)) / (1 - index))
     return np.array(found)
 

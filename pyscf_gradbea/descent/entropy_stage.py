@@ -32,7 +32,7 @@ class Disentangler:
 
     def _probe(self, state: MPS) -> Probe:
         form = significant_form(state)
-        return Probe(state, form, block_entropy_area(form, self.run.settings.renyi))
+        return Probe(state, form, block_entropy_area(form, self.run.objective))
 
     def _move(self, generator: np.ndarray, state: MPS, angle: float) -> Probe:
         bond_dim = self.run.settings.bond_dim
@@ -43,7 +43,7 @@ class Disentangler:
     def descend(self, u: np.ndarray, state: MPS, steps: int) -> tuple[np.ndarray, MPS]:
         probe = self._probe(state)
         for _ in range(steps):
-            gradient = self.run.by_rotation(bea_gradient(probe.form, self.run.settings.renyi))
+            gradient = self.run.by_rotation(bea_gradient(probe.form, self.run.objective))
             if np.linalg.norm(gradient) < 1e-9:
                 break
             direction = self.directions.direction(gradient)

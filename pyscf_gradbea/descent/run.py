@@ -11,7 +11,7 @@ from ..backend.engine import Engine
 from ..backend.messages import Sweep, Swept
 from ..backend.resources import Resources, plan_resources
 from ..hamiltonian.hamiltonian import Hamiltonian
-from ..mps.entropy import bond_entropies, significant_form
+from ..mps.entropy import Renyi, bond_entropies, significant_form
 from ..mps.gradient import bea_gradient
 from ..mps.pair_density import THREADED_BLAS_BOND_DIM
 from ..mps.schmidt import SchmidtForm
@@ -92,6 +92,11 @@ class Run:
         earlier = self.cycles[: len(self.cycles) - len(self.attempt)]
         return all(self.best.energy < cycle.energy for cycle in earlier)
 
+    @property
+    def objective(self) -> Renyi:
+        """The entropy to minimize. D counts multiplets, so a high spin at a bond costs nothing."""
+        return Renyi(self.settings.renyi, whole_multiplets=self.settings.method == "gradbea")
+
     def return_to_best(self) -> None:
         assert self.progress
         self.progress = replace(self.progress, current=self.best)
@@ -145,8 +150,8 @@ class Run:
         """Ends a cycle. The gradient is the BEA's unless the stage gives its own."""
         form = form or significant_form(swept.state)
         if gradient is None:
-            gradient = self.by_rotation(bea_gradient(form, self.settings.renyi))
-        entropies = bond_entropies(form, self.settings.renyi)
+            gradient = self.by_rotation(bea_gradient(form, Renyi(self.settings.renyi)))
+        entropies = bond_entropies(form, Renyi(self.settings.renyi))
         discarded = self.history[-1].discarded_weight if self.history else 0.0
         cycle = Cycle(
             cycle=len(self.history),
@@ -155,7 +160,7 @@ class Run:
             sweep_energy=swept.energy if swept.sweep_energy is None else swept.sweep_energy,
             bea=float(entropies.sum()),
             entropies=entropies,
-            von_neumann=bond_entropies(form, 1),
+            von_neumann=bond_entropies(form, Renyi(1)),
             gradient_norm=float(np.linalg.norm(gradient) / np.sqrt(2)),
             discarded_weight=discarded
             if swept.discarded_weight is None

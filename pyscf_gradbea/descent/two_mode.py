@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ..mps.entropy import renyi_entropy
+from ..mps.entropy import Renyi, renyi_entropy
 from ..mps.gates import Bond, sweep_gates
 from ..mps.schmidt import Spectrum
 from ..mps.state import MPS
@@ -25,12 +25,12 @@ HEADROOM = 2  # gates keep this many times D, and leave the truncation to DMRG
 Reordering = Callable[[Run, np.ndarray, MPS], tuple[np.ndarray, MPS]]
 
 
-def best_angles(bond: Bond, count: int, index: float) -> np.ndarray:
+def best_angles(bond: Bond, count: int, renyi: Renyi) -> np.ndarray:
     """The angle, or one for each spin, that minimizes the bond's Rényi entropy."""
     angles = np.zeros(count)
 
     def entropy(spectra: Callable[[float], Spectrum], angle: float) -> float:
-        return renyi_entropy(spectra(angle), bond.symmetry, index)
+        return renyi_entropy(spectra(angle), bond.symmetry, renyi)
 
     for direction in [np.ones(1)] if count == 1 else [np.ones(2), *np.eye(2)]:
         cost, spacing = partial(entropy, bond.spectra_along(angles, direction)), np.pi / GRID
@@ -48,7 +48,7 @@ def disentangle_bonds(run: Run, u: np.ndarray, state: MPS) -> tuple[np.ndarray, 
 
     def choose(_: int, bond: Bond) -> np.ndarray:
         run.engine.check_deadline()
-        return best_angles(bond, len(u), run.settings.renyi)
+        return best_angles(bond, len(u), run.objective)
 
     return sweep_gates(u, state, HEADROOM * run.settings.bond_dim, choose)
 

@@ -1,5 +1,7 @@
 """Rényi entropies and the block entropy area (the paper's Eq. 4)."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .schmidt import SchmidtForm, Spectrum, schmidt_form
@@ -10,20 +12,28 @@ from .state import MPS, multiplicity
 SCHMIDT_CUTOFF = 1e-10
 
 
+class Renyi(NamedTuple):
+    """Which entropy. In `su2` a multiplet of spin S is 2S + 1 equal weights, as in the physical
+    entropy, or with `whole_multiplets` a single one, as in the bond dimension."""
+
+    order: float
+    whole_multiplets: bool = False
+
+
 def significant_form(state: MPS) -> SchmidtForm:
     return schmidt_form(state, cutoff=SCHMIDT_CUTOFF)
 
 
-def _weights(spectrum: Spectrum, symmetry: str) -> tuple[np.ndarray, np.ndarray]:
-    """p = λ², and how often each occurs: in `su2` a multiplet of spin S is 2S + 1 equal weights."""
-    sizes = [multiplicity(symmetry, label) for label in spectrum]
+def _weights(spectrum: Spectrum, symmetry: str, renyi: Renyi) -> tuple[np.ndarray, np.ndarray]:
+    """p = λ², and how often each occurs."""
+    sizes = [1 if renyi.whole_multiplets else multiplicity(symmetry, label) for label in spectrum]
     counts = np.repeat(sizes, [len(values) for values in spectrum.values()])
     return np.maximum(np.concatenate(list(spectrum.values())) ** 2 / counts, 1e-300), counts
 
 
-def renyi_entropy(spectrum: Spectrum, symmetry: str, index: float) -> float:
+def renyi_entropy(spectrum: Spectrum, symmetry: str, renyi: Renyi) -> float:
     """S = ln(Σ p^μ) / (1 − μ)."""
-    weights, counts = _weights(spectrum, symmetry)
+    (weights, counts), index = _weights(spectrum, symmetry, renyi), renyi.order
     if abs(index - 1) < 1e-8:
         return float(-counts * weights @ np.log(weights))
     largest = weights.max()  # scaled, so that no index underflows
@@ -31,9 +41,9 @@ def renyi_entropy(spectrum: Spectrum, symmetry: str, index: float) -> float:
     return float((np.log(total) + index * np.log(largest)) / (1 - index))
 
 
-def renyi_slopes(spectrum: Spectrum, symmetry: str, index: float) -> Spectrum:
+def renyi_slopes(spectrum: Spectrum, symmetry: str, renyi: Renyi) -> Spectrum:
     """dS/dp for each value, up to a shared constant."""
-    weights, counts = _weights(spectrum, symmetry)
+    (weights, counts), index = _weights(spectrum, symmetry, renyi), renyi.order
     if abs(index - 1) < 1e-8:
         slopes = -np.log(weights)
     else:
@@ -44,9 +54,9 @@ def renyi_slopes(spectrum: Spectrum, symmetry: str, index: float) -> Spectrum:
     return dict(zip(spectrum, np.split(slopes, np.cumsum([len(s) for s in spectrum.values()]))))
 
 
-def bond_entropies(form: SchmidtForm, index: float) -> np.ndarray:
-    return np.array([renyi_entropy(s, form.state.symmetry, index) for s in form.spectra[1:]])
+def bond_entropies(form: SchmidtForm, renyi: Renyi) -> np.ndarray:
+    return np.array([renyi_entropy(s, form.state.symmetry, renyi) for s in form.spectra[1:]])
 
 
-def block_entropy_area(form: SchmidtForm, index: float) -> float:
-    return float(bond_entropies(form, index).sum())
+def block_entropy_area(form: SchmidtForm, renyi: Renyi) -> float:
+    return float(bond_entropies(form, renyi).sum())

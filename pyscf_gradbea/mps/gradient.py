@@ -10,7 +10,7 @@ need no special case. One pass from the left gives every pair, in O(N² D³).
 
 import numpy as np
 
-from .entropy import renyi_slopes
+from .entropy import Renyi, renyi_slopes
 from .schmidt import SchmidtForm, Spectrum
 from .spin import Hopping, hoppings, identity
 from .transfer import Environment, stack, trace, transfer, weight_environment
@@ -41,10 +41,10 @@ def _correlate(form: SchmidtForm, hopping: Hopping, slopes: list[Spectrum] | Non
     return found.transpose(2, 0, 1)
 
 
-def bea_gradient(form: SchmidtForm, index: float) -> np.ndarray:
+def bea_gradient(form: SchmidtForm, renyi: Renyi) -> np.ndarray:
     """G, antisymmetric: shape (2, n, n) in `sz`, one for each spin, and otherwise (1, n, n)."""
     symmetry = form.state.symmetry
-    slopes = [renyi_slopes(spectrum, symmetry, index) for spectrum in form.spectra[1:]]
+    slopes = [renyi_slopes(spectrum, symmetry, renyi) for spectrum in form.spectra[1:]]
     upper = np.array([_correlate(form, hopping, slopes)[1] for hopping in hoppings(symmetry)])
     return 2 * (upper - upper.transpose(0, 2, 1))
 

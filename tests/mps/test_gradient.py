@@ -3,7 +3,7 @@ import pytest
 from oracles import annihilators, dense_entropies, dense_state, rotate_dense
 from systems import antisymmetric, each_sector
 
-from pyscf_gradbea.mps.entropy import bond_entropies, significant_form
+from pyscf_gradbea.mps.entropy import Renyi, bond_entropies, significant_form
 from pyscf_gradbea.mps.gradient import bea_gradient, one_particle_density
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.schmidt import schmidt_form
@@ -12,25 +12,26 @@ from pyscf_gradbea.mps.state import MPS
 each_index = pytest.mark.parametrize("index", [0.5, 1, 2])
 
 
-def assert_gradient_matches(state, index, rng):
+def assert_gradient_matches(state, renyi, rng):
     form, sector = significant_form(state), state.sector
-    vector, gradient = dense_state(form.state), bea_gradient(form, index)
+    vector, gradient = dense_state(form.state), bea_gradient(form, renyi)
     generator, step = antisymmetric(rng, len(gradient), sector.norb), 5e-8
     up, down = (
-        dense_entropies(sector, rotate_dense(sector, vector, t * generator), index).sum()
+        dense_entropies(sector, rotate_dense(sector, vector, t * generator), *renyi).sum()
         for t in (step, -step)
     )
     slope = (up - down) / (2 * step)
     assert abs(slope) > 1e-3
     assert np.vdot(gradient, generator) / 2 == pytest.approx(slope, abs=1e-6)
-    assert bond_entropies(form, index) == pytest.approx(dense_entropies(sector, vector, index))
+    assert bond_entropies(form, renyi) == pytest.approx(dense_entropies(sector, vector, *renyi))
 
 
 @each_sector
 @each_index
-def test_gradient_agrees_with_finite_differences(sector, index):
+@pytest.mark.parametrize("whole_multiplets", [False, True])
+def test_gradient_agrees_with_finite_differences(sector, index, whole_multiplets):
     rng = np.random.default_rng(1)
-    assert_gradient_matches(spread_state(sector, 100, rng), index, rng)
+    assert_gradient_matches(spread_state(sector, 100, rng), Renyi(index, whole_multiplets), rng)
 
 
 @each_sector
@@ -47,7 +48,7 @@ def test_gradient_with_degenerate_schmidt_values(sector, index):
     spectrum = schmidt_form(flat).spectra[3]
     assert max(map(np.ptp, spectrum.values())) < 1e-12
     assert max(map(len, spectrum.values())) > 1
-    assert_gradient_matches(flat, index, rng)
+    assert_gradient_matches(flat, Renyi(index), rng)
 
 
 @each_sector

@@ -11,6 +11,7 @@ from pyscf_gradbea.mps.algebra import overlap, parity, superpose
 from pyscf_gradbea.mps.correlations import mutual_information, spin_densities
 from pyscf_gradbea.mps.dense import fci_vector
 from pyscf_gradbea.mps.determinant import determinant_state
+from pyscf_gradbea.mps.entropy import Renyi
 from pyscf_gradbea.mps.gates import sweep_gates
 from pyscf_gradbea.mps.guess import spread_state, state_near
 from pyscf_gradbea.mps.pair_density import from_leftmost_elements, leftmost_elements, pair_density
@@ -97,7 +98,7 @@ def test_best_angle_undoes_a_rotation_of_two_orbitals(symmetry, rng):
     orbitals = random_rotation(rng, spins, 2)[[0, -1], :, :1]
     state = determinant_state(sector, orbitals @ orbitals.swapaxes(1, 2), 10)
     u = np.array([np.eye(2)] * spins)
-    _, moved = sweep_gates(u, state, 10, lambda _, bond: best_angles(bond, spins, 0.5))
+    _, moved = sweep_gates(u, state, 10, lambda _, bond: best_angles(bond, spins, Renyi(0.5)))
     assert dense_entropies(sector, dense_state(state), 1)[0] > 0.1
     assert dense_entropies(sector, dense_state(moved), 1)[0] < 1e-3
 
