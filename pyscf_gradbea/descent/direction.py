@@ -4,9 +4,9 @@ from collections import deque
 
 import numpy as np
 
-from ..mps.gradient import one_particle_density
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
+from ..mps.variance import rotation_variances
 
 SMALLEST_VARIANCE = 1e-3
 
@@ -14,13 +14,9 @@ SMALLEST_VARIANCE = 1e-3
 def preconditioner(state: MPS, unrestricted: bool, power: float) -> np.ndarray:
     """1 / (|k − l| × variance^power), an estimate of the inverse curvature of each rotation.
 
-    A rotation crosses |k − l| bonds. The variance of its generator, n_k (1 − n_l) + n_l (1 − n_k),
-    is tiny between two full or two empty orbitals, which can therefore turn far.
+    A rotation crosses |k − l| bonds. Where its generator has little variance, it can turn far.
     """
-    density = one_particle_density(schmidt_form(state))
-    filled = np.einsum("sii->si", density) / (2 if state.symmetry == "su2" else 1)
-    variance = filled[:, :, None] * (1 - filled[:, None, :])
-    variance = variance + variance.transpose(0, 2, 1)
+    variance = rotation_variances(schmidt_form(state))
     variance = variance if unrestricted else variance.mean(0, keepdims=True)
     sites = np.arange(state.sector.norb)
     return (variance + SMALLEST_VARIANCE) ** -power / np.maximum(abs(sites[:, None] - sites), 1)

@@ -22,16 +22,18 @@ def spin_densities(state: MPS) -> np.ndarray:
     return density if len(density) == 2 else np.array([density[0], 0 * density[0]])
 
 
-def _two_point(form: SchmidtForm, first: SiteOperator, seconds: list[SiteOperator]) -> np.ndarray:
-    """<first_k second_l> at [second, k, l], for k < l."""
+def two_point(form: SchmidtForm, first: SiteOperator, seconds: list[SiteOperator]) -> np.ndarray:
+    """<first_k second_l> at [second, k, l], for k < l. In `su2` they are coupled to a scalar."""
     symmetry, norb = form.state.symmetry, len(form.state.sites)
     found = np.zeros((len(seconds), norb, norb))
+    rank = first.label[1]
     env: Environment = {}
     for i, site in enumerate(form.state.sites):
         for values, second in zip(found, seconds):
-            values[:i, i] = trace(transfer(symmetry, site, env, second, (0, 0)))
-        opened = transfer(symmetry, site, weight_environment(form.spectra[i]), first, (0, 0))
-        env = stack([transfer(symmetry, site, env, identity(symmetry), (0, 0)), opened], (i, 1))
+            values[:i, i] = trace(transfer(symmetry, site, env, second, (rank, 0)))
+        opened = transfer(symmetry, site, weight_environment(form.spectra[i]), first, (0, rank))
+        carried = transfer(symmetry, site, env, identity(symmetry), (rank, rank))
+        env = stack([carried, opened], (i, 1))
     return found
 
 
@@ -49,7 +51,7 @@ def mutual_information(state: MPS) -> np.ndarray:
         opposite = -first.label[0], -first.label[1]
         seconds = {key: unit for key, unit in units.items() if unit.label == opposite}
         sign = -1 if first.label[0] % 2 and states[b][0] % 2 else 1  # second passes first's ket
-        for (c, d), values in zip(seconds, _two_point(form, first, list(seconds.values()))):
+        for (c, d), values in zip(seconds, two_point(form, first, list(seconds.values()))):
             pair[:, :, a, c, b, d] = sign * values
     weights = np.linalg.eigvalsh(pair.reshape(norb, norb, size**2, size**2))
     left, right = (np.einsum(f"klacac->kl{kept}", pair) for kept in "ac")

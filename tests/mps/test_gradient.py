@@ -1,13 +1,15 @@
 import numpy as np
 import pytest
-from oracles import annihilators, dense_entropies, dense_state, rotate_dense
+from oracles import annihilators, dense_entropies, dense_state, one_body, rotate_dense
 from systems import antisymmetric, each_sector
 
+from pyscf_gradbea.mps.determinant import determinant_state
 from pyscf_gradbea.mps.entropy import Renyi, bond_entropies, significant_form
 from pyscf_gradbea.mps.gradient import bea_gradient, one_particle_density
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.schmidt import schmidt_form
-from pyscf_gradbea.mps.state import MPS
+from pyscf_gradbea.mps.state import MPS, Sector
+from pyscf_gradbea.mps.variance import rotation_variances
 
 each_index = pytest.mark.parametrize("index", [0.5, 1, 2])
 
@@ -61,3 +63,24 @@ def test_density_matrix(sector):
     if sector.symmetry == "su2":
         expected = expected.sum(0, keepdims=True)
     assert one_particle_density(form) == pytest.approx(expected, abs=1e-12)
+
+
+def assert_variances_match(state):
+    sector, vector = state.sector, dense_state(state).T
+    found = rotation_variances(schmidt_form(state)).mean(0)
+    for k, l in zip(*np.triu_indices(sector.norb, 1)):
+        generator = np.zeros((1, sector.norb, sector.norb))
+        generator[0, k, l], generator[0, l, k] = 1, -1
+        moved = one_body(sector, generator) @ vector
+        assert found[k, l] == found[l, k] == pytest.approx(np.sum(moved**2) / 2, abs=1e-12)
+
+
+@pytest.mark.parametrize("nelec", [(2, 2), (3, 2), (4, 2), (3, 0)])
+def test_rotation_variances_are_exact_in_su2(nelec):
+    state = spread_state(Sector("su2", 5, nelec), 8, np.random.default_rng(4))
+    assert_variances_match(schmidt_form(state).state)
+
+
+def test_rotation_variances_of_a_determinant():
+    density = np.array([np.diag([1.0, 1, 1, 0, 0]), np.diag([1.0, 0, 0, 1, 0])])
+    assert_variances_match(determinant_state(Sector("sz", 5, (3, 2)), density, 4))
