@@ -1,7 +1,7 @@
 """What the stages of one run share: the problem, the engine, the clock and the history."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -40,6 +40,12 @@ def caller_threads(settings: Settings) -> threadpool_limits:
 
 def start_engine(hamiltonian: Hamiltonian, settings: Settings) -> Engine:
     return Engine(settings.sector(hamiltonian), plan(hamiltonian, settings), settings.seed)
+
+
+def _cost_of_first(cycles: Iterable[Cycle]) -> float:
+    """The larger of the first two estimates of the truncation's cost, since one alone is noisy."""
+    two_site = [cycle for cycle in cycles if cycle.sweep_energy != cycle.energy]
+    return max((truncation_cost(cycle) for cycle in two_site[:2]), default=0.0)
 
 
 @dataclass
@@ -111,9 +117,8 @@ class Run:
             self.engine.deadline = self.began + self.settings.max_time
 
     def truncation_cost(self) -> float:
-        """The larger of the last two estimates, since one alone is noisy."""
-        two_site = [cycle for cycle in self.history if cycle.sweep_energy != cycle.energy]
-        return max((truncation_cost(cycle) for cycle in two_site[-2:]), default=0.0)
+        """Of the latest states."""
+        return _cost_of_first(reversed(self.history))
 
     def energy_scale(self) -> float:
         """What DMRG must resolve: the truncation's cost, or the gain of a cycle if that is more."""
@@ -124,7 +129,9 @@ class Run:
     def tolerance(self) -> float:
         if self.settings.conv_tol is not None:
             return self.settings.conv_tol
-        return max(RELATIVE_TOLERANCE * self.truncation_cost(), SMALLEST_TOLERANCE)
+        # Not of the latest states: a poor order on probation costs many times more.
+        cost = _cost_of_first(sorted(self.attempt, key=lambda cycle: cycle.energy))
+        return max(RELATIVE_TOLERANCE * cost, SMALLEST_TOLERANCE)
 
     def rotated(self, u: np.ndarray) -> Hamiltonian:
         """The same object for the same orbitals, so that the engine keeps its MPO."""

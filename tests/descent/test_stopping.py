@@ -2,7 +2,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from pyscf_gradbea.descent.stopping import descent_stalled
+from pyscf_gradbea.descent.run import Run
+from pyscf_gradbea.descent.stopping import converged, descent_stalled
+from pyscf_gradbea.settings import Settings
 
 
 @pytest.mark.parametrize(
@@ -20,3 +22,28 @@ def test_when_a_descent_has_stalled(energies, bea_falls, stalled, stalled_if_pat
     cycles = [SimpleNamespace(energy=e, bea=10 - i * bea_falls) for i, e in enumerate(energies)]
     assert descent_stalled(cycles) == stalled
     assert descent_stalled(cycles, patient=True) == stalled_if_patient
+
+
+def run_with(energies, costs):
+    """A first DMRG and then the energy stage, with what each cycle's truncation cost."""
+    history = tuple(
+        SimpleNamespace(
+            stage="refine" if i else "start",
+            energy=energy,
+            sweep_energy=energy - cost,
+            discarded_weight=1e-4,
+            seconds=i,
+        )
+        for i, (energy, cost) in enumerate(zip(energies, costs, strict=True))
+    )
+    progress = SimpleNamespace(history=history, best=SimpleNamespace(energy=min(energies)))
+    return Run(None, Settings(bond_dim=8), None, progress=progress)
+
+
+@pytest.mark.parametrize(("gain", "done"), [(1e-5, False), (1e-6, True)])
+@pytest.mark.parametrize("cost_of_last", [1e-3, 0.1])
+def test_a_poor_last_cycle_does_not_loosen_the_tolerance(gain, done, cost_of_last):
+    energies = [-gain * i for i in range(20)] + [0.1]
+    run = run_with(energies, [1e-3] * 20 + [cost_of_last])
+    assert run.tolerance() == pytest.approx(5e-6)
+    assert converged(run, "refine") == done
