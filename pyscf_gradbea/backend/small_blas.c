@@ -29,7 +29,7 @@ void gradbea_bind(gemm_fn *gemm, gemv_fn *gemv) {
 enum { MAX_VOLUME = 128 * 128 * 128, MAX_PACKED = 8192 };
 
 #ifdef __AVX512F__
-enum { LANES = 8, MAX_VECTORS = 4 };
+enum { LANES = 8, MAX_VECTORS = 4, FREE_MASKS = 1 };
 typedef __m512d vec;
 typedef __mmask8 mask;
 INLINE mask first(int count) { return (mask)((1u << count) - 1); }
@@ -57,7 +57,7 @@ INLINE void transpose(vec r[8]) {
     }
 }
 #else
-enum { LANES = 4, MAX_VECTORS = 3 };
+enum { LANES = 4, MAX_VECTORS = 3, FREE_MASKS = 0 }; /* a mask takes a register from the sums */
 typedef __m256d vec;
 typedef __m256i mask;
 INLINE mask first(int count) {
@@ -96,57 +96,60 @@ typedef struct {
     ptrdiff_t lda, b_row, b_col, ldc;
 } product;
 
-/* A tile of C, `vectors` by `columns`, held in registers. Both are constants where inlined. */
-INLINE void tile(const int vectors, const int columns, mask last, product p, const double *a,
-                 const double *b, double *c) {
+/* A tile of C, `vectors` by `columns`, held in registers. Its last vector is either `masked`, or
+   moved back to end on the last row, where it may overlap the one before. These three arguments
+   are constants where inlined. */
+INLINE void tile(const int vectors, const int columns, const int masked, int rows, product p,
+                 const double *a, const double *b, double *c) {
+    const int last = vectors - 1;
+    const ptrdiff_t tail = masked ? last * LANES : rows - LANES;
+    const mask some = first(rows - last * LANES);
+#define AT(base, v) ((base) + ((v) == last ? tail : (v) * LANES))
+#define LOAD(base, v) (masked && (v) == last ? load(AT(base, v), some) : load_all(AT(base, v)))
     vec sum[MAX_VECTORS][4], x[MAX_VECTORS];
     UNROLL for (int j = 0; j < columns; j++)
         UNROLL for (int v = 0; v < vectors; v++) sum[v][j] = splat(0);
     for (int l = 0; l < p.k; l++, a += p.lda, b += p.b_row) {
-        UNROLL for (int v = 0; v < vectors; v++)
-            x[v] = v == vectors - 1 ? load(a + v * LANES, last) : load_all(a + v * LANES);
+        UNROLL for (int v = 0; v < vectors; v++) x[v] = LOAD(a, v);
         UNROLL for (int j = 0; j < columns; j++) {
             vec y = splat(b[j * p.b_col]);
             UNROLL for (int v = 0; v < vectors; v++) sum[v][j] = fused(x[v], y, sum[v][j]);
         }
     }
-    /* All loads come before any store: a load that overlaps a masked store stalls. */
+    /* All loads come before any store: vectors overlap, and a masked store stalls a load. */
     UNROLL for (int j = 0; j < columns; j++)
         UNROLL for (int v = 0; v < vectors; v++) sum[v][j] *= splat(p.alpha);
     if (p.beta != 0) {
         UNROLL for (int j = 0; j < columns; j++)
-            UNROLL for (int v = 0; v < vectors; v++) {
-                double *at = c + j * p.ldc + v * LANES;
-                vec old = v == vectors - 1 ? load(at, last) : load_all(at);
-                sum[v][j] = fused(old, splat(p.beta), sum[v][j]);
-            }
+            UNROLL for (int v = 0; v < vectors; v++)
+                sum[v][j] = fused(LOAD(c + j * p.ldc, v), splat(p.beta), sum[v][j]);
     }
     UNROLL for (int j = 0; j < columns; j++)
         UNROLL for (int v = 0; v < vectors; v++) {
-            double *at = c + j * p.ldc + v * LANES;
-            if (v == vectors - 1) store(at, last, sum[v][j]);
-            else store_all(at, sum[v][j]);
+            if (masked && v == last) store(AT(c + j * p.ldc, v), some, sum[v][j]);
+            else store_all(AT(c + j * p.ldc, v), sum[v][j]);
         }
 }
 
-INLINE void strip(const int vectors, int rows, product p, const double *a, const double *b,
-                  double *c) {
-    mask last = first(rows - (vectors - 1) * LANES);
+INLINE void strip(const int vectors, const int masked, int rows, product p, const double *a,
+                  const double *b, double *c) {
     int left = p.n;
     for (; left >= 4; left -= 4, b += 4 * p.b_col, c += 4 * p.ldc)
-        tile(vectors, 4, last, p, a, b, c);
-    if (left == 1) tile(vectors, 1, last, p, a, b, c);
-    else if (left == 2) tile(vectors, 2, last, p, a, b, c);
-    else if (left == 3) tile(vectors, 3, last, p, a, b, c);
+        tile(vectors, 4, masked, rows, p, a, b, c);
+    if (left == 1) tile(vectors, 1, masked, rows, p, a, b, c);
+    else if (left == 2) tile(vectors, 2, masked, rows, p, a, b, c);
+    else if (left == 3) tile(vectors, 3, masked, rows, p, a, b, c);
 }
 
 INLINE void multiply(int m, product p, const double *a, const double *b, double *c) {
+    const int full = MAX_VECTORS * LANES;
     for (int rows; m > 0; m -= rows, a += rows, c += rows) {
-        rows = m < MAX_VECTORS * LANES ? m : MAX_VECTORS * LANES;
-        if (rows <= LANES) strip(1, rows, p, a, b, c);
-        else if (rows <= 2 * LANES) strip(2, rows, p, a, b, c);
-        else if (rows <= 3 * LANES) strip(3, rows, p, a, b, c);
-        else strip(MAX_VECTORS, rows, p, a, b, c);
+        /* Leave no last strip of one vector, whose few sums wait on each other. */
+        rows = m <= full ? m : m <= full + LANES ? full - LANES : full;
+        if (rows <= LANES) strip(1, 1, rows, p, a, b, c);
+        else if (rows <= 2 * LANES) strip(2, FREE_MASKS, rows, p, a, b, c);
+        else if (rows <= 3 * LANES) strip(3, FREE_MASKS, rows, p, a, b, c);
+        else strip(MAX_VECTORS, FREE_MASKS, rows, p, a, b, c);
     }
 }
 
@@ -167,9 +170,11 @@ INLINE void pack_transposed(int m, int k, const double *a, ptrdiff_t lda, double
 
 INLINE int transposed(const char *flag) { return (*flag | 32) != 'n'; }
 
-void dgemm(const char *ta, const char *tb, const int *m, const int *n, const int *k,
-           const double *alpha, const double *a, const int *lda, const double *b, const int *ldb,
-           const double *beta, double *c, const int *ldc) {
+/* Kept apart from dgemm, whose short cut must not pay for this large stack frame. */
+static __attribute__((noinline)) void
+general_gemm(const char *ta, const char *tb, const int *m, const int *n, const int *k,
+             const double *alpha, const double *a, const int *lda, const double *b, const int *ldb,
+             const double *beta, double *c, const int *ldc) {
     double packed[MAX_PACKED] __attribute__((aligned(64)));
     int flip = transposed(ta) && (*m > 1);
     if ((double)*m * *n * *k > MAX_VOLUME || *alpha == 0 ||
@@ -187,21 +192,39 @@ void dgemm(const char *ta, const char *tb, const int *m, const int *n, const int
     multiply(*m, p, a, b, c);
 }
 
+/* y += scale x, for a contiguous y. */
+INLINE void add_scaled(int count, double scale, const double *x, ptrdiff_t step, double *y) {
+    __m256d factor = _mm256_set1_pd(scale);
+    if (step == 1) {
+        for (; count >= LANES; count -= LANES, x += LANES, y += LANES)
+            store_all(y, fused(splat(scale), load_all(x), load_all(y)));
+    }
+    for (; count >= 4; count -= 4, x += 4 * step, y += 4) {
+        __m256d some = _mm256_setr_pd(x[0], x[step], x[2 * step], x[3 * step]);
+        _mm256_storeu_pd(y, _mm256_fmadd_pd(factor, some, _mm256_loadu_pd(y)));
+    }
+    if (count & 2) {
+        __m128d some = _mm_setr_pd(x[0], x[step]);
+        _mm_storeu_pd(y, _mm_fmadd_pd(_mm256_castpd256_pd128(factor), some, _mm_loadu_pd(y)));
+        x += 2 * step, y += 2;
+    }
+    if (count & 1) *y += scale * *x;
+}
+
+void dgemm(const char *ta, const char *tb, const int *m, const int *n, const int *k,
+           const double *alpha, const double *a, const int *lda, const double *b, const int *ldb,
+           const double *beta, double *c, const int *ldc) {
+    /* Nine calls in ten: block2 adds and transposes operators row by row, as products. */
+    if (*n == 1 && *k == 1 && *beta == 1)
+        add_scaled(*m, *alpha * *b, a, transposed(ta) ? *lda : 1, c);
+    else general_gemm(ta, tb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc);
+}
+
 void daxpy(const int *n, const double *alpha, const double *x, const int *incx, double *y,
            const int *incy) {
-    int count = *n, i = 0;
-    double scale = *alpha;
-    if (*incx != 1 || *incy != 1) {
-        /* block2 never passes a negative stride. */
-        for (ptrdiff_t j = 0; j < count; j++) y[j * *incy] += scale * x[j * *incx];
-        return;
-    }
-    for (; i + LANES <= count; i += LANES)
-        store_all(y + i, fused(splat(scale), load_all(x + i), load_all(y + i)));
-    if (i < count) {
-        mask rest = first(count - i);
-        store(y + i, rest, fused(splat(scale), load(x + i, rest), load(y + i, rest)));
-    }
+    /* block2 never passes a negative stride. */
+    if (*incy == 1) add_scaled(*n, *alpha, x, *incx, y);
+    else for (ptrdiff_t i = 0; i < *n; i++) y[i * *incy] += *alpha * x[i * *incx];
 }
 
 #else

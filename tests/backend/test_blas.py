@@ -10,18 +10,35 @@ from pyscf_gradbea.backend import blas
 from pyscf_gradbea.native import load_library
 
 
-@pytest.mark.parametrize("choice", ["avx512", "avx2", "openblas"])
-def test_matrix_products_against_numpy(choice):
+def compiled(choice):
     if choice not in blas.supported_choices():
         pytest.skip(f"this processor has no {choice}")
     library = load_library(blas.SOURCE, blas.COMPILER_FLAGS[choice])
     if library is None:
         pytest.skip("needs a C compiler")
     library.gradbea_bind(blas._scipy_routine("dgemm"), blas._scipy_routine("dgemv"))
+    return library
+
+
+@pytest.mark.parametrize("choice", ["avx512", "avx2"])
+def test_scaled_sums_against_numpy(choice):
+    library, rng = compiled(choice), np.random.default_rng(0)
+    for count, x_step, y_step in itertools.product(range(20), (1, 3), (1, 2)):
+        x, y, scale = rng.normal(size=64), rng.normal(size=64), rng.normal()
+        expected = y.copy()
+        expected[::y_step][:count] += scale * x[::x_step][:count]
+        n, incx, incy = (ctypes.byref(ctypes.c_int(i)) for i in (count, x_step, y_step))
+        library.daxpy(n, ctypes.byref(ctypes.c_double(scale)), x.ctypes, incx, y.ctypes, incy)
+        np.testing.assert_allclose(y, expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("choice", ["avx512", "avx2", "openblas"])
+def test_matrix_products_against_numpy(choice):
+    library = compiled(choice)
     rng = np.random.default_rng(0)
     shapes = [
         *rng.integers(1, 40, (150, 3)),
-        (1, 1, 1),
+        *[(m, 1, 1) for m in range(1, 20)] * 3,
         (1, 5, 9),
         (3000, 1, 1),
         (2, 3, 5000),
