@@ -124,7 +124,8 @@ class Session:
                 final_mps_tag="EVOLVED",
                 hermitian=False,
                 normalize_mps=True,
-                krylov_subspace_size=6,  # always built in full, and ample for our small angles
+                krylov_subspace_size=4,  # always built in full, and ample for our small angles
+                krylov_conv_thrd=1e-4,  # on the vector, and far below TDVP's own error
             )
         return self._export(ket)
 

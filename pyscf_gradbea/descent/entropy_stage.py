@@ -13,7 +13,7 @@ from ..mps.state import MPS
 from .direction import PolakRibiere, largest_angle, preconditioner
 from .line_search import Found, Move, Probe, sufficient_decrease, to_minimum
 from .run import Run
-from .schedules import converge, cycle_sweeps, davidson_threshold
+from .schedules import converge, cycle_sweeps, davidson_threshold, pending_gain
 from .two_mode import disentangle_bonds
 
 FIRST_STEPS, MAX_STEPS = 6, 12
@@ -80,7 +80,8 @@ def fast_cycles(run: Run) -> Iterator[None]:
         u, state = disentangler.descend(before.u, before.state, steps)
         # A gradient never exchanges two orbitals, but a search over each bond's angle does.
         u, state = disentangle_bonds(run, u, state)
-        sweeps = cycle_sweeps(run.settings.bond_dim, davidson_threshold(run.energy_scale()))
+        scale = max(run.energy_scale(), pending_gain(run.history[-1]))
+        sweeps = cycle_sweeps(run.settings.bond_dim, davidson_threshold(scale))
         swept = run.sweep(u, state, sweeps)
         steps = min(steps + 1, MAX_STEPS) if swept.energy < before.energy else max(steps // 2, 1)
         run.record("descent", u, swept)

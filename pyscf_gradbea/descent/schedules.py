@@ -20,6 +20,11 @@ def truncation_cost(found: Swept | Cycle) -> float:
     return max(gap, 0.1 * (found.discarded_weight or 0.0))
 
 
+def pending_gain(found: Swept | Cycle) -> float:
+    """How far the one-site sweep went below the two-site one: DMRG has about as far still to go."""
+    return 0.0 if found.sweep_energy is None else max(found.sweep_energy - found.energy, 0.0)
+
+
 def davidson_threshold(cost: float) -> float:
     """A squared residual is an energy error, so it need only be small beside the truncation's."""
     return min(max(2e-3 * cost, TIGHTEST), LOOSEST)
@@ -61,6 +66,7 @@ def converge(
         wanted = davidson_threshold(tolerance)
         if gain < max(tolerance, 1e-9) and threshold <= 30 * wanted or hurried():
             break
-        state, threshold = found.state, max(wanted, threshold / 1e4)
+        useful = davidson_threshold(precision * pending_gain(found))
+        state, threshold = found.state, max(wanted, useful, threshold / 1e4)
     assert best
     return best
