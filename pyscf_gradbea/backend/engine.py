@@ -27,20 +27,24 @@ class Engine:
     `seconds` adds up the time by phase.
     """
 
-    def __init__(self, sector: Sector, resources: Resources, seed: int) -> None:
+    def __init__(self, sector: Sector, resources: Resources, seed: int, wait: bool = True) -> None:
         self.sector, self.resources = sector, resources
         self.deadline: float | None = None
         self.seconds: dict[str, float] = defaultdict(float)
+        self.blas = ""  # known once the worker has begun
+        self._seed = seed
         self._loaded: Hamiltonian | None = None
-        self._beginning = pad_sector(sector), resources.stack_bytes, seed
-        self._assistant: WorkerProcess | None = None
-        self._assistant_begun = False
+        self._assistant: Engine | None = None
         self.worker = WorkerProcess(resources.scratch_root, resources.threads, resources.launcher)
-        self.blas: str = self._collect(self.worker)
-        ranks = self._call("begin", *self._beginning)
-        if ranks != resources.ranks:
+        if wait:
+            self._begin()
+
+    def _begin(self) -> None:
+        self.blas = self._collect(self.worker)
+        ranks = self._call("begin", pad_sector(self.sector), self.resources.stack_bytes, self._seed)
+        if ranks != (wanted := self.resources.ranks):
             self.close()
-            raise InputError(f"ranks={resources.ranks}, but the launcher joined {ranks} in one job")
+            raise InputError(f"ranks={wanted}, but the launcher joined {ranks} in one job")
 
     def __enter__(self) -> "Engine":
         return self
@@ -68,8 +72,13 @@ class Engine:
     def _call(self, method: str, *arguments: Any) -> Any:
         self.check_deadline()
         with self._ending_on_error():
-            self.worker.post(method, arguments)
+            self._post(method, *arguments)
             return self._collect(self.worker)
+
+    def _post(self, method: str, *arguments: Any) -> None:
+        if not self.blas:
+            self._begin()
+        self.worker.post(method, arguments)
 
     def _collect(self, worker: WorkerProcess) -> Any:
         reply = worker.collect(self.deadline)
@@ -89,15 +98,33 @@ class Engine:
     def start_assistant(self) -> None:
         """Starts a second worker in the background, where the resources allow one."""
         if self._assistant is None and (threads := self.resources.assistant_threads):
-            self._assistant = WorkerProcess(self.resources.scratch_root, threads, [])
+            resources = self.resources._replace(threads=threads, assistant_threads=0, lanes=1)
+            self._assistant = Engine(self.sector, resources, self._seed, wait=False)
 
-    def _post(self, assistant: WorkerProcess, method: str, *arguments: Any) -> None:
-        if not self._assistant_begun:
-            self._collect(assistant)
-            assistant.post("begin", self._beginning)
-            self._collect(assistant)
-            self._assistant_begun = True
-        assistant.post(method, arguments)
+    @contextmanager
+    def lanes(self) -> Iterator[list["Engine"]]:
+        """This engine and its assistant, with the threads divided, for a Python thread each.
+
+        An exception in the block stops both workers, so that the calls in those threads fail.
+        """
+        self.start_assistant()
+        assert self._assistant
+        engines, earlier = [self, self._assistant], dict(self.seconds)
+        self._call("set_threads", self.resources.threads - self.resources.assistant_threads)
+        self._assistant.seconds = self.seconds = defaultdict(float)
+        self._assistant = None  # or a failure in this lane would show up as one in the other
+        try:
+            yield engines
+        except BaseException:
+            for engine in engines:
+                engine.worker.interrupt()
+            raise
+        finally:
+            self._assistant = engines[1]
+            shared, self.seconds = dict(self.seconds), defaultdict(float, earlier)
+            for phase, seconds in shared.items():
+                self.seconds[phase] += seconds / len(engines)
+        self._call("set_threads", self.resources.threads)
 
     def _load(self, hamiltonian: Hamiltonian) -> None:
         if hamiltonian is self._loaded:
@@ -148,9 +175,9 @@ class Engine:
         if meanwhile is None or self._assistant is None:
             return unpad_state(self._call("evolve", *arguments), self.sector)
         with self._ending_on_error(), self.timed("mpo"):  # only what TDVP does not hide
-            self._post(self._assistant, "evolve", *arguments)
+            self._assistant._post("evolve", *arguments)
             self._load(meanwhile)
-            return unpad_state(self._collect(self._assistant), self.sector)
+            return unpad_state(self._collect(self._assistant.worker), self.sector)
 
     def pair_density(self, form: SchmidtForm) -> np.ndarray:
         """The assistant takes half, since threads of one process mostly wait for Python's lock."""
@@ -158,9 +185,9 @@ class Engine:
         if self._assistant is None:
             return pair_density(form, threads)
         with self._ending_on_error():
-            self._post(self._assistant, "leftmost_elements", form, 1)
+            self._assistant._post("leftmost_elements", form, 1)
             elements = leftmost_elements(form, threads - self.resources.assistant_threads, 0)
-            elements += self._collect(self._assistant)
+            elements += self._collect(self._assistant.worker)
         return from_leftmost_elements(elements)
 
     def mutual_information(self, state: MPS) -> np.ndarray:

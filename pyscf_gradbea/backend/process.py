@@ -83,6 +83,10 @@ class WorkerProcess:
     def alive(self) -> bool:
         return self.close.alive and self._keeper.poll() is None
 
+    def interrupt(self) -> None:
+        """Stops the worker. Unlike `close`, this is safe while another thread waits for it."""
+        self._keeper.terminate()
+
     def post(self, method: str, arguments: tuple[Any, ...]) -> None:
         """Starts a method of `session.Session`. Any exception ends the worker."""
         self._serial += 1

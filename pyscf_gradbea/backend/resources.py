@@ -22,11 +22,14 @@ SHARED_MEMORY = Path("/dev/shm")
 DEFAULT_LAUNCHER = "mpirun --bind-to none -n {ranks}"
 ASSISTANT_NORB = 20  # a smaller or a product MPO is built too fast to be worth a second worker
 ASSISTANT_MEGABYTES = 300
+TRIAL_BOND_DIM = 32  # below this a sweep's time is mostly overhead
+LANE_MEGABYTES = 2000  # a trial that needs more is large enough to keep threads busy
 
 
 class Resources(NamedTuple):
     threads: int
     assistant_threads: int  # of a second worker, or 0 for none
+    lanes: int  # 2 if the second worker may run trials too, with an MPO of its own
     ranks: int
     launcher: list[str]
     scratch_root: Path
@@ -138,11 +141,15 @@ def plan_resources(
     # Only address space: pages of block2's stack that are never used cost nothing.
     stack_bytes = int(min(max(1000, 2 * memory), 0.8 * psutil.virtual_memory().total / MB) * MB)
     peak = memory + scratch * (root == SHARED_MEMORY)
-    assistant = 0
+    assistant, lanes = 0, 1
     if threads > 1 and ranks == 1 and not product_mpo and sector.norb >= ASSISTANT_NORB:
+        spare = min(limit, available_megabytes()) - peak
         extra = ASSISTANT_MEGABYTES + memory / 10  # for its half of the two-particle density
-        if peak + extra < min(limit, available_megabytes()):
+        trial = sum(estimate_megabytes(hamiltonian, sector, TRIAL_BOND_DIM, product_mpo))
+        if extra < spare:
             assistant, peak = threads // 2, peak + extra
+        if trial < min(spare - extra, LANE_MEGABYTES):
+            lanes, peak = 2, peak + trial
     return Resources(
-        threads, assistant, ranks, _launcher(ranks), root, stack_bytes, product_mpo, peak
+        threads, assistant, lanes, ranks, _launcher(ranks), root, stack_bytes, product_mpo, peak
     )

@@ -66,6 +66,10 @@ class Session:
         block2.Random.rand_seed(seed % (2**31 - 1) + 1)  # 0 would mean the clock
         return self.communicator.size if self.communicator else 1
 
+    def set_threads(self, threads: int) -> None:
+        threading = block2.Global.threading
+        self.threads = threading.n_threads_op = threading.n_threads_global = threads
+
     def _load(self, state: MPS, sites: int = 1) -> Any:
         with self._timed("transfer"):
             return self.driver.adjust_mps(to_block2(self.driver, state, "KET"), dot=sites)[0]

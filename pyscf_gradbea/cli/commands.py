@@ -11,12 +11,12 @@ from typing import Any
 import h5py
 
 from .. import checkpoint
+from ..backend.resources import TRIAL_BOND_DIM
 from ..benchmark import results
 from ..benchmark.cases import CASES
 from ..descent.extrapolation import extrapolate
 from ..descent.records import count_cycles
 from ..descent.run import plan
-from ..descent.start import TRIAL_BOND_DIM
 from ..errors import InputError
 from ..hamiltonian.hamiltonian import interaction_of
 from ..hamiltonian.interaction import ProductInteraction

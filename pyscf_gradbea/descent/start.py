@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend.messages import Swept
+from ..backend.resources import TRIAL_BOND_DIM
 from ..mps.algebra import superpose
 from ..mps.determinant import determinant_state
 from ..mps.gradient import one_particle_density
@@ -18,16 +19,18 @@ from ..mps.guess import spread_state, state_near
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS, exact_bond_dim, exact_dims
 from .bases import Bases
+from .lanes import Job, side_by_side
 from .mean_field import MeanField, mean_fields
 from .records import Point
 from .run import Run
 from .schedules import converge, trial_sweeps
 
-TRIAL_BOND_DIM = 32  # below this a sweep's time is mostly overhead
 TIME_SHARE = 0.15  # of max_time, after which no further trial begins
 BLUR = 0.1
 ADMIXTURE = 0.2
 OPEN_SHELL = "open-shell orbitals"
+
+Candidate = tuple[str, np.ndarray, MPS]
 
 
 class Trial(NamedTuple):
@@ -43,6 +46,7 @@ class Trials:
         self.run, self.sector = run, run.engine.sector
         self.bond_dim = min(run.settings.bond_dim, TRIAL_BOND_DIM)
         self.done: list[Trial] = []
+        self.bases: Bases | None = None
 
     @property
     def best(self) -> Trial:
@@ -55,40 +59,63 @@ class Trials:
         determinant = determinant_state(self.sector, density, self.bond_dim)
         return noise if determinant is None else superpose(determinant, noise, ADMIXTURE)
 
-    def candidates(self) -> Iterator[tuple[str, np.ndarray, MPS]]:
-        """The likeliest come first, since `max_time` may cut the list short."""
-        run, settings = self.run, self.run.settings
-        lowest, *others = mean_fields(run.hamiltonian, run.rng)
+    def first_orbitals(self, lowest: MeanField) -> Iterator[Candidate]:
+        settings = self.run.settings
         u = settings.given_rotation(self.sector.norb)
         yield "given orbitals", u, self.near(u, lowest)
         if isinstance(settings.start, str) and settings.start == "auto":
-            bases = Bases(run.hamiltonian, settings.unrestricted, run.rng)
+            self.bases = bases = Bases(self.run.hamiltonian, settings.unrestricted, self.run.rng)
             if (opened := bases.open_shell(lowest)) is not None:
                 yield OPEN_SHELL, opened, self.near(opened, lowest)
             u = bases.localized()
             yield "localized orbitals", u, self.near(u, lowest)
             u = bases.split_localized(lowest)
             yield "split-localized orbitals", u, self.near(u, lowest)
-            name, u, _ = self.best
-            if (compact := bases.compacted(u)) is not None:
-                yield f"{name} in a compact order", compact, self.near(compact, lowest)
-            density = one_particle_density(schmidt_form(self.best.swept.state))
-            u = bases.natural(self.best.u, density)
-            yield "natural orbitals", u, self.near(u, lowest)
+
+    def derived_orbitals(self, lowest: MeanField) -> Iterator[Candidate]:
+        if self.bases is None:
+            return
+        name, u, swept = self.best
+        if (compact := self.bases.compacted(u)) is not None:
+            yield f"{name} in a compact order", compact, self.near(compact, lowest)
+        u = self.bases.natural(u, one_particle_density(schmidt_form(swept.state)))
+        yield "natural orbitals", u, self.near(u, lowest)
+
+    def other_states(self, others: list[MeanField]) -> Iterator[Candidate]:
         name, u, _ = self.best
         # On a large lattice the sectors are so many that one state in each would far exceed D.
         if max(map(len, exact_dims(self.sector))) < 10 * self.bond_dim:
-            spread = spread_state(self.sector, self.bond_dim, run.rng)
+            spread = spread_state(self.sector, self.bond_dim, self.run.rng)
             yield f"{name}, a state in all sectors", u, spread
         for other in others[:2]:
-            if name == OPEN_SHELL and (opened := bases.open_shell(other)) is not None:
-                u = opened
+            if self.bases and name == OPEN_SHELL:
+                opened = self.bases.open_shell(other)
+                u = u if opened is None else opened
             yield f"{name}, another mean field", u, self.near(u, other)
 
-    def attempt(self, name: str, u: np.ndarray, state: MPS) -> None:
-        swept = self.run.sweep(u, state, trial_sweeps(self.bond_dim))
+    def attempt(self, name: str, u: np.ndarray, state: MPS, lane: Run) -> None:
+        swept = lane.sweep(u, state, trial_sweeps(self.bond_dim))
         self.done.append(Trial(name, u, swept))
         self.run.note(f"trial at D = {self.bond_dim}: E = {swept.energy:.8f} from {name}")
+        self.run.enforce_deadline()
+
+    def while_time_allows(self, candidates: Iterator[Candidate]) -> Iterator[Job]:
+        while not self.done or self.run.time_used() <= TIME_SHARE:
+            if (candidate := next(candidates, None)) is None:
+                return
+            yield partial(self.attempt, *candidate)
+
+    def try_all(self) -> None:
+        """Each round builds on the best so far. The likeliest come first, in case time is short."""
+        if self.run.engine.resources.lanes > 1:
+            self.run.engine.start_assistant()
+        lowest, *others = mean_fields(self.run.hamiltonian, self.run.rng)
+        for candidates in (
+            self.first_orbitals(lowest),
+            self.derived_orbitals(lowest),
+            self.other_states(others),
+        ):
+            side_by_side(self.run, self.while_time_allows(candidates))
 
 
 def converge_in(
@@ -119,11 +146,7 @@ def first_cycle(run: Run) -> list[Trial]:
     """Returns the best trial in each of the orbitals tried, lowest first."""
     trials = Trials(run)
     try:
-        for candidate in trials.candidates():
-            trials.attempt(*candidate)
-            run.enforce_deadline()
-            if run.time_used() > TIME_SHARE:
-                break
+        trials.try_all()
         first_cycle_from(run, Point(trials.best.u, *trials.best.swept[:2]))
     finally:
         if trials.done and not run.progress:  # stopped early, so a trial is the best there is

@@ -86,7 +86,7 @@ def test_an_assistant_shares_the_work():
         moved = engine.evolve(state, generator, 100, sites=2, meanwhile=following)
         assert len(set(workers_of()) - others) == 4
         assert engine.expectation(following, moved) == pytest.approx(energy, abs=1e-7)
-        psutil.Process(engine._assistant._keeper.pid).children()[0].kill()
+        psutil.Process(engine._assistant.worker._keeper.pid).children()[0].kill()
         with pytest.raises(WorkerError, match="SIGKILL"):
             engine.evolve(state, generator, 100, meanwhile=hamiltonian)
         assert set(workers_of()) <= others
