@@ -72,14 +72,16 @@ class Trials:
             u = bases.split_localized(lowest)
             yield "split-localized orbitals", u, self.near(u, lowest)
 
-    def derived_orbitals(self, lowest: MeanField) -> Iterator[Candidate]:
-        if self.bases is None:
-            return
-        name, u, swept = self.best
-        if (compact := self.bases.compacted(u)) is not None:
+    def compact_orbitals(self, lowest: MeanField) -> Iterator[Candidate]:
+        name, u, _ = self.best
+        if self.bases and (compact := self.bases.compacted(u)) is not None:
             yield f"{name} in a compact order", compact, self.near(compact, lowest)
-        u = self.bases.natural(u, one_particle_density(schmidt_form(swept.state)))
-        yield "natural orbitals", u, self.near(u, lowest)
+
+    def natural_orbitals(self, lowest: MeanField) -> Iterator[Candidate]:
+        if self.bases:
+            _, u, swept = self.best
+            u = self.bases.natural(u, one_particle_density(schmidt_form(swept.state)))
+            yield "natural orbitals", u, self.near(u, lowest)
 
     def other_states(self, others: list[MeanField]) -> Iterator[Candidate]:
         name, u, _ = self.best
@@ -112,7 +114,8 @@ class Trials:
         lowest, *others = mean_fields(self.run.hamiltonian, self.run.rng)
         for candidates in (
             self.first_orbitals(lowest),
-            self.derived_orbitals(lowest),
+            self.compact_orbitals(lowest),
+            self.natural_orbitals(lowest),
             self.other_states(others),
         ):
             side_by_side(self.run, self.while_time_allows(candidates))

@@ -5,7 +5,7 @@ import pytest
 from pyscf import gto
 from systems import hydrogen_chain, mean_field, shared
 
-from pyscf_gradbea import fcidump, lattice
+from pyscf_gradbea import GradBEAOrbitalOptimizer, fcidump, lattice
 from pyscf_gradbea.descent.bases import Bases
 from pyscf_gradbea.descent.mean_field import mean_fields
 from pyscf_gradbea.descent.ordering import compact_order, reseated_order
@@ -71,3 +71,9 @@ def test_a_weak_orbital_is_reseated_by_its_partner():
     assert [orbital for orbital in order if orbital] == list(range(1, 8))
     assert reseated_order(ties[np.ix_(order, order)], 0.01) is None
     assert reseated_order(0 * ties, 0.01) is None
+
+
+def test_natural_orbitals_come_from_the_best_trial_so_far_on_a_lattice():
+    """That is the sites in a compact order. From the trial before it they give -13.11."""
+    opt = GradBEAOrbitalOptimizer(lattice.hubbard(4, 4, 4), bond_dim=32, max_cycle=0, verbose=0)
+    assert -13.6219 < opt.run().e_start < -13.17
