@@ -5,9 +5,8 @@ import json
 import subprocess
 import sys
 import tempfile
-import time
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 from common import Watch, cluster, optimize, parser, phases
@@ -17,6 +16,7 @@ from pyscf_gradbea.backend.messages import Sweep
 from pyscf_gradbea.benchmark.cases import CASES
 from pyscf_gradbea.descent.energy_stage import REGROW_INTERVAL, energy_cycles
 from pyscf_gradbea.descent.entropy_stage import fast_cycles
+from pyscf_gradbea.descent.run import Run, caller_threads, start_engine
 from pyscf_gradbea.mps.spin_square import spin_square
 from pyscf_gradbea.optimizer import GradBEAOrbitalOptimizer
 
@@ -105,27 +105,32 @@ def paper(arguments):
             print(f"  default {fast.e_tot:.6f} in {ours.seconds / watch.seconds:.2f} of that")
 
 
-def each_kind_of_cycle(run):
-    """One cycle of descent, and one period of the energy stage."""
-    next(fast_cycles(run))
-    yield "descent"
-    list(islice(energy_cycles(run), REGROW_INTERVAL + 1))
-    yield "energy stage"
+def each_kind_of_cycle(opt, settings):
+    """Starts a worker, then does one cycle of descent and one period of the energy stage."""
+    with start_engine(opt._hamiltonian, settings) as engine:
+        run = Run(opt._hamiltonian, settings, engine, progress=opt._progress)
+        for _ in chain(
+            islice(fast_cycles(run), 1), islice(energy_cycles(run), REGROW_INTERVAL + 1)
+        ):
+            yield engine.seconds
 
 
 def threads(arguments):
     """Two threads against one on Fe4S4, D = 128: a cycle of descent, five of the energy stage."""
-    hamiltonian, seconds = cluster(arguments, "fe4s4"), []
-    opt = GradBEAOrbitalOptimizer(hamiltonian, bond_dim=128, max_cycle=0, verbose=0)
+    opt = GradBEAOrbitalOptimizer(cluster(arguments, "fe4s4"), bond_dim=128, max_cycle=0, verbose=0)
     (opt.restore(arguments.checkpoint) if arguments.checkpoint else opt).run()
-    for count in (1, 2):
-        settings = replace(opt._settings(), threads=count)
-        with Watch() as watch, opt._running(settings, opt._progress) as run:
-            for stage in each_kind_of_cycle(run):
-                print(f"  {stage} done after {time.monotonic() - run.began:.0f} s")
-        seconds.append(watch.seconds)
-        print(f"{count} threads: {watch.seconds:.0f} s;", phases(run.engine.seconds, watch.seconds))
-    print(f"two threads are {seconds[0] / seconds[1]:.2f} times as fast")
+    settings = {count: replace(opt._settings(), threads=count) for count in (1, 2)}
+    runs = {count: each_kind_of_cycle(opt, settings[count]) for count in settings}
+    seconds, by_phase = dict.fromkeys(runs, 0.0), {}
+    for _ in range(REGROW_INTERVAL + 2):  # in turns, since a shared machine's speed drifts
+        for count, cycles in runs.items():
+            with Watch() as watch, caller_threads(settings[count]):
+                by_phase[count] = next(cycles)
+            seconds[count] += watch.seconds
+    for count, cycles in runs.items():
+        cycles.close()
+        print(f"{count} threads: {seconds[count]:.0f} s;", phases(by_phase[count], seconds[count]))
+    print(f"two threads are {seconds[1] / seconds[2]:.2f} times as fast")
 
 
 def memory(arguments):
