@@ -64,5 +64,6 @@ def generator_mpo(driver: Any, sector: Sector, generator: np.ndarray) -> Any:
     if sector.symmetry == "sz":
         terms.add_sum_term("cd", generator[0], cutoff=0.0)
     mpo = driver.get_mpo(terms.finalize(merge=False), cutoff=0.0, add_ident=False)
-    mpo.const_e = 1e-3  # block2 aborts where the generator gives zero; this only changes the norm
+    # block2 aborts where the generator gives zero. A larger constant would shorten its time steps.
+    mpo.const_e = 1e-12
     return mpo

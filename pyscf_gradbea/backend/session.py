@@ -1,5 +1,6 @@
 """What the worker can do. States come and go as arrays; only the Hamiltonian's MPO stays."""
 
+import math
 import shutil
 import time
 from collections.abc import Iterator
@@ -20,6 +21,15 @@ from .messages import Integrals, Sweep, Swept
 from .mpo import generator_mpo, hamiltonian_mpo
 
 SYMMETRIES = {"su2": SymmetryTypes.SU2, "sz": SymmetryTypes.SZ, "spinless": SymmetryTypes.SGF}
+KRYLOV_ERROR = 1e-4  # as a share of the distance moved: far below TDVP's own error
+
+
+def krylov_size(generator: np.ndarray) -> int:
+    """How many vectors cover a half step of TDVP, whose length is about half the norm of K."""
+    length, size = np.linalg.norm(generator, axis=(1, 2)).max() / 2, 2
+    while length**size > KRYLOV_ERROR * math.sqrt(math.factorial(size + 1)):
+        size += 1
+    return size
 
 
 class Session:
@@ -128,8 +138,8 @@ class Session:
                 final_mps_tag="EVOLVED",
                 hermitian=False,
                 normalize_mps=True,
-                krylov_subspace_size=4,  # always built in full, and ample for our small angles
-                krylov_conv_thrd=1e-4,  # on the vector, and far below TDVP's own error
+                krylov_subspace_size=krylov_size(generator / steps),
+                krylov_conv_thrd=1e3,  # no step control, which would build each space twice or more
             )
         return self._export(ket)
 

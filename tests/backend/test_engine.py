@@ -59,6 +59,20 @@ def test_dmrg_tdvp_and_the_energy_gradient(sector, product_mpo):
         assert abs(slope) > 1e-3
 
 
+@pytest.mark.parametrize("symmetry", ["su2", "sz"])
+def test_tdvp_is_as_precise_for_long_steps_as_for_short_ones(symmetry):
+    rng, sector = np.random.default_rng(0), Sector(symmetry, 6, (3, 3))
+    state = schmidt_form(spread_state(sector, 100, rng)).state
+    direction, before = antisymmetric(rng, 1 + (symmetry == "sz"), 6), dense_state(state)
+    with engine_for(random_hamiltonian(rng, 6, (3, 3)), sector) as engine:
+        for norm in (1e-3, 0.03, 0.3, 2):
+            generator = norm * direction / np.linalg.norm(direction[0])
+            moved = dense_state(engine.evolve(state, generator, 100, sites=2))
+            expected = rotate_dense(sector, before, generator)
+            error = np.linalg.norm(moved * np.sign(np.vdot(moved, expected)) - expected)
+            assert error < 2e-4 * np.linalg.norm(expected - before)
+
+
 def test_a_sweep_reports_the_energy_of_the_truncated_state():
     hamiltonian, sector = lattice.hubbard(4, 2, 4), Sector("su2", 8, (4, 4))
     state = spread_state(sector, 30, np.random.default_rng(0))
