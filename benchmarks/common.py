@@ -45,11 +45,18 @@ def used_megabytes():
 
 
 class Watch:
-    """In a `with` block, measures `seconds` and the peak of `megabytes`."""
+    """In a `with` block, measures `seconds`, and with `memory` the peak of `megabytes`.
+
+    Sampling memory takes about 2% of a core, which slows a run that uses every core.
+    """
+
+    def __init__(self, memory=False):
+        self._memory = memory
 
     def __enter__(self):
         self.megabytes, self._began, self._done = 0.0, time.monotonic(), threading.Event()
-        threading.Thread(target=self._sample, daemon=True).start()
+        if self._memory:
+            threading.Thread(target=self._sample, daemon=True).start()
         return self
 
     def _sample(self):
@@ -61,8 +68,8 @@ class Watch:
         self._done.set()
 
 
-def optimize(hamiltonian, **options):
-    with Watch() as watch:
+def optimize(hamiltonian, memory=False, **options):
+    with Watch(memory) as watch:
         optimizer = GradBEAOrbitalOptimizer(hamiltonian, **{"verbose": 0} | options).run()
     return optimizer, watch
 

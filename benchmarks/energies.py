@@ -31,7 +31,11 @@ if __name__ == "__main__":
         settings, target = TARGETS[name]
         chkfile = f"{name}.h5" if arguments.save else None
         opt, watch = optimize(
-            system(arguments, name), verbose=arguments.verbose, chkfile=chkfile, **settings
+            system(arguments, name),
+            memory=True,
+            verbose=arguments.verbose,
+            chkfile=chkfile,
+            **settings,
         )
         passed = next(
             (f"after {c.seconds:.0f} s" for c in opt.history if c.energy <= target), "NEVER"

@@ -25,7 +25,7 @@ def cycle(hamiltonian, bond_dim, symmetry):
         state = state_near(run.engine.sector, filling, 0.1, bond_dim, run.rng)
         step = run.rng.normal(size=(1, norb, norb)) * 0.01
         step, idle = step - step.swapaxes(1, 2), used_megabytes()
-        with Watch() as watch:
+        with Watch(memory=True) as watch:
             state = run.engine.evolve(state, -step, bond_dim)
             state = run.sweep(expm(step), state, [Sweep(1, bond_dim, 0, 1e6)]).state
             energy_gradient(run.engine, run.rotated(expm(step)), schmidt_form(state))

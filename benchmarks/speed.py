@@ -138,7 +138,7 @@ def memory(arguments):
     for name in ("ttv10", "hubbard8"):
         opt = GradBEAOrbitalOptimizer(CASES[name].hamiltonian(None), threads=2, verbose=0)
         opt.restore(Path(__file__).with_name("results") / f"{name}.h5")
-        with Watch() as watch, opt._running(opt._settings(), opt._progress) as run:
+        with Watch(memory=True) as watch, opt._running(opt._settings(), opt._progress) as run:
             next(fast_cycles(run))
             list(islice(energy_cycles(run), 2))
             spin_square(*run.best[:2])
