@@ -33,7 +33,7 @@ def test_restore_and_go_on(h8_run, h8_hamiltonian, chkfile):
     assert len(opt.history) == 10
     assert_same_history(opt.history[:7], h8_run.history)
     assert np.all(np.diff([cycle.seconds for cycle in opt.history]) > 0)
-    assert opt.e_tot < h8_run.e_tot
+    assert opt.e_tot < h8_run.e_tot - 1e-6
     assert Optimizer(h8_hamiltonian).restore(chkfile).e_tot == opt.e_tot
 
 
@@ -111,10 +111,13 @@ def test_a_full_disk_loses_nothing(h8_run, h8_hamiltonian, chkfile, monkeypatch)
     def full(_):
         raise OSError(28, "No space left on device")
 
+    undisturbed = Optimizer(h8_hamiltonian, max_cycle=9, verbose=0).restore(chkfile).run()
     monkeypatch.setattr(os, "fsync", full)
-    opt = Optimizer(h8_hamiltonian, chkfile=chkfile, max_cycle=8, verbose=0).restore()
+    opt = Optimizer(h8_hamiltonian, chkfile=chkfile, max_cycle=9, verbose=0).restore()
     with pytest.warns(UserWarning, match="No space left"):
-        assert opt.run().e_tot < h8_run.e_tot
+        opt.run()
+    assert len(opt.history) == 10
+    assert opt.e_tot == pytest.approx(undisturbed.e_tot, abs=1e-9)
     assert_same_history(Optimizer(h8_hamiltonian).restore(chkfile).history, h8_run.history)
     assert list(chkfile.parent.iterdir()) == [chkfile]
 
