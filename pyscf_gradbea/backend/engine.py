@@ -41,7 +41,8 @@ class Engine:
 
     def _begin(self) -> None:
         self.blas = self._collect(self.worker)
-        ranks = self._call("begin", pad_sector(self.sector), self.resources.stack_bytes, self._seed)
+        memory = self.resources.stack_bytes, self.resources.in_memory
+        ranks = self._call("begin", pad_sector(self.sector), *memory, self._seed)
         if ranks != (wanted := self.resources.ranks):
             self.close()
             raise InputError(f"ranks={wanted}, but the launcher joined {ranks} in one job")

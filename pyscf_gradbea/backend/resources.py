@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import resource
 import shlex
 import shutil
 import tempfile
@@ -34,6 +35,7 @@ class Resources(NamedTuple):
     launcher: list[str]
     scratch_root: Path
     stack_bytes: int
+    in_memory: bool  # whether DMRG keeps its environments there, and not in scratch files
     product_mpo: bool
     megabytes: float  # the estimated peak, with the scratch folder if that is in memory
 
@@ -90,16 +92,24 @@ def available_megabytes() -> float:
     return min(limits) / MB
 
 
-def _scratch_root(needed: float, spare_memory: float, ranks: int) -> Path:
+def _scratch_root(needed: float, fits_in_memory: bool) -> Path:
     if chosen := os.environ.get("GRADBEA_SCRATCH"):
         if not (os.path.isdir(chosen) and os.access(chosen, os.W_OK | os.X_OK)):
             raise InputError(f"GRADBEA_SCRATCH={chosen} is not a folder that can be written")
         return Path(chosen)
-    if ranks == 1 and os.access(SHARED_MEMORY, os.W_OK):
-        room = min(shutil.disk_usage(SHARED_MEMORY).free / MB, spare_memory)
-        if 2 * needed + 100 < room:
-            return SHARED_MEMORY
+    usable = fits_in_memory and os.access(SHARED_MEMORY, os.W_OK)
+    if usable and needed < shutil.disk_usage(SHARED_MEMORY).free / MB:
+        return SHARED_MEMORY
     return Path(os.environ.get("PYSCF_TMPDIR") or tempfile.gettempdir())
+
+
+def _address_space_is_free() -> bool:
+    """Whether pages that are reserved but never used cost nothing. Some clusters count them."""
+    with contextlib.suppress(OSError):
+        if Path("/proc/sys/vm/overcommit_memory").read_text().strip() == "2":
+            return False
+    limits = resource.RLIMIT_AS, resource.RLIMIT_DATA
+    return all(resource.getrlimit(limit)[0] == resource.RLIM_INFINITY for limit in limits)
 
 
 def _launcher(ranks: int) -> list[str]:
@@ -137,10 +147,13 @@ def plan_resources(
             f"{sector.norb} orbitals at bond_dim={bond_dim} need about {memory:.0f} MB of memory, "
             f"but {limit:.0f} MB {source}. Lower bond_dim, or allow more memory"
         )
-    root = _scratch_root(scratch, min(limit, available_megabytes()) - memory, ranks)
+    room = 2 * scratch + 100
+    fits = ranks == 1 and memory + room < min(limit, available_megabytes())
+    root = _scratch_root(room, fits)
+    in_memory = fits and not os.environ.get("GRADBEA_SCRATCH") and _address_space_is_free()
     # Only address space: pages of block2's stack that are never used cost nothing.
     stack_bytes = int(min(max(1000, 2 * memory), 0.8 * psutil.virtual_memory().total / MB) * MB)
-    peak = memory + scratch * (root == SHARED_MEMORY)
+    peak = memory + scratch * (in_memory or root == SHARED_MEMORY)
     assistant, lanes = 0, 1
     if threads > 1 and ranks == 1 and not product_mpo and sector.norb >= ASSISTANT_NORB:
         spare = min(limit, available_megabytes()) - peak
@@ -150,6 +163,7 @@ def plan_resources(
             assistant, peak = threads // 2, peak + extra
         if trial < min(spare - extra, LANE_MEGABYTES):
             lanes, peak = 2, peak + trial
+    launcher = _launcher(ranks)
     return Resources(
-        threads, assistant, lanes, ranks, _launcher(ranks), root, stack_bytes, product_mpo, peak
+        threads, assistant, lanes, ranks, launcher, root, stack_bytes, in_memory, product_mpo, peak
     )

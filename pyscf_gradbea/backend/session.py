@@ -19,6 +19,7 @@ from ..mps.state import MPS, Sector
 from .convert import from_block2, to_block2
 from .messages import Integrals, Sweep, Swept
 from .mpo import generator_mpo, hamiltonian_mpo
+from .sweeps import sweep_in_memory, sweep_through_files
 
 SYMMETRIES = {"su2": SymmetryTypes.SU2, "sz": SymmetryTypes.SZ, "spinless": SymmetryTypes.SGF}
 KRYLOV_ERROR = 1e-4  # as a share of the distance moved: far below TDVP's own error
@@ -61,9 +62,9 @@ class Session:
         yield
         self.seconds[phase] = self.seconds.get(phase, 0.0) + time.perf_counter() - began
 
-    def begin(self, sector: Sector, stack_bytes: int, seed: int) -> int:
+    def begin(self, sector: Sector, stack_bytes: int, in_memory: bool, seed: int) -> int:
         """Sets up the driver, and returns the number of ranks."""
-        self.sector = sector
+        self.sector, self.in_memory = sector, in_memory
         self.driver = DMRGDriver(
             scratch=str(self.scratch / "block2"),
             symm_type=SYMMETRIES[sector.symmetry],
@@ -96,26 +97,11 @@ class Session:
     def sweep(self, state: MPS, sweeps: list[Sweep]) -> Swept:
         """Two-site sweeps come first. If the last is one-site, with no noise, its last eigenvalue
         is the energy of the state that it leaves."""
-        two_site = sum(sweep.sites == 2 for sweep in sweeps)
         ket = self._load(state, sweeps[0].sites)
         with self._timed("dmrg"):
-            self.driver.dmrg(
-                self.mpo,
-                ket,
-                n_sweeps=len(sweeps),
-                tol=0,
-                bond_dims=[sweep.bond_dim for sweep in sweeps],
-                noises=[sweep.noise for sweep in sweeps],
-                thrds=[sweep.threshold for sweep in sweeps],
-                twosite_to_onesite=two_site if 0 < two_site < len(sweeps) else None,
-                store_wfn_spectra=False,
-            )
-        run, self.driver._dmrg = self.driver._dmrg, None  # or the driver would keep the MPO alive
-        energy = float(run.sweep_energies[len(run.sweep_energies) - 1][0])
-        if not two_site:
-            return Swept(self._export(ket), energy, None, None)
-        eigenvalue, discarded = run.energies[two_site - 1][0], run.discarded_weights[two_site - 1]
-        return Swept(self._export(ket), energy, float(eigenvalue), float(discarded))
+            sweep = sweep_in_memory if self.in_memory else sweep_through_files
+            outcome = sweep(self.driver, self.mpo, ket, sweeps)
+        return Swept(self._export(ket), *outcome)
 
     def expectation(self, state: MPS) -> float:
         ket = self._load(state)

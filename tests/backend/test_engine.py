@@ -1,3 +1,5 @@
+import resource
+
 import numpy as np
 import psutil
 import pytest
@@ -15,7 +17,7 @@ from systems import (
 
 from pyscf_gradbea import Hamiltonian, WorkerError, lattice
 from pyscf_gradbea.backend.messages import Sweep
-from pyscf_gradbea.backend.resources import prefers_products
+from pyscf_gradbea.backend.resources import estimate_megabytes, plan_resources, prefers_products
 from pyscf_gradbea.descent.energy_gradient import energy_gradient
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.pair_density import pair_density
@@ -85,6 +87,42 @@ def test_a_sweep_reports_the_energy_of_the_truncated_state():
             engine.expectation(hamiltonian, found.state), abs=1e-10
         )
         assert found.sweep_energy < found.energy - 1e-3
+
+
+@each_sector
+@pytest.mark.parametrize("product_mpo", [False, True], ids=["conventional", "products"])
+def test_environments_in_memory_give_what_block2_gives_through_files(sector, product_mpo):
+    rng = np.random.default_rng(0)
+    model = (density_model if product_mpo else random_hamiltonian)(rng, sector.norb, sector.nelec)
+    state = spread_state(sector, 8, rng)
+    two, one = Sweep(2, 3, 1e-4, 1e-16), Sweep(1, 3, 0, 1e-16)
+    with (
+        engine_for(model, sector, product_mpo=product_mpo, in_memory=True) as ours,
+        engine_for(model, sector, product_mpo=product_mpo, in_memory=False) as theirs,
+    ):
+        for sweeps in ([two, one], [two, two, one], [two, one, one], [one], [one, one]):
+            found, expected = (x.sweep(model, state, sweeps) for x in (ours, theirs))
+            assert found[1:] == pytest.approx(expected[1:], abs=1e-6)
+            assert found.energy == pytest.approx(theirs.expectation(model, found.state), abs=1e-10)
+
+
+def test_environments_go_to_files_where_memory_or_address_space_is_short(monkeypatch, tmp_path):
+    model, sector = lattice.hubbard(4, 4, 4), Sector("su2", 16, (8, 8))
+
+    def in_memory(max_memory=None):
+        return plan_resources(model, sector, 200, 1, 1, max_memory).in_memory
+
+    monkeypatch.delenv("GRADBEA_SCRATCH", raising=False)
+    assert in_memory()
+    assert not in_memory(estimate_megabytes(model, sector, 200, False)[0] + 1)
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (1 << 46, before[1]))
+    try:
+        assert not in_memory()
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
+    monkeypatch.setenv("GRADBEA_SCRATCH", str(tmp_path))
+    assert not in_memory()
 
 
 def test_an_assistant_shares_the_work():

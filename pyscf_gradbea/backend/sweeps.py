@@ -1,0 +1,140 @@
+"""DMRG sweeps, with the environments in files or in memory.
+
+block2 holds one environment at a time, and swaps the others through files on a single thread.
+`sweep_in_memory` gives each bond a stack of its own instead, so that nothing is copied.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import block2
+
+from .messages import Sweep
+
+INDEX_BYTES, INDEX_BYTES_PER_STATE = 1 << 18, 4000  # for the tables that locate a bond's blocks
+EMPTY_STACK = bytes(16)  # as a file
+
+
+class Outcome(NamedTuple):
+    """The last sweep's eigenvalue at its last site; then, if there is a two-site sweep, the last
+    one's lowest eigenvalue and largest discarded weight."""
+
+    energy: float
+    sweep_energy: float | None = None
+    discarded_weight: float | None = None
+
+
+def _dmrg(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep], **options: Any) -> Any:
+    driver.dmrg(
+        mpo,
+        ket,
+        tol=0,
+        bond_dims=[sweep.bond_dim for sweep in sweeps],
+        noises=[sweep.noise for sweep in sweeps],
+        thrds=[sweep.threshold for sweep in sweeps],
+        store_wfn_spectra=False,
+        **options,
+    )
+    dmrg, driver._dmrg = driver._dmrg, None  # or the driver would keep the MPO alive
+    return dmrg
+
+
+def sweep_through_files(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep]) -> Outcome:
+    two_site = sum(sweep.sites == 2 for sweep in sweeps)
+    switch = two_site if 0 < two_site < len(sweeps) else None
+    dmrg = _dmrg(driver, mpo, ket, sweeps, n_sweeps=len(sweeps), twosite_to_onesite=switch)
+    energy = float(dmrg.sweep_energies[len(dmrg.sweep_energies) - 1][0])
+    if not two_site:
+        return Outcome(energy)
+    last = two_site - 1
+    return Outcome(energy, float(dmrg.energies[last][0]), float(dmrg.discarded_weights[last]))
+
+
+class Environments:
+    """Moves a `MovingEnvironment` along the chain, from site 0.
+
+    A bond needs its left environment or its right one, never both, so they share its stack. That is
+    as large as block2's own, but only the pages in use take memory.
+    """
+
+    def __init__(self, frame: Any, moving: Any, bond_dim: int) -> None:
+        self.frame, self.moving, self.norb = frame, moving, moving.n_sites
+        count, size = self.norb + 1, INDEX_BYTES + INDEX_BYTES_PER_STATE * bond_dim
+        self.tables = block2.DoubleDataFrame(count * size, 4096, frame.save_dir, 0, 0, count)
+        frame.activate(0)  # the new frame has made itself the active one
+        self.stacks = [block2.DoubleTemporaryAllocator(frame.dallocs[1].size) for _ in range(count)]
+        moving.save_environments = False
+        self._lay_out()
+        for site in reversed(range(self.norb - moving.dot)):
+            self._extend_right(site)
+
+    def _lay_out(self) -> None:
+        """With a centre as wide as the chain, block2 sets up its records and contracts nothing."""
+        moving = self.moving
+        sites, moving.dot = moving.dot, self.norb
+        moving.init_environments(False)
+        moving.dot = sites
+        if sites == 2:
+            for site in range(self.norb - 1):
+                moving.envs[site].middle.append(moving.mpo.tensors[site + 1])
+
+    @contextmanager
+    def _writing_to(self, bond: int) -> Iterator[None]:
+        frame = self.frame
+        own = frame.iallocs[1], frame.dallocs[1]
+        frame.iallocs[1], frame.dallocs[1] = self.tables.iallocs[bond], self.stacks[bond]
+        try:
+            yield
+        finally:
+            frame.iallocs[1], frame.dallocs[1] = own
+
+    def _extend_right(self, site: int) -> None:
+        with self._writing_to(site + self.moving.dot):
+            self.moving.right_contract_rotate(site, False)
+
+    def _narrow_to_one_site(self, forward: bool) -> None:
+        """block2 reads and renames the environments' files for this, so it gets empty ones."""
+        moving = self.moving
+        for site in range(self.norb):
+            for name in (moving.get_left_partition_filename, moving.get_right_partition_filename):
+                Path(name(site, False)).write_bytes(EMPTY_STACK)
+        moving.dot = 1
+        with self._writing_to(1 if forward else self.norb - 1):
+            moving.prepare()
+        moving.remove_partition_files()
+
+    def walk(self, forward: bool, sites: int) -> Iterator[int]:
+        """Yields each position of the centre, once its environments are there."""
+        moving = self.moving
+        if sites < moving.dot:
+            self._narrow_to_one_site(forward)
+        moving.prepare()
+        for site in range(self.norb - sites + 1)[:: 1 if forward else -1]:
+            if site > moving.center:
+                with self._writing_to(site):
+                    moving.left_contract_rotate(site, False)
+            elif site < moving.center:
+                self._extend_right(site)
+            moving.center = site
+            yield site
+
+
+def sweep_in_memory(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep]) -> Outcome:
+    dmrg = _dmrg(driver, mpo, ket, sweeps, n_sweeps=-1)  # only sets it up
+    ket.info.bond_dim = max(ket.info.bond_dim, *(sweep.bond_dim for sweep in sweeps))
+    environments = Environments(driver.frame, dmrg.me, ket.info.bond_dim)
+    lowest = discarded = None
+    for number, sweep in enumerate(sweeps):
+        forward = number % 2 == 0
+        steps = [
+            dmrg.blocking(site, forward, sweep.bond_dim, sweep.noise, sweep.threshold)
+            for site in environments.walk(forward, sweep.sites)
+        ]
+        if sweep.sites == 2:
+            lowest = min(float(step.energies[0]) for step in steps)
+            discarded = max(float(step.error) for step in steps)
+    ket.dot = dmrg.me.dot
+    ket.save_data()
+    return Outcome(float(steps[-1].energies[0]), lowest, discarded)
