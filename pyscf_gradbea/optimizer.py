@@ -30,7 +30,7 @@ from .mps.entropy import Renyi, block_entropy_area, significant_form
 from .mps.schmidt import schmidt_form
 from .mps.state import MPS
 from .options import Configurable
-from .report import CYCLE_HEADER, POINT_GROUP_NOTE, cycle_line, engine_line
+from .report import CYCLE_HEADER, POINT_GROUP_NOTE, cycle_line, describe_engine
 from .settings import Settings, natural_symmetry
 
 # A change to one of these asks for another calculation; after any other, `kernel` goes on.
@@ -160,7 +160,7 @@ class GradBEAOrbitalOptimizer(Configurable):
 
         self.dump_flags()
         with self._running(settings, progress, began) as run:
-            lib.logger.note(self, "%s", engine_line(run.engine))
+            describe_engine(run.engine, lambda line: lib.logger.note(self, "%s", line))
             run.report, reason = report, "failed"
             try:
                 reason = optimize(run, restart)

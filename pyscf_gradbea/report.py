@@ -1,5 +1,7 @@
 """The lines that describe a run, in PySCF's log and on the command line."""
 
+from collections.abc import Callable
+
 from .backend.engine import Engine
 from .descent.records import Cycle
 
@@ -21,11 +23,13 @@ def cycle_line(cycle: Cycle) -> str:
     )
 
 
-def engine_line(engine: Engine) -> str:
+def describe_engine(engine: Engine, log: Callable[[str], None]) -> None:
     resources = engine.resources
-    return (
+    log(
         f"block2: {resources.ranks} x {resources.threads} threads, "
         f"{'product' if resources.product_mpo else 'conventional'} MPO, "
-        f"about {resources.megabytes:.0f} MB, scratch in {resources.scratch_root}\n"
-        f"BLAS: {engine.blas}"
+        f"about {resources.megabytes:.0f} MB, scratch in {resources.scratch_root}"
     )
+    engine.announce = lambda blas: log(f"BLAS: {blas}")
+    if engine.blas:
+        engine.announce(engine.blas)

@@ -20,7 +20,7 @@ from .mps.spin_square import spin_square
 from .mps.state import exact_bond_dim
 from .options import Configurable
 from .point_group import contradicting_irrep, is_abelian
-from .report import cycle_line, engine_line
+from .report import cycle_line, describe_engine
 from .settings import SOLVER_MAX_CYCLE, Settings
 from .wavefunction import Wavefunction
 
@@ -241,7 +241,7 @@ class GradBEASolver(Configurable):
         ):
             self.close()
             engine = self._engine = start_engine(hamiltonian, settings)
-            lib.logger.info(self, "%s", engine_line(engine))
+            describe_engine(engine, lambda line: lib.logger.info(self, "%s", line))
         engine.deadline = None
         return engine
 

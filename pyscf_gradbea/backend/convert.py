@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..mps.schmidt import schmidt_form
+from ..mps.schmidt import is_right_canonical, schmidt_form
 from ..mps.state import MPS, Label, Sector, Site, bond_dims
 
 
@@ -45,7 +45,8 @@ def _state_info(driver: Any, dims: list[tuple[Any, int]]) -> Any:
 def to_block2(driver: Any, state: MPS, tag: str) -> Any:
     """A normalized one-site MPS in the driver's scratch folder, with its centre at site 0."""
     bw, sector = driver.bw, state.sector
-    state = schmidt_form(state).state
+    if not is_right_canonical(state):
+        state = schmidt_form(state).state
     sites, bonds = state.sites, bond_dims(state)
     quanta = {a: quantum(driver, sector, a, bond=True) for dims in bonds for a in dims}
 

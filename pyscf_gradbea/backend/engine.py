@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -24,23 +24,25 @@ class Engine:
     """A worker for one sector. Close it, or use it in a `with` block.
 
     Past `deadline`, a value of `time.monotonic()`, a call raises OutOfTime and ends the worker.
-    `seconds` adds up the time by phase.
+    `seconds` adds up the time by phase. The worker starts in the background, and `announce` is
+    given the name of its BLAS before the first call.
     """
 
-    def __init__(self, sector: Sector, resources: Resources, seed: int, wait: bool = True) -> None:
+    def __init__(self, sector: Sector, resources: Resources, seed: int) -> None:
         self.sector, self.resources = sector, resources
         self.deadline: float | None = None
         self.seconds: dict[str, float] = defaultdict(float)
         self.blas = ""  # known once the worker has begun
+        self.announce: Callable[[str], None] = lambda _: None
         self._seed = seed
         self._loaded: Hamiltonian | None = None
+        self._mpo_pending = False  # whether the worker may still be building or freeing one
         self._assistant: Engine | None = None
         self.worker = WorkerProcess(resources.scratch_root, resources.threads, resources.launcher)
-        if wait:
-            self._begin()
 
     def _begin(self) -> None:
         self.blas = self._collect(self.worker)
+        self.announce(self.blas)
         memory = self.resources.stack_bytes, self.resources.in_memory
         ranks = self._call("begin", pad_sector(self.sector), *memory, self._seed)
         if ranks != (wanted := self.resources.ranks):
@@ -76,9 +78,16 @@ class Engine:
             self._post(method, *arguments)
             return self._collect(self.worker)
 
-    def _post(self, method: str, *arguments: Any) -> None:
+    def wait_until_idle(self) -> None:
         if not self.blas:
             self._begin()
+        if self._mpo_pending:
+            self._mpo_pending = False
+            with self.timed("mpo"):  # only what other work has not hidden
+                self.worker.collect(self.deadline)
+
+    def _post(self, method: str, *arguments: Any) -> None:
+        self.wait_until_idle()
         self.worker.post(method, arguments)
 
     def _collect(self, worker: WorkerProcess) -> Any:
@@ -100,7 +109,7 @@ class Engine:
         """Starts a second worker in the background, where the resources allow one."""
         if self._assistant is None and (threads := self.resources.assistant_threads):
             resources = self.resources._replace(threads=threads, assistant_threads=0, lanes=1)
-            self._assistant = Engine(self.sector, resources, self._seed, wait=False)
+            self._assistant = Engine(self.sector, resources, self._seed)
 
     @contextmanager
     def lanes(self) -> Iterator[list["Engine"]]:
@@ -127,9 +136,22 @@ class Engine:
                 self.seconds[phase] += seconds / len(engines)
         self._call("set_threads", self.resources.threads)
 
+    def _post_integrals(self, integrals: Integrals | None) -> None:
+        with self._ending_on_error():
+            self._post("set_hamiltonian", integrals)
+        self._mpo_pending = True
+
+    def unload(self) -> None:
+        """Frees the MPO in the background, which would otherwise delay the next one."""
+        if self._loaded is not None and self.resources.threads > 1:
+            self._post_integrals(None)
+            self._loaded = None
+
     def _load(self, hamiltonian: Hamiltonian) -> None:
+        """The next call waits for the MPO."""
         if hamiltonian is self._loaded:
             return
+        self.check_deadline()
         h1, interaction = h1_by_spin(hamiltonian), interaction_of(hamiltonian)
         if self.resources.product_mpo and isinstance(interaction, ProductInteraction):
             integrals = Integrals(h1, interaction.terms)
@@ -137,7 +159,7 @@ class Engine:
             integrals = pad_integrals(h1, interaction.spin_blocks())
         else:
             integrals = pad_integrals(h1, interaction.packed()[:1])
-        self._call("set_hamiltonian", integrals)
+        self._post_integrals(integrals)
         self._loaded = hamiltonian
 
     def sweep(self, hamiltonian: Hamiltonian, state: MPS, sweeps: list[Sweep]) -> Swept:
@@ -170,12 +192,13 @@ class Engine:
         """exp(Σ K_kl E_kl)|state> by TDVP. It belongs to the orbitals u @ expm(−K).
 
         `meanwhile` is the Hamiltonian that comes next. Neither TDVP nor the building of an MPO
-        keeps several threads busy, so the assistant does the one during the other.
+        keeps several threads busy, so the assistant does the one during the other. The MPO may
+        still be under way on return.
         """
         arguments = pad_state(state), pad_matrices(generator), steps, sites, bond_dim
         if meanwhile is None or self._assistant is None:
             return unpad_state(self._call("evolve", *arguments), self.sector)
-        with self._ending_on_error(), self.timed("mpo"):  # only what TDVP does not hide
+        with self._ending_on_error():
             self._assistant._post("evolve", *arguments)
             self._load(meanwhile)
             return unpad_state(self._collect(self._assistant.worker), self.sector)

@@ -5,8 +5,8 @@ Under MPI each rank holds the MPO of its share of the terms, and block2 adds the
 
 from typing import Any
 
+import block2
 import numpy as np
-from pyblock2.driver.core import MPOAlgorithmTypes
 
 from ..mps.products import DensityTerms, channel_mpo
 from ..mps.state import Sector
@@ -38,6 +38,17 @@ def _two_body_share(driver: Any, norb: int, block: np.ndarray) -> np.ndarray:
     return block * np.concatenate(rows).reshape(block.shape)
 
 
+def _conventional_mpo(driver: Any, sector: Sector, fcidump: Any) -> Any:
+    """Without the search for operators that are used only through their transposes, which takes a
+    tenth of the time, and which only the spinless MPO needs."""
+    bs, indirect = driver.bw.bs, sector.symmetry == "spinless"
+    hamiltonian = bs.HamiltonianQC(driver.vacuum, sector.norb, driver.orb_sym, fcidump)
+    mpo = bs.MPOQC(hamiltonian, block2.QCTypes.Conventional, "HQC")
+    summed_ahead = block2.OpNamesSet((block2.OpNames.R, block2.OpNames.RD))
+    mpo = bs.SimplifiedMPO(mpo, bs.RuleQC(), True, True, summed_ahead, "", indirect)
+    return mpo if driver.mpi is None else bs.ParallelMPO(mpo, driver.prule)
+
+
 def hamiltonian_mpo(driver: Any, sector: Sector, integrals: Integrals) -> Any:
     h1, interaction = _one_body_share(driver, integrals.h1), integrals.interaction
     if isinstance(interaction, DensityTerms):
@@ -49,7 +60,7 @@ def hamiltonian_mpo(driver: Any, sector: Sector, integrals: Integrals) -> Any:
         fcidump = driver.write_fcidump(h1, blocks)
     else:
         fcidump = driver.write_fcidump(h1[0], blocks[0])
-    return driver.get_conventional_qc_mpo(fcidump, MPOAlgorithmTypes.Conventional, iprint=0)
+    return _conventional_mpo(driver, sector, fcidump)
 
 
 def generator_mpo(driver: Any, sector: Sector, generator: np.ndarray) -> Any:

@@ -89,9 +89,9 @@ class Session:
         with self._timed("transfer"):
             return from_block2(self.driver, self.sector, ket)
 
-    def set_hamiltonian(self, integrals: Integrals) -> None:
-        with self._timed("mpo"):
-            self.mpo = None  # frees the old one first
+    def set_hamiltonian(self, integrals: Integrals | None) -> None:
+        self.mpo = None  # frees the old one first
+        if integrals is not None:
             self.mpo = hamiltonian_mpo(self.driver, self.sector, integrals)
 
     def sweep(self, state: MPS, sweeps: list[Sweep]) -> Swept:

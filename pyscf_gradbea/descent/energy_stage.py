@@ -48,6 +48,7 @@ class Search:
         if regrow:
             sweeps = cycle_sweeps(run.settings.bond_dim, davidson_threshold(cost)) + sweeps
         swept = run.sweep(u, state, sweeps)
+        run.engine.unload()
         form = significant_form(swept.state)
         with run.engine.timed("density"):
             gradient = run.by_rotation(energy_gradient(run.engine, run.rotated(u), form))
@@ -71,6 +72,8 @@ class Search:
             state, -step, self.run.settings.bond_dim, meanwhile=self.run.rotated(u)
         )
         self.until_regrow -= 1
+        if not self.until_regrow:  # now, while the MPO is being built
+            self.memory.scaling = self._scaling()
         tried, gradient = self._evaluate(u, state, regrow=not self.until_regrow)
         lower = tried.energy < energy
         if self.until_regrow:
@@ -78,7 +81,6 @@ class Search:
             self.radius = min(2 * self.radius, MAX_ANGLE) if lower else largest_angle(step) / 2
         else:  # the gradient jumps with the sectors, which says nothing about the curvature
             self.interval = self.until_regrow = REGROW_INTERVAL if lower else 2 * self.interval
-            self.memory.scaling = self._scaling()
         if lower:
             self.held, self.gradient = tried, gradient
 

@@ -75,6 +75,7 @@ def fast_cycles(run: Run) -> Iterator[None]:
     disentangler, steps = Disentangler(run, directions, sufficient_decrease, 1), FIRST_STEPS
     while True:
         before = run.current
+        run.engine.unload()
         # The entropy of index 1/2 is linear in the Schmidt values, hence the square root.
         directions.scaling = preconditioner(before.state, run.settings.unrestricted, 0.5)
         u, state = disentangler.descend(before.u, before.state, steps)

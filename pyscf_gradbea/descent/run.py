@@ -39,7 +39,10 @@ def caller_threads(settings: Settings) -> threadpool_limits:
 
 
 def start_engine(hamiltonian: Hamiltonian, settings: Settings) -> Engine:
-    return Engine(settings.sector(hamiltonian), plan(hamiltonian, settings), settings.seed)
+    engine = Engine(settings.sector(hamiltonian), plan(hamiltonian, settings), settings.seed)
+    if settings.ranks > 1:  # a launcher that does not work must show before any other work
+        engine.wait_until_idle()
+    return engine
 
 
 def _cost_of_first(cycles: Iterable[Cycle]) -> float:

@@ -69,6 +69,21 @@ def _left_canonical(state: MPS) -> list[Site]:
     return sites
 
 
+def is_right_canonical(state: MPS) -> bool:
+    """And normalized, with every label of a bond on both of its sites."""
+    arriving = {state.sector.first_label}
+    for site in state.sites:
+        groups = keys_by_label(site, 0)
+        if set(groups) != arriving:
+            return False
+        for keys in groups.values():
+            rows = np.concatenate([site[key] for key in keys], 1)
+            if not abs(rows @ rows.T - np.eye(len(rows))).max() < 1e-12:
+                return False
+        arriving = {key[2] for key in site}
+    return arriving == {state.sector.last_label}
+
+
 def schmidt_form(state: MPS, bond_dim: int | None = None, cutoff: float = 0.0) -> SchmidtForm:
     """Keeps at most `bond_dim` Schmidt values per bond, and none below `cutoff`.
 

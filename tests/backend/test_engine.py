@@ -4,6 +4,7 @@ import numpy as np
 import psutil
 import pytest
 from oracles import dense_state, exact_energy, rotate_dense
+from pyscf import ao2mo
 from scipy.linalg import expm
 from systems import (
     antisymmetric,
@@ -106,6 +107,21 @@ def test_environments_in_memory_give_what_block2_gives_through_files(sector, pro
             assert found.energy == pytest.approx(theirs.expectation(model, found.state), abs=1e-10)
 
 
+@each_sector
+def test_sparse_integrals_lose_no_operator(sector):
+    """block2 drops the operators that no integral needs, and we spare it one of its checks."""
+    rng, norb = np.random.default_rng(0), sector.norb
+    state = spread_state(sector, 100, rng)
+    dense = random_hamiltonian(rng, norb, sector.nelec)
+    with engine_for(dense, sector, product_mpo=False) as engine:
+        for count in (1, 1, 2, 2, 3, 3, 5, 5, 10, 20):
+            packed = ao2mo.restore(8, dense.eri, norb)
+            packed = packed * (rng.permutation(len(packed)) < count)
+            model = Hamiltonian(dense.h1, packed, sector.nelec)
+            exact = exact_energy(model, sector.symmetry == "su2")
+            assert engine.sweep(model, state, EXACT).energy == pytest.approx(exact, abs=1e-7)
+
+
 def test_environments_go_to_files_where_memory_or_address_space_is_short(monkeypatch, tmp_path):
     model, sector = lattice.hubbard(4, 4, 4), Sector("su2", 16, (8, 8))
 
@@ -137,7 +153,10 @@ def test_an_assistant_shares_the_work():
         energy = engine.expectation(hamiltonian, state)
         moved = engine.evolve(state, generator, 100, sites=2, meanwhile=following)
         assert len(set(workers_of()) - others) == 4
-        assert engine.expectation(following, moved) == pytest.approx(energy, abs=1e-7)
+        after = engine.expectation(following, moved)
+        assert after == pytest.approx(energy, abs=1e-5)  # first order in the Krylov error
+        engine.unload()
+        assert engine.expectation(following, moved) == pytest.approx(after, abs=1e-12)
         psutil.Process(engine._assistant.worker._keeper.pid).children()[0].kill()
         with pytest.raises(WorkerError, match="SIGKILL"):
             engine.evolve(state, generator, 100, meanwhile=hamiltonian)

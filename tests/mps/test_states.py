@@ -16,9 +16,9 @@ from pyscf_gradbea.mps.gates import sweep_gates
 from pyscf_gradbea.mps.guess import spread_state, state_near
 from pyscf_gradbea.mps.pair_density import from_leftmost_elements, leftmost_elements, pair_density
 from pyscf_gradbea.mps.projection import to_su2, to_sz
-from pyscf_gradbea.mps.schmidt import schmidt_form
+from pyscf_gradbea.mps.schmidt import is_right_canonical, schmidt_form
 from pyscf_gradbea.mps.spin_square import spin_square
-from pyscf_gradbea.mps.state import Sector, exact_bond_dim
+from pyscf_gradbea.mps.state import MPS, Sector, exact_bond_dim
 
 
 @pytest.fixture
@@ -41,6 +41,17 @@ def test_first_states_are_normalized_and_within_the_bond_dimension(sector, bond_
     for state in (near, schmidt_form(spread_state(sector, 50, rng), bond_dim).state):
         assert state.bond_dim <= bond_dim
         assert np.linalg.norm(dense_state(state)) == pytest.approx(1)
+
+
+@each_sector
+def test_any_changed_or_missing_block_ends_the_canonical_form(sector, rng):
+    sites = schmidt_form(spread_state(sector, 5, rng)).state.sites
+    assert is_right_canonical(MPS(sector, sites))
+    for i, site in enumerate(sites):
+        for key in (key for key in site if abs(site[key]).max() > 1e-3):
+            others = {other: block for other, block in site.items() if other != key}
+            for changed in (others, others | {key: 1.001 * site[key]}):
+                assert not is_right_canonical(MPS(sector, [*sites[:i], changed, *sites[i + 1 :]]))
 
 
 def test_exact_bond_dimension():
