@@ -37,7 +37,7 @@ class Resources(NamedTuple):
     stack_bytes: int
     in_memory: bool  # whether DMRG keeps its environments there, and not in scratch files
     product_mpo: bool
-    megabytes: float  # the estimated peak, with the scratch folder if that is in memory
+    megabytes: float  # the estimated peak, with the environments if they take memory
 
 
 def product_channels(hamiltonian: Hamiltonian, symmetry: str) -> float:
