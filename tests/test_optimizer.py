@@ -206,11 +206,11 @@ def test_small_blocks_get_one_blas_thread_and_the_caller_gets_its_own_back():
 
 def test_dmrg_at_larger_bond_dimensions(h8_run, h8):
     before, exact = h8_run.e_tot, fci.FCI(h8).kernel()[0]
-    results = h8_run.dmrg([8, 32, 48, 200])
+    results = h8_run.dmrg([8, 48, 64, 80, 200])
     energies = [result.energy for result in results]
-    assert before >= energies[0] > energies[1] > energies[2] > exact
+    assert before >= energies[0] > energies[1] > energies[2] > energies[3] > exact
     assert energies[-1] == pytest.approx(exact, abs=1e-7)
-    assert abs(extrapolate(results[1:3]).energy - exact) < energies[1] - exact
+    assert abs(extrapolate(results[1:4]).energy - exact) < energies[3] - exact
     assert extrapolate(results).error == 0
     assert h8_run.e_tot == before
 
