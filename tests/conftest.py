@@ -1,4 +1,5 @@
 import os
+import signal
 
 # One thread: the systems are tiny, and results are then reproducible to the last bit.
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -8,6 +9,9 @@ import pytest
 from systems import hydrogen_chain, mean_field
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, fcidump
+
+# A shell starts background jobs with Ctrl-C ignored, and the tests that send one would hang.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
