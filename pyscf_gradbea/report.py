@@ -30,6 +30,4 @@ def describe_engine(engine: Engine, log: Callable[[str], None]) -> None:
         f"{'product' if resources.product_mpo else 'conventional'} MPO, "
         f"about {resources.megabytes:.0f} MB, scratch in {resources.scratch_root}"
     )
-    engine.announce = lambda blas: log(f"BLAS: {blas}")
-    if engine.blas:
-        engine.announce(engine.blas)
+    engine.announce_blas(lambda blas: log(f"BLAS: {blas}"))

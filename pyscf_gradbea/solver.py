@@ -209,8 +209,9 @@ class GradBEASolver(Configurable):
             self._improved_at = np.full(2, np.inf)
         self._last = settings
         run = Run(hamiltonian, settings, self._live_engine(hamiltonian, settings))
-        run.note = lambda line: lib.logger.info(self, "%s", line)
-        run.report = lambda progress: run.note(cycle_line(progress.history[-1]))
+        run.note = note = lambda line: lib.logger.info(self, "%s", line)
+        # Not through `run`: that cycle of references would keep the worker after the solver.
+        run.report = lambda progress: note(cycle_line(progress.history[-1]))
         return run
 
     def _solve(self, run: Run, ci0: Any) -> tuple[float, Wavefunction]:

@@ -1,12 +1,13 @@
 import copy
+import gc
 
 import numpy as np
 import pytest
 from oracles import exact_energy
 from pyscf import ao2mo, gto, mcscf, mrpt, scf
-from systems import hydrogen_chain, mean_field, random_hamiltonian
+from systems import hydrogen_chain, mean_field, random_hamiltonian, workers_of
 
-from pyscf_gradbea import GradBEASolver, Hamiltonian
+from pyscf_gradbea import GradBEASolver, Hamiltonian, lattice
 
 
 def molecule(atom, basis="6-31g", **options):
@@ -181,3 +182,16 @@ def test_a_new_constant_only_shifts_a_truncated_energy():
     shifted, later = solver.kernel(*arguments, ecore=10)
     assert np.array_equal(later.point.u, ci.point.u)
     assert shifted - energy == pytest.approx(10, abs=1e-6)
+
+
+def test_the_worker_ends_with_the_solver():
+    model, others = lattice.hubbard(2, 2, 4), set(workers_of())
+    solver = GradBEASolver(bond_dim=16, verbose=0)
+    gc.disable()  # a cycle of references would keep the worker for as long as none is collected
+    try:
+        solver.kernel(model.h1, model.eri, 4, 4)
+        assert set(workers_of()) - others
+        del solver
+        assert set(workers_of()) <= others
+    finally:
+        gc.enable()

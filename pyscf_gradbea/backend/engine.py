@@ -24,8 +24,7 @@ class Engine:
     """A worker for one sector. Close it, or use it in a `with` block.
 
     Past `deadline`, a value of `time.monotonic()`, a call raises OutOfTime and ends the worker.
-    `seconds` adds up the time by phase. The worker starts in the background, and `announce` is
-    given the name of its BLAS before the first call.
+    `seconds` adds up the time by phase. The worker starts in the background.
     """
 
     def __init__(self, sector: Sector, resources: Resources, seed: int) -> None:
@@ -33,16 +32,24 @@ class Engine:
         self.deadline: float | None = None
         self.seconds: dict[str, float] = defaultdict(float)
         self.blas = ""  # known once the worker has begun
-        self.announce: Callable[[str], None] = lambda _: None
+        self._announcements: list[Callable[[str], None]] = []
         self._seed = seed
         self._loaded: Hamiltonian | None = None
         self._mpo_pending = False  # whether the worker may still be building or freeing one
         self._assistant: Engine | None = None
         self.worker = WorkerProcess(resources.scratch_root, resources.threads, resources.launcher)
 
+    def announce_blas(self, announce: Callable[[str], None]) -> None:
+        """Once it is known. `announce` is then dropped, since it may refer to our owner."""
+        if self.blas:
+            announce(self.blas)
+        else:
+            self._announcements.append(announce)
+
     def _begin(self) -> None:
         self.blas = self._collect(self.worker)
-        self.announce(self.blas)
+        while self._announcements:
+            self._announcements.pop()(self.blas)
         memory = self.resources.stack_bytes, self.resources.in_memory
         ranks = self._call("begin", pad_sector(self.sector), *memory, self._seed)
         if ranks != (wanted := self.resources.ranks):
