@@ -24,6 +24,7 @@ def cycle(hamiltonian, bond_dim, symmetry):
         filling = np.outer(hamiltonian.nelec, np.ones(norb)) / norb
         state = state_near(run.engine.sector, filling, 0.1, bond_dim, run.rng)
         step = run.rng.normal(size=(1, norb, norb)) * 0.01
+        run.engine.wait_until_idle()
         step, idle = step - step.swapaxes(1, 2), used_megabytes()
         with Watch(memory=True) as watch:
             state = run.engine.evolve(state, -step, bond_dim)
