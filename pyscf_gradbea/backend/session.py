@@ -14,12 +14,13 @@ from pyblock2.driver.core import DMRGDriver, SymmetryTypes
 
 from ..mps.correlations import mutual_information
 from ..mps.pair_density import leftmost_elements
+from ..mps.products import DensityTerms
 from ..mps.schmidt import SchmidtForm
 from ..mps.state import MPS, Sector
 from .convert import from_block2, to_block2
 from .messages import Integrals, Sweep, Swept
 from .mpo import generator_mpo, hamiltonian_mpo
-from .sweeps import sweep_in_memory, sweep_through_files
+from .sweeps import bond_stacks, sweep_in_memory, sweep_through_files
 
 SYMMETRIES = {"su2": SymmetryTypes.SU2, "sz": SymmetryTypes.SZ, "spinless": SymmetryTypes.SGF}
 KRYLOV_ERROR = 1e-4  # as a share of the distance moved: far below TDVP's own error
@@ -39,6 +40,7 @@ class Session:
         self.seconds: dict[str, float] = {}
         self.driver: Any = None
         self.mpo: Any = None
+        self.stacks: list[Any] = []
         self.communicator: Any = None
         if mpi:
             if not hasattr(block2.su2, "MPICommunicator"):
@@ -93,14 +95,21 @@ class Session:
         self.mpo = None  # frees the old one first
         if integrals is not None:
             self.mpo = hamiltonian_mpo(self.driver, self.sector, integrals)
+            # Fresh pages cost a tenth of a sweep, so the stacks are kept. Not so with a product
+            # MPO: the caller's gradient then needs that memory for environments of its own.
+            if self.in_memory and not isinstance(integrals.interaction, DensityTerms):
+                self.stacks = self.stacks or bond_stacks(self.driver)
 
     def sweep(self, state: MPS, sweeps: list[Sweep]) -> Swept:
         """Two-site sweeps come first. If the last is one-site, with no noise, its last eigenvalue
         is the energy of the state that it leaves."""
         ket = self._load(state, sweeps[0].sites)
         with self._timed("dmrg"):
-            sweep = sweep_in_memory if self.in_memory else sweep_through_files
-            outcome = sweep(self.driver, self.mpo, ket, sweeps)
+            problem = self.driver, self.mpo, ket, sweeps
+            if self.in_memory:
+                outcome = sweep_in_memory(*problem, self.stacks or bond_stacks(self.driver))
+            else:
+                outcome = sweep_through_files(*problem)
         return Swept(self._export(ket), *outcome)
 
     def expectation(self, state: MPS) -> float:

@@ -52,19 +52,23 @@ def sweep_through_files(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep]) ->
     return Outcome(energy, float(dmrg.energies[last][0]), float(dmrg.discarded_weights[last]))
 
 
+def bond_stacks(driver: Any) -> list[Any]:
+    """One for each bond, as large as block2's own. Only the pages that get used take memory."""
+    size = driver.frame.dallocs[1].size
+    return [block2.DoubleTemporaryAllocator(size) for _ in range(driver.n_sites + 1)]
+
+
 class Environments:
     """Moves a `MovingEnvironment` along the chain, from site 0.
 
-    A bond needs its left environment or its right one, never both, so they share its stack. That is
-    as large as block2's own, but only the pages in use take memory.
+    A bond needs its left environment or its right one, never both, so they share its stack.
     """
 
-    def __init__(self, frame: Any, moving: Any, bond_dim: int) -> None:
-        self.frame, self.moving, self.norb = frame, moving, moving.n_sites
+    def __init__(self, frame: Any, moving: Any, stacks: list[Any], bond_dim: int) -> None:
+        self.frame, self.moving, self.stacks, self.norb = frame, moving, stacks, moving.n_sites
         count, size = self.norb + 1, INDEX_BYTES + INDEX_BYTES_PER_STATE * bond_dim
         self.tables = block2.DoubleDataFrame(count * size, 4096, frame.save_dir, 0, 0, count)
         frame.activate(0)  # the new frame has made itself the active one
-        self.stacks = [block2.DoubleTemporaryAllocator(frame.dallocs[1].size) for _ in range(count)]
         moving.save_environments = False
         self._lay_out()
         for site in reversed(range(self.norb - moving.dot)):
@@ -121,10 +125,12 @@ class Environments:
             yield site
 
 
-def sweep_in_memory(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep]) -> Outcome:
+def sweep_in_memory(
+    driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep], stacks: list[Any]
+) -> Outcome:
     dmrg = _dmrg(driver, mpo, ket, sweeps, n_sweeps=-1)  # only sets it up
     ket.info.bond_dim = max(ket.info.bond_dim, *(sweep.bond_dim for sweep in sweeps))
-    environments = Environments(driver.frame, dmrg.me, ket.info.bond_dim)
+    environments = Environments(driver.frame, dmrg.me, stacks, ket.info.bond_dim)
     lowest = discarded = None
     for number, sweep in enumerate(sweeps):
         forward = number % 2 == 0
