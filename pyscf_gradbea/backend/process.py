@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import select
 import shutil
 import signal
@@ -18,6 +19,8 @@ from ..errors import OutOfTime, WorkerError
 from .messages import DOORBELL, Reply, message_path, receive, send
 
 LAST_WORDS_BYTES = 3000
+# block2 follows the cause of an abort with enough of these to push it out of the last words.
+BACKTRACE_LINE = re.compile(rb"^/.*\) ?\[0x[0-9a-f]+\]\n", re.MULTILINE)
 PACKAGE = Path(__file__).resolve().parents[1]
 
 
@@ -133,7 +136,7 @@ class WorkerProcess:
                 chunk = self._keeper.stdout.read(1 << 16)
                 if not chunk:
                     raise self._obituary()
-                self._output = self._output[-LAST_WORDS_BYTES:] + chunk
+                self._output = BACKTRACE_LINE.sub(b"", self._output[-LAST_WORDS_BYTES:] + chunk)
             elif self._keeper.poll() is not None:
                 raise self._obituary()
         self._output = self._output.replace(DOORBELL, b"")

@@ -61,8 +61,9 @@ def test_last_words(scratch):
     model, sector = lattice.hubbard(4, 2, 4), Sector("su2", 8, (4, 4))
     state = spread_state(sector, 50, np.random.default_rng(0))
     with engine_for(model, sector, stack_bytes=20000) as engine:
-        with pytest.raises(WorkerError, match="(?s)worker died.*exceeding allowed memory"):
+        with pytest.raises(WorkerError, match="(?s)worker died.*exceeding allowed memory") as died:
             engine.sweep(model, state, relaxing_sweeps(50, 1e-6))
+        assert "[0x" not in str(died.value)  # a backtrace would crowd out the cause
         assert not engine.worker.alive
     assert not list(scratch.iterdir())
 
