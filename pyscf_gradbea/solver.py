@@ -283,7 +283,7 @@ class GradBEASolver(Configurable):
         run.engine = self._live_engine(run.hamiltonian, run.settings)  # max_time may have ended it
         point = relax(run, point)
         self._improved_at = point.energy - np.array([0, run.hamiltonian.ecore])
-        self._worthwhile = max(run.truncation_cost(), 1e-5)
+        self._worthwhile = max(run.settled_cost(), 1e-5)
         return point
 
     def _check_irrep(self, hamiltonian: Hamiltonian, point: Point) -> None:

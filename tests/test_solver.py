@@ -8,6 +8,7 @@ from pyscf import ao2mo, gto, mcscf, mrpt, scf
 from systems import hydrogen_chain, mean_field, random_hamiltonian, workers_of
 
 from pyscf_gradbea import GradBEASolver, Hamiltonian, lattice
+from pyscf_gradbea.descent import energy_stage
 
 
 def molecule(atom, basis="6-31g", **options):
@@ -182,6 +183,21 @@ def test_a_new_constant_only_shifts_a_truncated_energy():
     shifted, later = solver.kernel(*arguments, ecore=10)
     assert np.array_equal(later.point.u, ci.point.u)
     assert shifted - energy == pytest.approx(10, abs=1e-6)
+
+
+def test_a_run_that_ended_on_a_poor_order_still_follows_the_hamiltonian(monkeypatch):
+    """That order's truncation costs far more than the held state's, and must not set the bar."""
+    monkeypatch.setattr(energy_stage, "compact_order", lambda *_: np.r_[0:8:2, 1:8:2])
+    monkeypatch.setattr(energy_stage, "REORDER_INTERVAL", 0)
+    monkeypatch.setattr(energy_stage, "GATE_SWEEPS", 0)
+    chain = mcscf.CASCI(mean_field(hydrogen_chain(8, 2.0)), 8, 8)
+    h1, eri = chain.get_h1eff()[0], chain.get_h2eff()
+    solver = GradBEASolver(bond_dim=4, max_cycle=4, verbose=0)
+    _, ci = solver.kernel(h1, eri, 8, 8)
+    monkeypatch.undo()
+    for shift, optimizes in [(1e-5, False), (3e-3, True)]:
+        _, later = solver.kernel(h1 + shift / 8 * np.eye(8), eri, 8, 8)
+        assert np.array_equal(later.point.u, ci.point.u) != optimizes
 
 
 def test_the_worker_ends_with_the_solver():

@@ -56,7 +56,7 @@ def _stages(run: Run, restart: bool) -> Iterator[None]:
         yield
         promote(run, finisher)
         yield from _attempt(run, won_race=place == 0)
-        if not run.settings.refine or run.truncation_cost() < NEGLIGIBLE_COST:
+        if not run.settings.refine or run.settled_cost() < NEGLIGIBLE_COST:
             return
 
 

@@ -120,8 +120,12 @@ class Run:
             self.engine.deadline = self.began + self.settings.max_time
 
     def truncation_cost(self) -> float:
-        """Of the latest states."""
+        """Of the latest states, for the sweeps that go on from them."""
         return _cost_of_first(reversed(self.history))
+
+    def settled_cost(self) -> float:
+        """Of the attempt's lowest states, since a poor order on probation costs many times more."""
+        return _cost_of_first(sorted(self.attempt, key=lambda cycle: cycle.energy))
 
     def energy_scale(self) -> float:
         """What DMRG must resolve: the truncation's cost, or the gain of a cycle if that is more."""
@@ -132,9 +136,7 @@ class Run:
     def tolerance(self) -> float:
         if self.settings.conv_tol is not None:
             return self.settings.conv_tol
-        # Not of the latest states: a poor order on probation costs many times more.
-        cost = _cost_of_first(sorted(self.attempt, key=lambda cycle: cycle.energy))
-        return max(RELATIVE_TOLERANCE * cost, SMALLEST_TOLERANCE)
+        return max(RELATIVE_TOLERANCE * self.settled_cost(), SMALLEST_TOLERANCE)
 
     def rotated(self, u: np.ndarray) -> Hamiltonian:
         """The same object for the same orbitals, so that the engine keeps its MPO."""
