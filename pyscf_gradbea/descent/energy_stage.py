@@ -10,7 +10,7 @@ from ..mps.state import MPS
 from .direction import LBFGS, largest_angle, preconditioner
 from .energy_gradient import energy_gradient
 from .line_search import MAX_ANGLE
-from .ordering import compact_order, reseated_order
+from .ordering import compact_cost, compact_order, reseated_cost, reseated_order, saving
 from .records import Point
 from .run import Run
 from .schedules import cycle_sweeps, davidson_threshold, relaxing_sweeps
@@ -128,7 +128,7 @@ def energy_cycles(run: Run) -> Iterator[None]:
             search, interval = rival, REORDER_INTERVAL
         elif order is None:
             interval *= 2
-        elif order is compact:
-            compact_gain *= 2
+        elif order is compact:  # the next must promise more, or it would be the same one again
+            compact_gain += saving(compact_cost, ties, order)
         else:
-            reseated_gain *= 4
+            reseated_gain += saving(reseated_cost, ties, order)

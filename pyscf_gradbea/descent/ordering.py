@@ -1,5 +1,8 @@
 """Orders for the chain, from the weights that tie each pair of orbitals."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 MOVES_PER_PAIR = 25
@@ -43,10 +46,19 @@ def _moved(order: np.ndarray, start: int, stop: int, choice: float) -> np.ndarra
     return moved
 
 
+def _root_distances(count: int) -> np.ndarray:
+    return np.sqrt(abs(np.subtract.outer(*[np.arange(count)] * 2)))
+
+
+def compact_cost(weights: np.ndarray, order: np.ndarray) -> float:
+    """Σ w_ij √|i − j|."""
+    return float(np.vdot(abs(weights[np.ix_(order, order)]), _root_distances(len(order))))
+
+
 def compact_order(
     weights: np.ndarray, rng: np.random.Generator, least_gain: float = 0.01
 ) -> np.ndarray | None:
-    """Anneals Σ w_ij √|i − j|. None unless it falls by the share `least_gain` from the order given.
+    """Anneals `compact_cost`. None unless it falls by the share `least_gain` from the order given.
 
     Where D is far too small, DMRG drops a long tie whole, and its length costs no more. Many short
     ties and a few very long ones then beat the even spread of `chain_order`.
@@ -55,7 +67,7 @@ def compact_order(
     if count < 3:
         return None
     order, moves = np.arange(count), MOVES_PER_PAIR * count**2
-    lengths = np.sqrt(abs(np.subtract.outer(order, order)))
+    lengths = _root_distances(count)
     weights = abs(weights) * (lengths > 0)
     first = cost = np.vdot(weights, lengths)
     allowances = (
@@ -71,21 +83,29 @@ def compact_order(
     return order if cost < (1 - least_gain) * first else None
 
 
-def reseated_order(weights: np.ndarray, least_gain: float) -> np.ndarray | None:
-    """Moves one orbital at a time to lower Σ w_ij d_ij. None unless that falls by `least_gain`.
+def reseated_cost(weights: np.ndarray, order: np.ndarray) -> float:
+    """Σ w_ij d_ij, where in d each orbital is as wide as the sum of its ties.
 
-    In d, each orbital is as wide as the sum of its ties. One that is hardly correlated then costs
-    nothing to pass, as in DMRG, and can sit by its partners; the BEA pushes it to the chain's end.
+    One that is hardly correlated then costs nothing to pass, as in DMRG, and can sit by its
+    partners; the BEA pushes it to the chain's end.
     """
-    count, widths = len(weights), weights.sum(1)
+    widths, places = weights.sum(1)[order], np.empty(len(order))
+    places[order] = np.cumsum(widths) - widths / 2
+    return float(np.vdot(weights, abs(places[:, None] - places)))
 
-    def cost(order: np.ndarray) -> float:
-        places = np.empty(count)
-        places[order] = np.cumsum(widths[order]) - widths[order] / 2
-        return float(np.vdot(weights, abs(places[:, None] - places)))
 
+def reseated_order(weights: np.ndarray, least_gain: float) -> np.ndarray | None:
+    """Moves one orbital at a time to lower `reseated_cost`. None if it saves too little."""
+    count, cost = len(weights), partial(reseated_cost, weights)
     order = np.arange(count)
-    for orbital in np.tile(np.argsort(widths), RESEATING_PASSES):
+    for orbital in np.tile(np.argsort(weights.sum(1)), RESEATING_PASSES):
         rest = order[order != orbital]
         order = min(order, *(np.insert(rest, i, orbital) for i in range(count)), key=cost)
     return order if cost(order) < (1 - least_gain) * cost(np.arange(count)) else None
+
+
+def saving(
+    cost: Callable[[np.ndarray, np.ndarray], float], weights: np.ndarray, order: np.ndarray
+) -> float:
+    """The share of the present order's cost that `order` saves."""
+    return 1 - cost(weights, order) / cost(weights, np.arange(len(order)))
