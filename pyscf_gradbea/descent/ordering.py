@@ -10,6 +10,10 @@ NEARBY = 8
 RESEATING_PASSES = 3
 
 
+def _distances(count: int) -> np.ndarray:
+    return abs(np.subtract.outer(*[np.arange(count)] * 2))
+
+
 def fiedler_order(weights: np.ndarray) -> np.ndarray:
     """Orders the nodes of a graph by the second eigenvector of its Laplacian."""
     weights = abs(weights) + 1e-9 * abs(weights).max()  # joins parts that are disconnected
@@ -20,7 +24,7 @@ def fiedler_order(weights: np.ndarray) -> np.ndarray:
 def chain_order(weights: np.ndarray) -> np.ndarray:
     """Fiedler's order, then the best swaps while they lower Σ w_ij |i − j|."""
     order = fiedler_order(weights)
-    distance = abs(np.subtract.outer(*[np.arange(len(order))] * 2))
+    distance = _distances(len(order))
     for _ in range(10 * len(order)):
         w = abs(weights[np.ix_(order, order)]) * (distance > 0)
         cost = w @ distance  # of the orbital now at i, were it at j
@@ -46,13 +50,9 @@ def _moved(order: np.ndarray, start: int, stop: int, choice: float) -> np.ndarra
     return moved
 
 
-def _root_distances(count: int) -> np.ndarray:
-    return np.sqrt(abs(np.subtract.outer(*[np.arange(count)] * 2)))
-
-
 def compact_cost(weights: np.ndarray, order: np.ndarray) -> float:
     """Σ w_ij √|i − j|."""
-    return float(np.vdot(abs(weights[np.ix_(order, order)]), _root_distances(len(order))))
+    return float(np.vdot(abs(weights[np.ix_(order, order)]), np.sqrt(_distances(len(order)))))
 
 
 def compact_order(
@@ -67,7 +67,7 @@ def compact_order(
     if count < 3:
         return None
     order, moves = np.arange(count), MOVES_PER_PAIR * count**2
-    lengths = _root_distances(count)
+    lengths = np.sqrt(_distances(count))
     weights = abs(weights) * (lengths > 0)
     first = cost = np.vdot(weights, lengths)
     allowances = (
