@@ -2,6 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from pyscf_gradbea.descent import loop
 from pyscf_gradbea.descent.run import Run
 from pyscf_gradbea.descent.stopping import converged, descent_stalled
 from pyscf_gradbea.settings import Settings
@@ -31,13 +32,13 @@ def run_with(energies, costs):
             stage="refine" if i else "start",
             energy=energy,
             sweep_energy=energy - cost,
-            discarded_weight=1e-4,
+            discarded_weight=1e-6,
             seconds=i,
         )
         for i, (energy, cost) in enumerate(zip(energies, costs, strict=True))
     )
     progress = SimpleNamespace(history=history, best=SimpleNamespace(energy=min(energies)))
-    return Run(None, Settings(bond_dim=8), None, progress=progress)
+    return Run(None, Settings(bond_dim=8, refine=True), None, progress=progress)
 
 
 @pytest.mark.parametrize(("gain", "done"), [(1e-5, False), (1e-6, True)])
@@ -47,3 +48,14 @@ def test_a_poor_last_cycle_does_not_loosen_the_tolerance(gain, done, cost_of_las
     run = run_with(energies, [1e-3] * 20 + [cost_of_last])
     assert run.tolerance() == pytest.approx(5e-6)
     assert converged(run, "refine") == done
+
+
+@pytest.mark.parametrize(("cost", "attempts"), [(1e-3, 2), (1e-6, 1)])
+def test_a_poor_last_cycle_does_not_earn_a_second_attempt(monkeypatch, cost, attempts):
+    promoted = []
+    monkeypatch.setattr(loop, "worth_a_race", lambda *_: True)
+    monkeypatch.setattr(loop, "race", lambda *_: ["winner", "runner-up"])
+    monkeypatch.setattr(loop, "promote", lambda _, finisher: promoted.append(finisher))
+    monkeypatch.setattr(loop, "_attempt", lambda *_, **__: iter(()))
+    assert loop.optimize(run_with([0, -1e-6, -2e-6, 0.1], [cost] * 3 + [0.1])) == "converged"
+    assert len(promoted) == attempts
