@@ -7,9 +7,11 @@ from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of
 from .localize import localize
 from .mean_field import MeanField
 from .ordering import chain_order, compact_order
+from .pairing import pairing
 
 # Pulay and Hamilton's bounds (1988) on the occupation of a natural orbital that is open.
 OPEN_SHELL = 0.02, 1.98
+DEGENERATE = 1e-3  # between the overlaps of two pairs
 
 
 class Bases:
@@ -33,12 +35,21 @@ class Bases:
         u = np.array(orbitals)
         return u[:, :, chain_order(self._ties(u))]
 
+    def _ordered_whole(self, units: list[np.ndarray]) -> np.ndarray:
+        """The columns of each unit stay side by side."""
+        members = np.repeat(np.eye(len(units)), [unit.shape[1] for unit in units], axis=1)
+        ties = members @ abs(self._ties(np.hstack(units)[None])) @ members.T
+        return np.hstack([units[i] for i in chain_order(ties)])[None]
+
+    def _localized_among(self, orbitals: np.ndarray) -> np.ndarray:
+        return localize(self.factors[0], orbitals, self.rng)
+
     def compacted(self, u: np.ndarray) -> np.ndarray | None:
         """The same orbitals in `compact_order`, if that is another order."""
         order = compact_order(self._ties(u), self.rng)
         return None if order is None else u[:, :, order]
 
-    def _paired(self, orbitals: list[np.ndarray]) -> np.ndarray:
+    def _matched(self, orbitals: list[np.ndarray]) -> np.ndarray:
         """Puts on each site the beta orbital whose density is most like the alpha one's."""
         if len(orbitals) == 2 and self.hamiltonian.spin_free:
             alpha, beta = (np.einsum("pij,ij->pj", self.factors[0] @ u, u) for u in orbitals)
@@ -55,8 +66,8 @@ class Bases:
     def localized(self) -> np.ndarray:
         identity = np.eye(self.hamiltonian.norb)
         if self.hamiltonian.spin_free:
-            return self._ordered([localize(self.factors[0], identity, self.rng)] * len(self.spins))
-        return self._paired([localize(factors, identity, self.rng) for factors in self.factors])
+            return self._ordered([self._localized_among(identity)] * len(self.spins))
+        return self._matched([localize(factors, identity, self.rng) for factors in self.factors])
 
     def split_localized(self, mean_field: MeanField) -> np.ndarray:
         """Doubly occupied, singly occupied and empty orbitals, each localized among themselves."""
@@ -67,7 +78,7 @@ class Bases:
             natural = np.linalg.eigh(-density)[1]
             groups = np.hsplit(natural, [nelec[spin]] if apart else sorted(nelec))
             orbitals.append(np.hstack([localize(self.factors[spin], g, self.rng) for g in groups]))
-        return self._paired(orbitals)
+        return self._matched(orbitals)
 
     def open_shell(self, mean_field: MeanField) -> np.ndarray | None:
         """The closed, open and empty natural orbitals of a broken-symmetry mean field, each
@@ -78,8 +89,28 @@ class Bases:
         cuts, (alpha, beta) = np.searchsorted(occupations, OPEN_SHELL), self.hamiltonian.nelec
         if cuts[1] - cuts[0] in (abs(alpha - beta), len(occupations)):
             return None
-        groups = [localize(self.factors[0], g, self.rng) for g in np.hsplit(natural, cuts)]
+        groups = [self._localized_among(group) for group in np.hsplit(natural, cuts)]
         return self._ordered([np.hstack(groups)] * len(self.spins))
+
+    def paired(self, mean_field: MeanField) -> np.ndarray | None:
+        """The natural orbitals of a broken-symmetry mean field, each open one beside its partner,
+        so that a small D holds the determinant however far they spread. None if it has no pair, or
+        if each spin has its own orbitals, where `split_localized` does the same."""
+        if len(self.spins) == 2:
+            return None
+        found = pairing(mean_field.density, self.hamiltonian.nelec, OPEN_SHELL[1] - 1)
+        if not found.overlaps.size:
+            return None
+        pairs, units = np.array([found.bonding, found.antibonding]), []
+        shell_starts = np.flatnonzero(-np.diff(found.overlaps) > DEGENERATE) + 1
+        for shell in np.split(pairs, shell_starts, axis=2):  # only equal pairs mix at no cost
+            one_spin = mean_field.density[0] @ shell[0]
+            one_spin /= np.linalg.norm(one_spin, axis=0)
+            turn = one_spin.T @ self._localized_among(one_spin)
+            units += list((shell @ turn).T)
+        for group in (found.closed, found.single, found.empty):
+            units += list(self._localized_among(group).T[:, :, None])
+        return self._ordered_whole(units)
 
     def natural(self, u: np.ndarray, density: np.ndarray) -> np.ndarray:
         """From a correlated state's density matrix in the orbitals u."""

@@ -5,7 +5,7 @@ choices matter more than anything that follows.
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +46,14 @@ class Trials:
         self.run, self.sector = run, run.engine.sector
         self.bond_dim = min(run.settings.bond_dim, TRIAL_BOND_DIM)
         self.done: list[Trial] = []
-        self.bases: Bases | None = None
+        self.mean_fields: list[MeanField] = []
+
+    @cached_property
+    def bases(self) -> Bases | None:
+        """None if the caller has chosen the orbitals."""
+        run, start = self.run, self.run.settings.start
+        automatic = isinstance(start, str) and start == "auto"
+        return Bases(run.hamiltonian, run.settings.unrestricted, run.rng) if automatic else None
 
     @property
     def best(self) -> Trial:
@@ -60,11 +67,9 @@ class Trials:
         return noise if determinant is None else superpose(determinant, noise, ADMIXTURE)
 
     def first_orbitals(self, lowest: MeanField) -> Iterator[Candidate]:
-        settings = self.run.settings
-        u = settings.given_rotation(self.sector.norb)
+        u = self.run.settings.given_rotation(self.sector.norb)
         yield "given orbitals", u, self.near(u, lowest)
-        if isinstance(settings.start, str) and settings.start == "auto":
-            self.bases = bases = Bases(self.run.hamiltonian, settings.unrestricted, self.run.rng)
+        if bases := self.bases:
             if (opened := bases.open_shell(lowest)) is not None:
                 yield OPEN_SHELL, opened, self.near(opened, lowest)
             u = bases.localized()
@@ -111,7 +116,7 @@ class Trials:
         """Each round builds on the best so far. The likeliest come first, in case time is short."""
         if self.run.engine.resources.lanes > 1:
             self.run.engine.start_assistant()
-        lowest, *others = mean_fields(self.run.hamiltonian, self.run.rng)
+        lowest, *others = self.mean_fields = mean_fields(self.run.hamiltonian, self.run.rng)
         for candidates in (
             self.first_orbitals(lowest),
             self.compact_orbitals(lowest),
@@ -119,6 +124,18 @@ class Trials:
             self.other_states(others),
         ):
             side_by_side(self.run, self.while_time_allows(candidates))
+
+    def rescue(self, energy: float) -> bool:
+        """Tries paired orbitals if `energy` is above the mean field, and says whether they beat it.
+
+        They hold the mean field at any D, but gain least from a larger D and from the descent, so
+        as an ordinary trial they would win where they end higher.
+        """
+        lowest = self.mean_fields[0]
+        if energy <= lowest.energy or not self.bases or (u := self.bases.paired(lowest)) is None:
+            return False
+        self.attempt("paired orbitals", u, self.near(u, lowest), self.run)
+        return self.best.swept.energy < energy
 
 
 def converge_in(
@@ -137,20 +154,30 @@ def converge_in(
     return converge(partial(run.sweep, u), state, bond_dim, precision, hurried, negligible)
 
 
-def first_cycle_from(run: Run, point: Point) -> None:
+def _first_dmrg(run: Run, u: np.ndarray, state: MPS) -> Swept:
     def hurried() -> bool:
         return run.settings.max_cycle > 0 and run.time_used() > TIME_SHARE
 
-    swept = converge_in(run, point.u, point.state, run.settings.bond_dim, 0.5, hurried)
-    run.record("start", point.u, swept)
+    return converge_in(run, u, state, run.settings.bond_dim, 0.5, hurried)
+
+
+def first_cycle_from(run: Run, point: Point) -> None:
+    run.record("start", point.u, _first_dmrg(run, point.u, point.state))
 
 
 def first_cycle(run: Run) -> list[Trial]:
     """Returns the best trial in each of the orbitals tried, lowest first."""
     trials = Trials(run)
+
+    def converged_best() -> tuple[np.ndarray, Swept]:
+        return trials.best.u, _first_dmrg(run, trials.best.u, trials.best.swept.state)
+
     try:
         trials.try_all()
-        first_cycle_from(run, Point(trials.best.u, *trials.best.swept[:2]))
+        u, swept = converged_best()
+        if trials.rescue(swept.energy):
+            u, swept = converged_best()
+        run.record("start", u, swept)
     finally:
         if trials.done and not run.progress:  # stopped early, so a trial is the best there is
             run.record("trial", trials.best.u, trials.best.swept)

@@ -1,14 +1,18 @@
 """The orbitals and orders that the start tries."""
 
+import io
+
 import numpy as np
 import pytest
-from pyscf import gto
-from systems import hydrogen_chain, mean_field, shared
+from pyscf import gto, scf
+from systems import hydrogen_chain, mean_field, random_rotation, shared
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, fcidump, lattice
+from pyscf_gradbea.descent import start
 from pyscf_gradbea.descent.bases import Bases
 from pyscf_gradbea.descent.mean_field import mean_fields
 from pyscf_gradbea.descent.ordering import compact_order, reseated_order
+from pyscf_gradbea.descent.pairing import pairing
 from pyscf_gradbea.hamiltonian.source import from_pyscf
 
 
@@ -33,6 +37,60 @@ def test_a_stretched_bond_gets_an_open_orbital_on_each_atom(unrestricted):
 @pytest.mark.parametrize("spacing", [0.7, 3.0], ids=["all closed", "all open"])
 def test_no_open_shell_trial_repeats_another(spacing):
     assert open_shell_orbitals(hydrogen_chain(4, spacing))[0] is None
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_determinant_falls_into_pairs(seed):
+    rng = np.random.default_rng(seed)
+    norb = rng.integers(1, 9)
+    nelec = tuple(rng.integers(norb + 1, size=2))
+    occupied = [u[:, :count] for u, count in zip(random_rotation(rng, 2, norb), nelec)]
+    density = np.array([x @ x.T for x in occupied])
+    bonding, antibonding, overlaps, closed, single, empty = pairing(density, nelec, 1 - 1e-6)
+    u = np.hstack([bonding, antibonding, closed, single, empty])
+    assert u.T @ u == pytest.approx(np.eye(norb), abs=1e-9)
+    cos, sin = np.sqrt([(1 + overlaps) / 2, (1 - overlaps) / 2])
+    fewer, more = density[np.argsort(nelec, kind="stable")]
+    for expected, orbitals in (
+        (fewer, np.hstack([cos * bonding - sin * antibonding, closed])),
+        (more, np.hstack([cos * bonding + sin * antibonding, closed, single])),
+    ):
+        assert orbitals @ orbitals.T == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.fixture(scope="module")
+def neel_energy():
+    """PySCF's UHF on the 4 × 4 Hubbard model at U = 4."""
+    mf = scf.UHF(gto.M(verbose=0))
+    mf.mol.nelectron, mf.mol.incore_anyway = 16, True
+    mf.get_hcore = lambda *_: lattice.hubbard(4, 4, 4).h1
+    mf.get_ovlp = lambda *_: np.eye(16)
+    mf._eri = np.zeros((16,) * 4)
+    np.fill_diagonal(mf._eri, 4)
+    up = np.indices((4, 4)).sum(0).ravel() % 2 * 1.0
+    return mf.kernel(np.array([np.diag(up), np.diag(1 - up)]))
+
+
+@pytest.mark.parametrize(
+    ("symmetry", "bond_dim", "rescued"), [("sz", 8, True), ("su2", 8, True), ("su2", 64, False)]
+)
+def test_paired_orbitals_rescue_a_start_above_the_mean_field(
+    monkeypatch, neel_energy, symmetry, bond_dim, rescued
+):
+    """At D = 64 the sites pass the mean field, though their trial at D = 32 does not."""
+    monkeypatch.setattr(start, "TIME_SHARE", -1)  # as if there were time for one trial only
+    log, model = io.StringIO(), lattice.hubbard(4, 4, 4)
+    options = {"bond_dim": bond_dim, "symmetry": symmetry, "max_cycle": 0, "verbose": 4}
+    opt = GradBEAOrbitalOptimizer(model, stdout=log, **options).run()
+    assert -13.6219 < opt.e_start < neel_energy
+    assert ("paired orbitals" in log.getvalue()) == rescued
+
+
+@pytest.mark.parametrize(("spacing", "unrestricted"), [(0.7, False), (3.0, True)])
+def test_no_paired_trial_repeats_the_split_localized_one(spacing, unrestricted):
+    rng, mf = np.random.default_rng(0), mean_field(hydrogen_chain(4, spacing))
+    hamiltonian = from_pyscf(mf)[0]
+    assert Bases(hamiltonian, unrestricted, rng).paired(mean_fields(hamiltonian, rng)[0]) is None
 
 
 def test_the_lowest_mean_field_of_fe4s4_has_two_delocalized_pairs_and_no_hole_on_sulfur():
