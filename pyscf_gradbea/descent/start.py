@@ -46,7 +46,10 @@ class Trials:
         self.run, self.sector = run, run.engine.sector
         self.bond_dim = min(run.settings.bond_dim, TRIAL_BOND_DIM)
         self.done: list[Trial] = []
-        self.mean_fields: list[MeanField] = []
+
+    @cached_property
+    def mean_fields(self) -> list[MeanField]:
+        return mean_fields(self.run.hamiltonian, self.run.rng)
 
     @cached_property
     def bases(self) -> Bases | None:
@@ -116,7 +119,7 @@ class Trials:
         """Each round builds on the best so far. The likeliest come first, in case time is short."""
         if self.run.engine.resources.lanes > 1:
             self.run.engine.start_assistant()
-        lowest, *others = self.mean_fields = mean_fields(self.run.hamiltonian, self.run.rng)
+        lowest, *others = self.mean_fields
         for candidates in (
             self.first_orbitals(lowest),
             self.compact_orbitals(lowest),
