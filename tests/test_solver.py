@@ -8,7 +8,7 @@ from pyscf import ao2mo, gto, mcscf, mrpt, scf
 from systems import hydrogen_chain, mean_field, random_hamiltonian, workers_of
 
 from pyscf_gradbea import GradBEASolver, Hamiltonian, lattice
-from pyscf_gradbea.descent import energy_stage
+from pyscf_gradbea.descent import energy_stage, proposals
 
 
 def molecule(atom, basis="6-31g", **options):
@@ -187,9 +187,9 @@ def test_a_new_constant_only_shifts_a_truncated_energy():
 
 def test_a_run_that_ended_on_a_poor_order_still_follows_the_hamiltonian(monkeypatch):
     """That order's truncation costs far more than the held state's, and must not set the bar."""
-    monkeypatch.setattr(energy_stage, "compact_order", lambda *_: np.r_[0:8:2, 1:8:2])
+    monkeypatch.setattr(proposals, "compact_order", lambda *_: np.r_[0:8:2, 1:8:2])
     monkeypatch.setattr(energy_stage, "REORDER_INTERVAL", 0)
-    monkeypatch.setattr(energy_stage, "GATE_SWEEPS", 0)
+    monkeypatch.setattr(proposals, "GATE_SWEEPS", 0)
     chain = mcscf.CASCI(mean_field(hydrogen_chain(8, 2.0)), 8, 8)
     h1, eri = chain.get_h1eff()[0], chain.get_h2eff()
     solver = GradBEASolver(bond_dim=4, max_cycle=4, verbose=0)

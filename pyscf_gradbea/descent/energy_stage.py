@@ -10,19 +10,16 @@ from ..mps.state import MPS
 from .direction import LBFGS, largest_angle, preconditioner
 from .energy_gradient import energy_gradient
 from .line_search import MAX_ANGLE
-from .ordering import compact_cost, compact_order, reseated_cost, reseated_order, saving
+from .proposals import Proposer
 from .records import Point
 from .run import Run
 from .schedules import cycle_sweeps, davidson_threshold, relaxing_sweeps
-from .two_mode import disentangle_bonds, sort_modes
 
 FIRST_ANGLE = 0.03
 # One-site sweeps keep each sector's share of D, so every few steps a two-site sweep deals anew.
 REGROW_INTERVAL = 4
 # Small steps never change the order of the orbitals, so a new one is proposed now and then.
-REORDER_INTERVAL, GATE_SWEEPS = 7, 3
-# Shares of its own cost that each kind of order must save. With neither, gates alone propose one.
-LEAST_COMPACT_GAIN, LEAST_RESEATED_GAIN = 0.1, 0.01
+REORDER_INTERVAL = 7
 PROBATION, MAX_PROBATION = 3, 8  # steps that a new order gets to beat the old
 
 
@@ -84,15 +81,6 @@ class Search:
         if lower:
             self.held, self.gradient = tried, gradient
 
-    def rival(self, order: np.ndarray | None) -> "Search":
-        """A search from the modes in `order`, or as they are, after some sweeps of gates."""
-        u, state, _ = self.held
-        if order is not None:
-            u, state = sort_modes(self.run, u, state, order)
-        for _ in range(GATE_SWEEPS):
-            u, state = disentangle_bonds(self.run, u, state)
-        return Search(self.run, u, state, regrow=True)
-
 
 def _probation(rival: Search, to_beat: float) -> Iterator[None]:
     """A few steps, and more while the rival is behind but on course to catch up."""
@@ -111,24 +99,19 @@ def energy_cycles(run: Run) -> Iterator[None]:
     run.engine.start_assistant()
     u, state, _ = run.best if run.leading else run.current
     search = Search(run, u, state, regrow=False)
-    interval = REORDER_INTERVAL
-    compact_gain, reseated_gain = LEAST_COMPACT_GAIN, LEAST_RESEATED_GAIN
+    proposer, interval = Proposer(run), REORDER_INTERVAL
     yield
     while True:
         for _ in range(interval):
             search.step()
             yield
-        ties = run.engine.mutual_information(search.held.state)
-        compact = compact_order(ties, run.rng, compact_gain)
-        order = reseated_order(ties, reseated_gain) if compact is None else compact
-        rival = search.rival(order)
+        proposal = proposer.propose(search.held)
+        rival = Search(run, proposal.u, proposal.state, regrow=True)
         yield
         yield from _probation(rival, search.held.energy)
         if rival.held.energy < search.held.energy:
             search, interval = rival, REORDER_INTERVAL
-        elif order is None:
+        elif proposal.kind == "gates":
             interval *= 2
-        elif order is compact:  # the next must promise more, or it would be the same one again
-            compact_gain += saving(compact_cost, ties, order)
         else:
-            reseated_gain += saving(reseated_cost, ties, order)
+            proposer.reject(proposal)

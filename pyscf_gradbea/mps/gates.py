@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from .schmidt import Spectrum, count_kept, schmidt_form, singular_values, svd
+from .schmidt import Spectrum, count_kept, schmidt_form, singular_values, svd, weighted
 from .spin import hoppings
 from .state import LOCAL_STATES, MPS, Key, Label, Site, fuse
 from .transfer import links
@@ -108,19 +108,23 @@ class Bond:
 
         return spectrum
 
-    def split(self, angles: np.ndarray, bond_dim: int) -> tuple[Site, Site]:
-        """The rotated sites, of which the first is left-canonical."""
+    def decompose(self, angles: np.ndarray, bond_dim: int) -> tuple[Site, Spectrum, Site]:
+        """The rotated sites, left- and right-canonical, and the Schmidt values between them."""
         parts = {label: svd(matrix[0]) for label, matrix in self._matrices(angles[None]).items()}
         kept = count_kept({label: part[1] for label, part in parts.items()}, bond_dim, 1e-12)
         norm = np.sqrt(sum(np.sum(parts[a][1][:count] ** 2) for a, count in kept.items()))
         first: Site = {}
         second: Site = {}
         for label, count in kept.items():
-            u, s, vt = parts[label]
+            u, _, vt = parts[label]
             first |= {key: u[rows, :count] for key, rows in self.rows[label].items()}
-            weighted = s[:count, None] / norm * vt[:count]
-            second |= {key: weighted[:, columns] for key, columns in self.columns[label].items()}
-        return first, second
+            second |= {key: vt[:count, columns] for key, columns in self.columns[label].items()}
+        return first, {a: parts[a][1][:count] / norm for a, count in kept.items()}, second
+
+    def split(self, angles: np.ndarray, bond_dim: int) -> tuple[Site, Site]:
+        """The rotated sites, of which the first is left-canonical."""
+        first, spectrum, second = self.decompose(angles, bond_dim)
+        return first, weighted(second, spectrum, 0)
 
 
 def _extent(places: dict[Key, slice]) -> int:

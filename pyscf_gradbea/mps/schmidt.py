@@ -52,6 +52,12 @@ def count_kept(spectrum: Spectrum, bond_dim: int | None, cutoff: float) -> dict[
     return {label: int(count) for label, count in zip(spectrum, counts) if count}
 
 
+def weighted(site: Site, spectrum: Spectrum, side: int) -> Site:
+    """The site times the values on its left (side 0) or right (side 2) bond."""
+    shape = (1, -1) if side else (-1, 1)
+    return {key: block * spectrum[key[side]].reshape(shape) for key, block in site.items()}
+
+
 def _left_canonical(state: MPS) -> list[Site]:
     sites: list[Site] = []
     carried = {state.sector.first_label: np.ones((1, 1))}

@@ -11,7 +11,7 @@ from systems import hydrogen_chain, mean_field, shared
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import fcidump, lattice
 from pyscf_gradbea.backend.engine import Engine
-from pyscf_gradbea.descent import energy_stage, loop, two_mode
+from pyscf_gradbea.descent import energy_stage, loop, proposals, two_mode
 from pyscf_gradbea.descent.records import Point
 from pyscf_gradbea.errors import OutOfTime
 
@@ -100,17 +100,21 @@ def whole_molecule(atom, basis="sto-3g", spin=0):
 
 
 def test_an_order_that_lost_is_not_proposed_again(monkeypatch):
-    """False ties promise a large gain from tearing up a chain that is in its best order."""
-    torn = np.argsort(np.r_[0:8:2, 1:8:2])
-    ties = (np.eye(8, k=1) + np.eye(8, k=-1))[np.ix_(torn, torn)]
-    orders, rival = [], energy_stage.Search.rival
+    """Each kind promises a large gain from tearing up a chain that is in its best order."""
+    order = np.r_[0:8:2, 1:8:2]
+    ties = (np.eye(8, k=1) + np.eye(8, k=-1))[np.ix_(*[np.argsort(order)] * 2)]
+    made, propose = [], proposals.Proposer.propose
     monkeypatch.setattr(Engine, "mutual_information", lambda *_: ties)
-    monkeypatch.setattr(energy_stage, "GATE_SWEEPS", 0)
+    monkeypatch.setattr(proposals, "sifted_order", lambda *_: (order, 0.5))
+    monkeypatch.setattr(proposals, "GATE_SWEEPS", 0)
+    monkeypatch.setattr(
+        proposals.Proposer, "propose", lambda *x: made.append(propose(*x)) or made[-1]
+    )
     monkeypatch.setattr(energy_stage, "REORDER_INTERVAL", 1)
-    monkeypatch.setattr(energy_stage.Search, "rival", lambda s, x: orders.append(x) or rival(s, x))
+    monkeypatch.setattr(energy_stage, "MAX_PROBATION", 1)
     model = lattice.hubbard(8, 1, 8, periodic=False)
     Optimizer(model, bond_dim=4, start="given", max_cycle=22, conv_tol=0, verbose=0).run()
-    assert [order is None for order in orders[:3]] == [False, False, True]  # each kind once
+    assert [proposal.kind for proposal in made[:4]] == ["compact", "shallow", "deep", "gates"]
 
 
 def test_one_orbital():
