@@ -1,9 +1,13 @@
 """Orders for the chain, from the weights that tie each pair of orbitals."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 MOVES_PER_PAIR = 25
 NEARBY = 8
+RESEATING_PASSES = 3
 
 
 def _distances(count: int) -> np.ndarray:
@@ -79,6 +83,29 @@ def compact_order(
     return order if cost < (1 - least_gain) * first else None
 
 
-def compact_saving(weights: np.ndarray, order: np.ndarray) -> float:
-    """The share of the present order's `compact_cost` that `order` saves."""
-    return 1 - compact_cost(weights, order) / compact_cost(weights, np.arange(len(order)))
+def reseated_cost(weights: np.ndarray, order: np.ndarray) -> float:
+    """Σ w_ij d_ij, where in d each orbital is as wide as the sum of its ties.
+
+    One that is hardly correlated then costs nothing to pass, as in DMRG, and can sit by its
+    partners; the BEA pushes it to the chain's end.
+    """
+    widths, places = weights.sum(1)[order], np.empty(len(order))
+    places[order] = np.cumsum(widths) - widths / 2
+    return float(np.vdot(weights, abs(places[:, None] - places)))
+
+
+def reseated_order(weights: np.ndarray, least_gain: float) -> np.ndarray | None:
+    """Moves one orbital at a time to lower `reseated_cost`. None if it saves too little."""
+    count, cost = len(weights), partial(reseated_cost, weights)
+    order = np.arange(count)
+    for orbital in np.tile(np.argsort(weights.sum(1)), RESEATING_PASSES):
+        rest = order[order != orbital]
+        order = min(order, *(np.insert(rest, i, orbital) for i in range(count)), key=cost)
+    return order if cost(order) < (1 - least_gain) * cost(np.arange(count)) else None
+
+
+def saving(
+    cost: Callable[[np.ndarray, np.ndarray], float], weights: np.ndarray, order: np.ndarray
+) -> float:
+    """The share of the present order's cost that `order` saves."""
+    return 1 - cost(weights, order) / cost(weights, np.arange(len(order)))

@@ -6,14 +6,14 @@ import numpy as np
 
 from ..mps.sifting import sifted_order
 from ..mps.state import MPS
-from .ordering import compact_order, compact_saving
+from .ordering import compact_cost, compact_order, reseated_cost, reseated_order, saving
 from .records import Point
 from .run import Run
 from .two_mode import disentangle_bonds, sort_modes
 
 GATE_SWEEPS = 3
 # Shares of its own cost that an order must save. With none that does, gates alone propose one.
-LEAST_COMPACT_SAVING, LEAST_SIFTED_SAVING = 0.1, 0.01
+LEAST_SAVINGS = {"compact": 0.1, "reseated": 0.01, "shallow": 0.01, "deep": 0.01}
 # A state knows nothing of what D has dropped, so sifting cuts it to these shares of D. The shallow
 # cut is nearer the truth; the deep one depends less on the order that the state was made in.
 CUTS = {"shallow": 3 / 4, "deep": 1 / 2}
@@ -29,25 +29,41 @@ class Proposal(NamedTuple):
 class Proposer:
     def __init__(self, run: Run) -> None:
         self.run = run
-        self.least = {"compact": LEAST_COMPACT_SAVING} | dict.fromkeys(CUTS, LEAST_SIFTED_SAVING)
+        self.least = dict(LEAST_SAVINGS)
+        # These take turns, or one that always promises a little would shut out the others.
+        self.queue = ["reseated", *CUTS]
 
     def _after_gates(self, u: np.ndarray, state: MPS) -> tuple[np.ndarray, MPS]:
         for _ in range(GATE_SWEEPS):
             u, state = disentangle_bonds(self.run, u, state)
         return u, state
 
+    def _order(self, kind: str, state: MPS, ties: np.ndarray) -> tuple[np.ndarray | None, float]:
+        """An order of this kind, if any promises enough, and the share of its cost it saves."""
+        run, least = self.run, self.least[kind]
+        if kind in CUTS:
+            kept = max(1, int(CUTS[kind] * state.bond_dim))
+            sifted, saved = sifted_order(state, kept, run.engine.check_deadline)
+            return (sifted if saved > least else None), saved
+        if kind == "compact":
+            order, cost = compact_order(ties, run.rng, least), compact_cost
+        else:
+            order, cost = reseated_order(ties, least), reseated_cost
+        return order, 0.0 if order is None else saving(cost, ties, order)
+
     def propose(self, held: Point) -> Proposal:
         """The first kind of order that promises enough."""
-        run, (u, state, _) = self.run, held
-        ties = run.engine.mutual_information(state)
-        if (order := compact_order(ties, run.rng, self.least["compact"])) is not None:
-            moved = self._after_gates(*sort_modes(run, u, state, order))
-            return Proposal(*moved, "compact", compact_saving(ties, order))
-        for kind, share in CUTS.items():
-            kept = max(1, int(share * state.bond_dim))
-            order, saving = sifted_order(state, kept, run.engine.check_deadline)
-            if saving > self.least[kind]:  # no gates, which would push weak orbitals back out
-                return Proposal(*sort_modes(run, u, state, order), kind, saving)
+        u, state, _ = held
+        ties = self.run.engine.mutual_information(state)
+        for kind in ("compact", *self.queue):
+            order, saved = self._order(kind, state, ties)
+            if order is None:
+                continue
+            self.queue.sort(key=lambda waiting: waiting == kind)
+            moved = sort_modes(self.run, u, state, order)
+            if kind not in CUTS:  # after sifting, gates would push weak orbitals back out
+                moved = self._after_gates(*moved)
+            return Proposal(*moved, kind, saved)
         return Proposal(*self._after_gates(u, state), "gates")
 
     def reject(self, proposal: Proposal) -> None:

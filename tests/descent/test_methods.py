@@ -99,8 +99,8 @@ def whole_molecule(atom, basis="sto-3g", spin=0):
     return mean_field(gto.M(atom=atom, basis=basis, spin=spin, verbose=0))
 
 
-def test_an_order_that_lost_is_not_proposed_again(monkeypatch):
-    """Each kind promises a large gain from tearing up a chain that is in its best order."""
+def proposed_kinds(monkeypatch, count):
+    """In a run where each kind promises a large gain from tearing up a chain in its best order."""
     order = np.r_[0:8:2, 1:8:2]
     ties = (np.eye(8, k=1) + np.eye(8, k=-1))[np.ix_(*[np.argsort(order)] * 2)]
     made, propose = [], proposals.Proposer.propose
@@ -113,8 +113,18 @@ def test_an_order_that_lost_is_not_proposed_again(monkeypatch):
     monkeypatch.setattr(energy_stage, "REORDER_INTERVAL", 1)
     monkeypatch.setattr(energy_stage, "MAX_PROBATION", 1)
     model = lattice.hubbard(8, 1, 8, periodic=False)
-    Optimizer(model, bond_dim=4, start="given", max_cycle=22, conv_tol=0, verbose=0).run()
-    assert [proposal.kind for proposal in made[:4]] == ["compact", "shallow", "deep", "gates"]
+    Optimizer(model, bond_dim=4, start="given", max_cycle=26, conv_tol=0, verbose=0).run()
+    return [proposal.kind for proposal in made[:count]]
+
+
+def test_an_order_that_lost_is_not_proposed_again(monkeypatch):
+    assert proposed_kinds(monkeypatch, 5) == ["compact", "reseated", "shallow", "deep", "gates"]
+
+
+def test_kinds_of_order_that_keep_promising_take_turns(monkeypatch):
+    monkeypatch.setattr(proposals, "compact_order", lambda *_: None)
+    monkeypatch.setattr(proposals.Proposer, "reject", lambda *_: None)
+    assert proposed_kinds(monkeypatch, 5) == ["reseated", "shallow", "deep", "reseated", "shallow"]
 
 
 def test_one_orbital():

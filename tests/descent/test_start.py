@@ -11,7 +11,7 @@ from pyscf_gradbea import GradBEAOrbitalOptimizer, fcidump, lattice
 from pyscf_gradbea.descent import start
 from pyscf_gradbea.descent.bases import Bases
 from pyscf_gradbea.descent.mean_field import mean_fields
-from pyscf_gradbea.descent.ordering import compact_order
+from pyscf_gradbea.descent.ordering import compact_order, reseated_order
 from pyscf_gradbea.descent.pairing import pairing
 from pyscf_gradbea.hamiltonian.source import from_pyscf
 
@@ -118,6 +118,17 @@ def test_an_order_that_is_already_compact_is_not_tried_again():
     ties = lattice.hubbard(10, 1, 4, periodic=False).h1
     assert compact_order(ties, np.random.default_rng(0)) is None
     assert compact_order(0 * ties, np.random.default_rng(0)) is None
+
+
+def test_a_weak_orbital_is_reseated_by_its_partner():
+    ties = np.eye(8, k=1)
+    ties[0, 1], ties[0, 5] = 0, 0.05
+    ties += ties.T
+    order = list(reseated_order(ties, 0.01))
+    assert abs(order.index(0) - order.index(5)) == 1
+    assert [orbital for orbital in order if orbital] == list(range(1, 8))
+    assert reseated_order(ties[np.ix_(order, order)], 0.01) is None
+    assert reseated_order(0 * ties, 0.01) is None
 
 
 def test_natural_orbitals_come_from_the_best_trial_so_far_on_a_lattice():
