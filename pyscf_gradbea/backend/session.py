@@ -21,6 +21,7 @@ from .convert import from_block2, to_block2
 from .messages import Integrals, Sweep, Swept
 from .mpo import generator_mpo, hamiltonian_mpo
 from .sweeps import bond_stacks, sweep_in_memory, sweep_through_files
+from .throttle import Throttle
 
 SYMMETRIES = {"su2": SymmetryTypes.SU2, "sz": SymmetryTypes.SZ, "spinless": SymmetryTypes.SGF}
 KRYLOV_ERROR = 1e-4  # as a share of the distance moved: far below TDVP's own error
@@ -34,9 +35,14 @@ def krylov_size(generator: np.ndarray) -> int:
     return size
 
 
+def _use_threads(threads: int) -> None:
+    threading = block2.Global.threading
+    threading.n_threads_op = threading.n_threads_global = threads
+
+
 class Session:
     def __init__(self, scratch: Path, threads: int, mpi: bool) -> None:
-        self.scratch, self.threads = scratch, threads
+        self.scratch, self.throttle = scratch, Throttle(threads, _use_threads)
         self.seconds: dict[str, float] = {}
         self.driver: Any = None
         self.mpo: Any = None
@@ -70,7 +76,7 @@ class Session:
         self.driver = DMRGDriver(
             scratch=str(self.scratch / "block2"),
             symm_type=SYMMETRIES[sector.symmetry],
-            n_threads=self.threads,
+            n_threads=self.throttle.threads,
             stack_mem=stack_bytes,
             fp_codec_cutoff=-1,
             mpi=self.communicator is not None,
@@ -80,8 +86,7 @@ class Session:
         return self.communicator.size if self.communicator else 1
 
     def set_threads(self, threads: int) -> None:
-        threading = block2.Global.threading
-        self.threads = threading.n_threads_op = threading.n_threads_global = threads
+        self.throttle.allow(threads)
 
     def _load(self, state: MPS, sites: int = 1) -> Any:
         with self._timed("transfer"):
@@ -106,10 +111,13 @@ class Session:
         ket = self._load(state, sweeps[0].sites)
         with self._timed("dmrg"):
             problem = self.driver, self.mpo, ket, sweeps
+            self.throttle.watch()
             if self.in_memory:
-                outcome = sweep_in_memory(*problem, self.stacks or bond_stacks(self.driver))
+                stacks = self.stacks or bond_stacks(self.driver)
+                outcome = sweep_in_memory(*problem, stacks, self.throttle.check)
             else:
                 outcome = sweep_through_files(*problem)
+                self.throttle.check()
         return Swept(self._export(ket), *outcome)
 
     def expectation(self, state: MPS) -> float:
@@ -139,7 +147,7 @@ class Session:
         return self._export(ket)
 
     def leftmost_elements(self, form: SchmidtForm, half: int) -> np.ndarray:
-        return leftmost_elements(form, self.threads, half)
+        return leftmost_elements(form, self.throttle.threads, half)
 
     def mutual_information(self, state: MPS) -> np.ndarray:
         return mutual_information(state)

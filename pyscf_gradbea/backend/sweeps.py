@@ -4,7 +4,7 @@ block2 holds one environment at a time, and swaps the others through files on a 
 `sweep_in_memory` gives each bond a stack of its own instead, so that nothing is copied.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -126,18 +126,22 @@ class Environments:
 
 
 def sweep_in_memory(
-    driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep], stacks: list[Any]
+    driver: Any,
+    mpo: Any,
+    ket: Any,
+    sweeps: list[Sweep],
+    stacks: list[Any],
+    after_site: Callable[[], None],
 ) -> Outcome:
     dmrg = _dmrg(driver, mpo, ket, sweeps, n_sweeps=-1)  # only sets it up
     ket.info.bond_dim = max(ket.info.bond_dim, *(sweep.bond_dim for sweep in sweeps))
     environments = Environments(driver.frame, dmrg.me, stacks, ket.info.bond_dim)
     lowest = discarded = None
     for number, sweep in enumerate(sweeps):
-        forward = number % 2 == 0
-        steps = [
-            dmrg.blocking(site, forward, sweep.bond_dim, sweep.noise, sweep.threshold)
-            for site in environments.walk(forward, sweep.sites)
-        ]
+        forward, steps = number % 2 == 0, []
+        for site in environments.walk(forward, sweep.sites):
+            steps.append(dmrg.blocking(site, forward, sweep.bond_dim, sweep.noise, sweep.threshold))
+            after_site()
         if sweep.sites == 2:
             lowest = min(float(step.energies[0]) for step in steps)
             discarded = max(float(step.error) for step in steps)
