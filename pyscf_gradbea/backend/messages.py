@@ -22,13 +22,24 @@ class Integrals(NamedTuple):
     interaction: tuple[np.ndarray, ...] | DensityTerms
 
 
+class Squeeze(NamedTuple):
+    """A penalty on a bond's states past `bond_dim`: at most `strength` times their weight."""
+
+    bond_dim: int
+    strength: float
+
+
 class Sweep(NamedTuple):
-    """`threshold` bounds the square of the Davidson residual."""
+    """`threshold` bounds the square of the Davidson residual.
+
+    A DMRG run with a `squeeze` has only one-site sweeps, and its energy includes the penalty.
+    """
 
     sites: int
     bond_dim: int
     noise: float
     threshold: float
+    squeeze: Squeeze | None = None
 
 
 class Swept(NamedTuple):

@@ -68,6 +68,8 @@ def assemble(driver: Any, sector: Sector, table: ChannelMPO) -> Any:
 
     left_names, right_names = channel_names(b.OpNames.XL, 1), channel_names(b.OpNames.XR, -1)
     left_names[0] = right_names[last] = symbols[0]
+    block_hamiltonian = bs.OpElement(b.OpNames.H, b.SiteIndex(), driver.vacuum, 1.0)
+    left_names[last] = right_names[0] = block_hamiltonian
 
     def vector(kind: Any, names: list[Any], channels: np.ndarray) -> Any:
         found = kind(len(channels))
@@ -107,7 +109,7 @@ def assemble(driver: Any, sector: Sector, table: ChannelMPO) -> Any:
     mpo.tf = bs.TensorFunctions(bs.OperatorFunctions(brs.CG()))
     mpo.basis = driver.ghamil.basis
     mpo.site_op_infos = brs.VectorVectorPLMatInfo([layouts] * norb)
-    mpo.op = bs.OpElement(b.OpNames.H, b.SiteIndex(), driver.vacuum, 1.0)
+    mpo.op = block_hamiltonian
     mpo.left_operator_names = brs.VectorSymbolic(lefts)
     mpo.right_operator_names = brs.VectorSymbolic(rights)
     mpo.tensors = bs.VectorOpTensor(tensors)

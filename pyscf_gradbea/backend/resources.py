@@ -25,6 +25,8 @@ ASSISTANT_NORB = 20  # a smaller or a product MPO is built too fast to be worth 
 ASSISTANT_MEGABYTES = 300
 TRIAL_BOND_DIM = 32  # below this a sweep's time is mostly overhead
 LANE_MEGABYTES = 2000  # a trial that needs more is large enough to keep threads busy
+WIDENINGS = 2, 1.5  # of D for a squeeze, which gains little from less
+WIDENING_MEGABYTES = 1000  # a squeeze gains a few percent of the error, and is not worth more
 
 
 class Resources(NamedTuple):
@@ -37,6 +39,7 @@ class Resources(NamedTuple):
     stack_bytes: int
     in_memory: bool  # whether DMRG keeps its environments there, and not in scratch files
     product_mpo: bool
+    wide_bond_dim: int  # the largest that a squeeze may use; the run's own if there is no room
     megabytes: float  # the estimated peak, with the environments if they take memory
 
 
@@ -81,6 +84,18 @@ def estimate_megabytes(
     copies = (8 if sector.symmetry == "spinless" else 24) * (1 if product_mpo else 2)
     working = copies * channels * operator
     return 400 + (fixed + working) / MB, 0.7 * norb * channels * operator / MB
+
+
+def _widening(
+    hamiltonian: Hamiltonian, sector: Sector, bond_dim: int, product_mpo: bool, spare: float
+) -> tuple[int, float]:
+    """The bond dimension for a squeeze, and the megabytes that it adds."""
+    narrow = sum(estimate_megabytes(hamiltonian, sector, bond_dim, product_mpo))
+    for wide in (int(factor * bond_dim) for factor in WIDENINGS):
+        extra = sum(estimate_megabytes(hamiltonian, sector, wide, product_mpo)) - narrow
+        if 0 < extra < min(spare, WIDENING_MEGABYTES):
+            return wide, extra
+    return bond_dim, 0.0
 
 
 def available_megabytes() -> float:
@@ -151,19 +166,32 @@ def plan_resources(
     fits = ranks == 1 and memory + room < min(limit, available_megabytes())
     root = _scratch_root(room, fits)
     in_memory = fits and not os.environ.get("GRADBEA_SCRATCH") and _address_space_is_free()
-    # Only address space: pages of block2's stack that are never used cost nothing.
-    stack_bytes = int(min(max(1000, 2 * memory), 0.8 * psutil.virtual_memory().total / MB) * MB)
     peak = memory + scratch * (in_memory or root == SHARED_MEMORY)
-    assistant, lanes = 0, 1
+    assistant, lanes, free = 0, 1, min(limit, available_megabytes())
     if threads > 1 and ranks == 1 and not product_mpo and sector.norb >= ASSISTANT_NORB:
-        spare = min(limit, available_megabytes()) - peak
+        spare = free - peak
         extra = ASSISTANT_MEGABYTES + memory / 10  # for its half of the two-particle density
         trial = sum(estimate_megabytes(hamiltonian, sector, TRIAL_BOND_DIM, product_mpo))
         if extra < spare:
             assistant, peak = threads // 2, peak + extra
         if trial < min(spare - extra, LANE_MEGABYTES):
             lanes, peak = 2, peak + trial
-    launcher = _launcher(ranks)
+    spare = free - peak
+    if not in_memory:
+        spare = min(spare, shutil.disk_usage(root).free / MB - room)
+    wide, extra = _widening(hamiltonian, sector, bond_dim, product_mpo, spare)
+    # Only address space: pages of block2's stack that are never used cost nothing.
+    stack = min(max(1000, 2 * (memory + extra)), 0.8 * psutil.virtual_memory().total / MB)
     return Resources(
-        threads, assistant, lanes, ranks, launcher, root, stack_bytes, in_memory, product_mpo, peak
+        threads=threads,
+        assistant_threads=assistant,
+        lanes=lanes,
+        ranks=ranks,
+        launcher=_launcher(ranks),
+        scratch_root=root,
+        stack_bytes=int(stack * MB),
+        in_memory=in_memory,
+        product_mpo=product_mpo,
+        wide_bond_dim=wide,
+        megabytes=peak + extra,
     )

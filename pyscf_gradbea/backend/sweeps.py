@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import block2
 
 from .messages import Sweep
+from .penalty import penalize
 
 INDEX_BYTES, INDEX_BYTES_PER_STATE = 1 << 18, 4000  # for the tables that locate a bond's blocks
 EMPTY_STACK = bytes(16)  # as a file
@@ -41,7 +42,30 @@ def _dmrg(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep], **options: Any) 
     return dmrg
 
 
+def _squeeze_through_files(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep]) -> Outcome:
+    """Site by site, since each new environment is changed before it is used."""
+    dmrg = _dmrg(driver, mpo, ket, sweeps, n_sweeps=-1)  # only sets it up
+    moving, first_rank = dmrg.me, driver.mpi is None or driver.mpi.rank == 0
+    moving.init_environments(False)
+    for number, sweep in enumerate(sweeps):
+        forward = number % 2 == 0
+        filename = moving.get_left_partition_filename
+        filename = filename if forward else moving.get_right_partition_filename
+        moving.prepare()
+        for site in range(moving.n_sites)[:: 1 if forward else -1]:
+            moving.move_to(site)
+            if first_rank and sweep.squeeze and penalize(moving, site, forward, sweep.squeeze):
+                driver.frame.save_data(1, filename(site, False))
+            step = dmrg.blocking(site, forward, sweep.bond_dim, sweep.noise, sweep.threshold)
+    moving.remove_partition_files()
+    if driver.mpi is not None:
+        driver.mpi.barrier()
+    return Outcome(float(step.energies[0]))
+
+
 def sweep_through_files(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep]) -> Outcome:
+    if any(sweep.squeeze for sweep in sweeps):
+        return _squeeze_through_files(driver, mpo, ket, sweeps)
     two_site = sum(sweep.sites == 2 for sweep in sweeps)
     switch = two_site if 0 < two_site < len(sweeps) else None
     dmrg = _dmrg(driver, mpo, ket, sweeps, n_sweeps=len(sweeps), twosite_to_onesite=switch)
@@ -140,6 +164,8 @@ def sweep_in_memory(
     for number, sweep in enumerate(sweeps):
         forward, steps = number % 2 == 0, []
         for site in environments.walk(forward, sweep.sites):
+            if sweep.squeeze:
+                penalize(dmrg.me, site, forward, sweep.squeeze)
             steps.append(dmrg.blocking(site, forward, sweep.bond_dim, sweep.noise, sweep.threshold))
             after_site()
         if sweep.sites == 2:

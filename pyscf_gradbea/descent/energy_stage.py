@@ -95,10 +95,11 @@ def _probation(rival: Search, to_beat: float) -> Iterator[None]:
                 return
 
 
-def energy_cycles(run: Run) -> Iterator[None]:
+def energy_cycles(run: Run, state: MPS | None = None) -> Iterator[None]:
+    """From the attempt's own point, or from another `state` in its orbitals."""
     run.engine.start_assistant()
-    u, state, _ = run.best if run.leading else run.current
-    search = Search(run, u, state, regrow=False)
+    held = run.best if run.leading else run.current
+    search = Search(run, held.u, state or held.state, regrow=False)
     proposer, interval = Proposer(run), REORDER_INTERVAL
     yield
     while True:

@@ -8,8 +8,9 @@ from .energy_stage import energy_cycles
 from .entropy_stage import fast_cycles, paper_cycles
 from .race import promote, race, worth_a_race
 from .run import Run
+from .squeeze import squeezed
 from .start import first_cycle, first_cycle_from
-from .stopping import converged, descent_over, descent_spent
+from .stopping import converged, descent_over, descent_spent, squeeze_due
 from .two_mode import fiedler_reordering, swap_layers, two_mode_cycles
 
 NEGLIGIBLE_COST = 1e-5  # of the truncation, below which no second attempt is worth its time
@@ -30,16 +31,33 @@ def _descent(run: Run, least: int = 0) -> Iterator[None]:
         least -= 1
 
 
+def _refinement(run: Run) -> Iterator[None]:
+    """The squeeze comes late, since new orders would lose to the squeezed state or undo it."""
+    assert run.progress
+    cycles, squeeze_left = energy_cycles(run), run.progress.stop_reason != "converged"
+    while True:
+        if squeeze_left and squeeze_due(run):
+            squeeze_left = False
+            yield
+            if narrow := squeezed(run, run.best):
+                rival = energy_cycles(run, narrow)
+                next(rival)
+                if run.current is run.best:
+                    cycles = rival
+        if converged(run, "refine"):
+            return
+        yield
+        next(cycles)
+
+
 def _attempt(run: Run, won_race: bool = False) -> Iterator[None]:
     yield from _descent(run)
     if won_race and run.best.energy >= run.cycles[0].energy and not descent_spent(run):
         # What paid at the race's small D does not at the full one, so the start gets its turn.
         run.return_to_best()
         yield from _descent(run, least=1)
-    refinement = energy_cycles(run)
-    while run.settings.refine and not converged(run, "refine"):
-        yield
-        next(refinement)
+    if run.settings.refine:
+        yield from _refinement(run)
 
 
 def _stages(run: Run, restart: bool) -> Iterator[None]:

@@ -13,6 +13,9 @@ PATIENCE = 30  # cycles, within which a trailing attempt must be on course to ta
 # the energy stage gains more in the same time.
 CYCLE_SHARE, TIME_SHARE = 1 / 2, 1 / 3
 LITTLE = 0.1  # of all that the descent has gained
+# A squeeze takes as long as ten cycles. Past this share of a budget, it is made before convergence
+# if a cycle gains less than this share of what the truncation costs.
+SQUEEZE_SHARE, LEVELLED_OFF = 4 / 5, 0.02
 
 
 def recent_gain(cycles: Sequence[Cycle], window: int) -> float:
@@ -33,6 +36,16 @@ def converged(run: Run, stage: str) -> bool:
         return False
     deficit = min(cycle.energy for cycle in run.attempt) - run.best.energy
     return recent_gain(run.attempt, window) / window < max(run.tolerance(), deficit / PATIENCE)
+
+
+def squeeze_due(run: Run) -> bool:
+    """Whether the best state is this attempt's, and steps have little more to give in the time."""
+    if not run.leading or sum(cycle.stage == "refine" for cycle in run.attempt) < WINDOW:
+        return False
+    late = len(run.cycles) > SQUEEZE_SHARE * run.settings.max_cycle
+    late = late or run.time_used() > SQUEEZE_SHARE
+    slow = recent_gain(run.attempt, WINDOW) / WINDOW < LEVELLED_OFF * run.settled_cost()
+    return converged(run, "refine") or (late and slow)
 
 
 def descent_stalled(cycles: Sequence[Cycle], patient: bool = False) -> bool:

@@ -1,10 +1,11 @@
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
 
 from pyscf_gradbea.descent import loop
 from pyscf_gradbea.descent.run import Run
-from pyscf_gradbea.descent.stopping import converged, descent_stalled
+from pyscf_gradbea.descent.stopping import converged, descent_stalled, squeeze_due
 from pyscf_gradbea.settings import Settings
 
 
@@ -59,3 +60,13 @@ def test_a_poor_last_cycle_does_not_earn_a_second_attempt(monkeypatch, cost, att
     monkeypatch.setattr(loop, "_attempt", lambda *_, **__: iter(()))
     assert loop.optimize(run_with([0, -1e-6, -2e-6, 0.1], [cost] * 3 + [0.1])) == "converged"
     assert len(promoted) == attempts
+
+
+@pytest.mark.parametrize(
+    ("gain", "max_cycle", "due"),
+    [(1e-6, 200, True), (1e-5, 200, False), (1e-5, 22, True), (1e-5, 0, True), (1e-4, 22, False)],
+)
+def test_a_squeeze_waits_for_convergence_or_the_end_of_the_budget(gain, max_cycle, due):
+    run = run_with([-gain * i for i in range(20)], [1e-3] * 20)
+    run.settings = replace(run.settings, max_cycle=max_cycle)
+    assert squeeze_due(run) == due
