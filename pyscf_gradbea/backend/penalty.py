@@ -29,13 +29,15 @@ def penalize(moving: Any, site: int, forward: bool, squeeze: Squeeze) -> bool:
     """Call this once the environments of `site` are there. Says whether it changed one."""
     if site == (0 if forward else moving.n_sites - 1):
         return False
+    block = moving.envs[site].left if forward else moving.envs[site].right
+    hamiltonian = next((x for key, x in block.ops.items() if key.name == block2.OpNames.H), None)
+    if hamiltonian is None:  # block2 drops it where no integral lies within the block
+        return False
     weights = _weights_behind(moving.ket, site, forward)
     ranked = np.sort(np.concatenate(list(weights.values())))[::-1]
     if np.count_nonzero(ranked) <= squeeze.bond_dim:
         return False
     border = np.sqrt(ranked[squeeze.bond_dim - 1] * ranked[squeeze.bond_dim])
-    block = moving.envs[site].left if forward else moving.envs[site].right
-    (hamiltonian,) = (op for name, op in block.ops.items() if name.name == block2.OpNames.H)
     for i in range(hamiltonian.info.n):
         price = squeeze.strength / (1 + weights[hamiltonian.info.quanta[i].get_ket()] / border) ** 2
         hamiltonian[i] = np.array(hamiltonian[i]) + np.diag(price)

@@ -17,7 +17,7 @@ from systems import (
 )
 
 from pyscf_gradbea import Hamiltonian, WorkerError, lattice
-from pyscf_gradbea.backend.messages import Sweep
+from pyscf_gradbea.backend.messages import Squeeze, Sweep
 from pyscf_gradbea.backend.resources import estimate_megabytes, plan_resources, prefers_products
 from pyscf_gradbea.descent.energy_gradient import energy_gradient
 from pyscf_gradbea.mps.guess import spread_state
@@ -113,13 +113,18 @@ def test_sparse_integrals_lose_no_operator(sector):
     rng, norb = np.random.default_rng(0), sector.norb
     state = spread_state(sector, 100, rng)
     dense = random_hamiltonian(rng, norb, sector.nelec)
+    h1 = dense.h1 - np.diag(np.diag(dense.h1))  # so that an end site can have no terms of its own
     with engine_for(dense, sector, product_mpo=False) as engine:
         for count in (1, 1, 2, 2, 3, 3, 5, 5, 10, 20):
             packed = ao2mo.restore(8, dense.eri, norb)
             packed = packed * (rng.permutation(len(packed)) < count)
-            model = Hamiltonian(dense.h1, packed, sector.nelec)
+            model = Hamiltonian(h1, packed, sector.nelec)
             exact = exact_energy(model, sector.symmetry == "su2")
-            assert engine.sweep(model, state, EXACT).energy == pytest.approx(exact, abs=1e-7)
+            found = engine.sweep(model, state, EXACT)
+            assert found.energy == pytest.approx(exact, abs=1e-7)
+            squeezing = [Sweep(1, 100, 0, 1e-12, Squeeze(1, 1e-5))] * 2
+            penalized = engine.sweep(model, found.state, squeezing)
+            assert penalized.energy == pytest.approx(exact, abs=1e-4)
 
 
 def test_environments_go_to_files_where_memory_or_address_space_is_short(monkeypatch, tmp_path):

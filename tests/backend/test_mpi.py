@@ -19,7 +19,7 @@ LAUNCHER = (
     "mpirun --allow-run-as-root --oversubscribe --bind-to none --mca btl self,vader "
     "--mca mpi_yield_when_idle 1 -n 2"
 )
-SQUEEZING = Sweep(1, 99, 0, 1e-14, Squeeze(3, 0.1))
+SQUEEZING = Sweep(1, 99, 0, 1e-14, Squeeze(4, 0.1))
 needs_mpi = pytest.mark.skipif(not HAS_MPI, reason="needs the block2-mpi wheel")
 pytestmark = pytest.mark.skipif(not shutil.which("mpirun"), reason="needs Open MPI")
 
@@ -35,7 +35,7 @@ def test_two_ranks_agree_with_one(symmetry, nelec, product_mpo):
     generator = 0.05 * antisymmetric(rng, 1, 6)
     model = (density_model if product_mpo else random_hamiltonian)(rng, 6, nelec)
     hamiltonian, state, found = model.rotated(expm(generator)), spread_state(sector, 99, rng), []
-    for parallel in ({}, {"ranks": 2, "launcher": LAUNCHER.split()}):
+    for parallel in ({}, {"ranks": 2, "launcher": LAUNCHER.split(), "in_memory": False}):
         with engine_for(hamiltonian, sector, product_mpo=product_mpo, **parallel) as engine:
             swept = engine.sweep(hamiltonian, state, cycle_sweeps(99, 1e-12))
             rough, moved = (
