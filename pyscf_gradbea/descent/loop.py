@@ -33,8 +33,7 @@ def _descent(run: Run, least: int = 0) -> Iterator[None]:
 
 def _refinement(run: Run) -> Iterator[None]:
     """The squeeze comes late, since new orders would lose to the squeezed state or undo it."""
-    assert run.progress
-    cycles, squeeze_left = energy_cycles(run), run.progress.stop_reason != "converged"
+    cycles, squeeze_left = energy_cycles(run), True
     while True:
         if squeeze_left and squeeze_due(run):
             squeeze_left = False

@@ -40,6 +40,8 @@ def converged(run: Run, stage: str) -> bool:
 
 def squeeze_due(run: Run) -> bool:
     """Whether the best state is this attempt's, and steps have little more to give in the time."""
+    if run.progress and run.progress.stop_reason == "converged":  # so it has had its squeeze
+        return False
     if not run.leading or sum(cycle.stage == "refine" for cycle in run.attempt) < WINDOW:
         return False
     late = len(run.cycles) > SQUEEZE_SHARE * run.settings.max_cycle

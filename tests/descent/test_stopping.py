@@ -38,7 +38,8 @@ def run_with(energies, costs):
         )
         for i, (energy, cost) in enumerate(zip(energies, costs, strict=True))
     )
-    progress = SimpleNamespace(history=history, best=SimpleNamespace(energy=min(energies)))
+    best = SimpleNamespace(energy=min(energies))
+    progress = SimpleNamespace(history=history, best=best, stop_reason=None)
     return Run(None, Settings(bond_dim=8, refine=True), None, progress=progress)
 
 
