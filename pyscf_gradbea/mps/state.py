@@ -11,6 +11,7 @@ the left of the chain, and ends in a singlet.
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -115,6 +116,7 @@ def exact_dims(sector: Sector) -> list[dict[Label, int]]:
     return dims[::-1]
 
 
+@cache
 def exact_bond_dim(sector: Sector) -> int:
     """The smallest D that truncates nothing, whatever the state."""
     return max(sum(dims.values()) for dims in exact_dims(sector))
