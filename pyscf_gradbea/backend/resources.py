@@ -6,6 +6,8 @@ import resource
 import shlex
 import shutil
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -87,12 +89,11 @@ def estimate_megabytes(
 
 
 def _widening(
-    hamiltonian: Hamiltonian, sector: Sector, bond_dim: int, product_mpo: bool, spare: float
+    estimate: Callable[[int], tuple[float, float]], bond_dim: int, narrow: float, spare: float
 ) -> tuple[int, float]:
-    """The bond dimension for a squeeze, and the megabytes that it adds."""
-    narrow = sum(estimate_megabytes(hamiltonian, sector, bond_dim, product_mpo))
+    """The bond dimension for a squeeze, and the megabytes that it adds to `narrow`."""
     for wide in (int(factor * bond_dim) for factor in WIDENINGS):
-        extra = sum(estimate_megabytes(hamiltonian, sector, wide, product_mpo)) - narrow
+        extra = sum(estimate(wide)) - narrow
         if 0 < extra < min(spare, WIDENING_MEGABYTES):
             return wide, extra
     return bond_dim, 0.0
@@ -154,24 +155,26 @@ def plan_resources(
         choices = ", ".join(["auto", *supported_choices()])
         raise InputError(f"GRADBEA_BLAS={chosen_blas()}: this processor can use {choices}")
     product_mpo = prefers_products(hamiltonian, sector)
-    memory, scratch = estimate_megabytes(hamiltonian, sector, bond_dim, product_mpo)
-    limit = available_megabytes() if max_memory is None else max_memory
+    estimate = partial(estimate_megabytes, hamiltonian, sector, product_mpo=product_mpo)
+    memory, scratch = estimate(bond_dim)
+    available = available_megabytes()
+    limit = available if max_memory is None else max_memory
     if memory > limit:
         source = "is free (max_memory overrules this)" if max_memory is None else "is max_memory"
         raise InputError(
             f"{sector.norb} orbitals at bond_dim={bond_dim} need about {memory:.0f} MB of memory, "
             f"but {limit:.0f} MB {source}. Lower bond_dim, or allow more memory"
         )
-    room = 2 * scratch + 100
-    fits = ranks == 1 and memory + room < min(limit, available_megabytes())
+    room, free = 2 * scratch + 100, min(limit, available)
+    fits = ranks == 1 and memory + room < free
     root = _scratch_root(room, fits)
     in_memory = fits and not os.environ.get("GRADBEA_SCRATCH") and _address_space_is_free()
     peak = memory + scratch * (in_memory or root == SHARED_MEMORY)
-    assistant, lanes, free = 0, 1, min(limit, available_megabytes())
+    assistant, lanes = 0, 1
     if threads > 1 and ranks == 1 and not product_mpo and sector.norb >= ASSISTANT_NORB:
         spare = free - peak
         extra = ASSISTANT_MEGABYTES + memory / 10  # for its half of the two-particle density
-        trial = sum(estimate_megabytes(hamiltonian, sector, TRIAL_BOND_DIM, product_mpo))
+        trial = sum(estimate(TRIAL_BOND_DIM))
         if extra < spare:
             assistant, peak = threads // 2, peak + extra
         if trial < min(spare - extra, LANE_MEGABYTES):
@@ -179,7 +182,7 @@ def plan_resources(
     spare = free - peak
     if not in_memory:
         spare = min(spare, shutil.disk_usage(root).free / MB - room)
-    wide, extra = _widening(hamiltonian, sector, bond_dim, product_mpo, spare)
+    wide, extra = _widening(estimate, bond_dim, memory + scratch, spare)
     # Only address space: pages of block2's stack that are never used cost nothing.
     stack = min(max(1000, 2 * (memory + extra)), 0.8 * psutil.virtual_memory().total / MB)
     return Resources(
