@@ -118,9 +118,22 @@ class Environments:
         finally:
             frame.iallocs[1], frame.dallocs[1] = own
 
-    def _extend_right(self, site: int) -> None:
-        with self._writing_to(site + self.moving.dot):
-            self.moving.right_contract_rotate(site, False)
+    @contextmanager
+    def _extending(self, side: Any, site: int) -> Iterator[None]:
+        """Fused, each operator is truncated while it is still in the processor's cache. That
+        would skip the operators which the last step has left extended, and cached, by `site`."""
+        self.moving.fused_contraction_rotation = self.moving.cached_info != (side, site)
+        yield
+        self.moving.fused_contraction_rotation = False
+
+    def _extend_left(self, centre: int) -> None:
+        with self._writing_to(centre), self._extending(block2.OpCachingTypes.Left, centre - 1):
+            self.moving.left_contract_rotate(centre, False)
+
+    def _extend_right(self, centre: int) -> None:
+        site = centre + self.moving.dot
+        with self._writing_to(site), self._extending(block2.OpCachingTypes.Right, site):
+            self.moving.right_contract_rotate(centre, False)
 
     def _narrow_to_one_site(self, forward: bool) -> None:
         """block2 reads and renames the environments' files for this, so it gets empty ones."""
@@ -141,8 +154,7 @@ class Environments:
         moving.prepare()
         for site in range(self.norb - sites + 1)[:: 1 if forward else -1]:
             if site > moving.center:
-                with self._writing_to(site):
-                    moving.left_contract_rotate(site, False)
+                self._extend_left(site)
             elif site < moving.center:
                 self._extend_right(site)
             moving.center = site
