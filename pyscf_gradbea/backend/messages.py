@@ -11,6 +11,8 @@ from ..mps.state import MPS
 
 DOORBELL = b"<<gradbea reply>>"  # the worker prints this once its reply is written
 
+Blocks = tuple[np.ndarray, ...]
+
 
 class Integrals(NamedTuple):
     """A Hamiltonian without its constant. `h1` has shape (2, n, n).
@@ -19,7 +21,7 @@ class Integrals(NamedTuple):
     """
 
     h1: np.ndarray
-    interaction: tuple[np.ndarray, ...] | DensityTerms
+    interaction: Blocks | DensityTerms
 
 
 class Squeeze(NamedTuple):

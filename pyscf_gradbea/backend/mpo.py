@@ -3,6 +3,7 @@
 Under MPI each rank holds the MPO of its share of the terms, and block2 adds them up.
 """
 
+from pathlib import Path
 from typing import Any
 
 import block2
@@ -10,8 +11,11 @@ import numpy as np
 
 from ..mps.products import DensityTerms, channel_mpo
 from ..mps.state import Sector
-from .messages import Integrals
+from .messages import Blocks, Integrals
 from .product_mpo import assemble
+from .template import Template, learn_template
+
+TEMPLATE_NORB = 12  # a smaller MPO is built too fast to repay the learning
 
 
 def _share(driver: Any, owners: np.ndarray) -> np.ndarray:
@@ -38,29 +42,76 @@ def _two_body_share(driver: Any, norb: int, block: np.ndarray) -> np.ndarray:
     return block * np.concatenate(rows).reshape(block.shape)
 
 
-def _conventional_mpo(driver: Any, sector: Sector, fcidump: Any) -> Any:
+def _dense(blocks: Blocks) -> bool:
+    """A template keeps the terms that are zero, which sweeps would then carry along."""
+    return 2 * sum(map(np.count_nonzero, blocks)) > sum(block.size for block in blocks)
+
+
+def _conventional_mpo(driver: Any, symmetry: str, h1: np.ndarray, blocks: Blocks) -> Any:
     """Without the search for operators that are used only through their transposes, which takes a
     tenth of the time, and which only the spinless MPO needs."""
-    bs, indirect = driver.bw.bs, sector.symmetry == "spinless"
-    hamiltonian = bs.HamiltonianQC(driver.vacuum, sector.norb, driver.orb_sym, fcidump)
+    bs, norb, fcidump = driver.bw.bs, h1.shape[-1], driver.bw.bx.FCIDUMP()
+    header = norb, driver.target.n, driver.target.twos, 1, 0.0
+    if symmetry == "sz":  # the mixed block must be 4-fold packed, or block2 dies silently
+        alpha, mixed, beta = (block.ravel() for block in blocks)
+        fcidump.initialize_sz(*header, (h1[0].ravel(), h1[1].ravel()), (alpha, beta, mixed))
+    else:
+        fcidump.initialize_su2(*header, h1[0].ravel(), blocks[0])
+    hamiltonian = bs.HamiltonianQC(driver.vacuum, norb, driver.bw.VectorPG([0] * norb), fcidump)
     mpo = bs.MPOQC(hamiltonian, block2.QCTypes.Conventional, "HQC")
     summed_ahead = block2.OpNamesSet((block2.OpNames.R, block2.OpNames.RD))
-    mpo = bs.SimplifiedMPO(mpo, bs.RuleQC(), True, True, summed_ahead, "", indirect)
+    mpo = bs.SimplifiedMPO(mpo, bs.RuleQC(), True, True, summed_ahead, "", symmetry == "spinless")
     return mpo if driver.mpi is None else bs.ParallelMPO(mpo, driver.prule)
 
 
-def hamiltonian_mpo(driver: Any, sector: Sector, integrals: Integrals) -> Any:
-    h1, interaction = _one_body_share(driver, integrals.h1), integrals.interaction
-    if isinstance(interaction, DensityTerms):
-        mine = _share(driver, np.arange(len(interaction.weights)))
-        terms = DensityTerms(interaction.pairs[mine], interaction.weights[mine], interaction.modes)
-        return assemble(driver, sector, channel_mpo(sector.symmetry, h1, terms))
-    blocks = [_two_body_share(driver, sector.norb, block) for block in interaction]
-    if sector.symmetry == "sz":  # the mixed block must be 4-fold packed, or block2 dies silently
-        fcidump = driver.write_fcidump(h1, blocks)
-    else:
-        fcidump = driver.write_fcidump(h1[0], blocks[0])
-    return _conventional_mpo(driver, sector, fcidump)
+class HamiltonianBuilder:
+    """Makes one MPO after another. From the second dense one on, they come from a template."""
+
+    def __init__(self, driver: Any, sector: Sector) -> None:
+        self.driver, self.sector = driver, sector
+        self._path = Path(driver.scratch, "template")
+        self._template: Template | None = None
+        self._unlearnt = driver.mpi is None and sector.norb >= TEMPLATE_NORB
+        self._first = True
+
+    def _save(self, h1: np.ndarray, blocks: Blocks) -> np.ndarray:
+        mpo = _conventional_mpo(self.driver, self.sector.symmetry, h1, blocks)
+        mpo.reduce_data()
+        mpo.save_data(str(self._path))
+        data = np.fromfile(self._path, np.uint8)
+        self._path.unlink()
+        return data
+
+    def _load(self, data: np.ndarray) -> Any:
+        self._path.write_bytes(data.data)
+        mpo = self.driver.bw.bs.MPO(0)
+        mpo.load_data(str(self._path))
+        self._path.unlink()
+        return mpo
+
+    def learn(self) -> None:
+        """Takes as long as three MPOs, the first time."""
+        if self._unlearnt:
+            self._unlearnt = False
+            self._template = learn_template(self._save, self.sector.norb, self.sector.symmetry)
+
+    def build(self, integrals: Integrals) -> Any:
+        driver, symmetry, interaction = self.driver, self.sector.symmetry, integrals.interaction
+        h1 = _one_body_share(driver, integrals.h1)
+        if isinstance(interaction, DensityTerms):
+            mine = _share(driver, np.arange(len(interaction.weights)))
+            terms = DensityTerms(
+                interaction.pairs[mine], interaction.weights[mine], interaction.modes
+            )
+            return assemble(driver, self.sector, channel_mpo(symmetry, h1, terms))
+        blocks = tuple(_two_body_share(driver, self.sector.norb, block) for block in interaction)
+        if _dense(blocks):
+            if not self._first:
+                self.learn()
+            self._first = False
+            if self._template is not None:
+                return self._load(self._template.filled(h1, blocks))
+        return _conventional_mpo(driver, symmetry, h1, blocks)
 
 
 def generator_mpo(driver: Any, sector: Sector, generator: np.ndarray) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS, Sector
-from .messages import Integrals
+from .messages import Blocks, Integrals
 
 MIN_SITES = 4
 
@@ -40,7 +40,7 @@ def pad_matrices(matrices: np.ndarray) -> np.ndarray:
     return np.pad(matrices, ((0, 0), (0, extra), (0, extra)))
 
 
-def pad_integrals(h1: np.ndarray, blocks: tuple[np.ndarray, ...]) -> Integrals:
+def pad_integrals(h1: np.ndarray, blocks: Blocks) -> Integrals:
     norb = h1.shape[-1]
     if norb >= MIN_SITES:
         return Integrals(h1, blocks)

@@ -85,7 +85,8 @@ def estimate_megabytes(
         fixed = {"su2": 500, "sz": 1400, "spinless": 300}[sector.symmetry] * norb**4
     copies = (8 if sector.symmetry == "spinless" else 24) * (1 if product_mpo else 2)
     working = copies * channels * operator
-    return 400 + (fixed + working) / MB, 0.7 * norb * channels * operator / MB
+    template = 0 if product_mpo else fixed / 20
+    return 400 + (fixed + working) / MB, (0.7 * norb * channels * operator + template) / MB
 
 
 def _widening(

@@ -19,7 +19,7 @@ from ..mps.schmidt import SchmidtForm
 from ..mps.state import MPS, Sector
 from .convert import from_block2, to_block2
 from .messages import Integrals, Sweep, Swept
-from .mpo import generator_mpo, hamiltonian_mpo
+from .mpo import HamiltonianBuilder, generator_mpo
 from .sweeps import bond_stacks, sweep_in_memory, sweep_through_files
 from .throttle import Throttle
 
@@ -82,6 +82,7 @@ class Session:
             mpi=self.communicator is not None,
         )
         self.driver.initialize_system(sector.norb, n_elec=sum(sector.nelec), spin=sector.twos)
+        self.builder = HamiltonianBuilder(self.driver, sector)
         block2.Random.rand_seed(seed % (2**31 - 1) + 1)  # 0 would mean the clock
         return self.communicator.size if self.communicator else 1
 
@@ -99,7 +100,7 @@ class Session:
     def set_hamiltonian(self, integrals: Integrals | None) -> None:
         self.mpo = None  # frees the old one first
         if integrals is not None:
-            self.mpo = hamiltonian_mpo(self.driver, self.sector, integrals)
+            self.mpo = self.builder.build(integrals)
             # Fresh pages cost a tenth of a sweep, so the stacks are kept. Not so with a product
             # MPO: the caller's gradient then needs that memory for environments of its own.
             if self.in_memory and not isinstance(integrals.interaction, DensityTerms):
