@@ -95,12 +95,14 @@ def _probation(rival: Search, to_beat: float) -> Iterator[None]:
                 return
 
 
-def energy_cycles(run: Run, state: MPS | None = None) -> Iterator[None]:
+def energy_cycles(
+    run: Run, proposer: Proposer | None = None, state: MPS | None = None
+) -> Iterator[None]:
     """From the attempt's own point, or from another `state` in its orbitals."""
     run.engine.start_assistant()
     held = run.best if run.leading else run.current
     search = Search(run, held.u, state or held.state, regrow=False)
-    proposer, interval = Proposer(run), REORDER_INTERVAL
+    proposer, interval = proposer or Proposer(run), REORDER_INTERVAL
     yield
     while True:
         for _ in range(interval):

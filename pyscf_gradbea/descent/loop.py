@@ -6,6 +6,7 @@ from functools import partial
 from ..errors import OutOfTime
 from .energy_stage import energy_cycles
 from .entropy_stage import fast_cycles, paper_cycles
+from .proposals import Proposer
 from .race import promote, race, worth_a_race
 from .run import Run
 from .squeeze import squeezed
@@ -33,13 +34,14 @@ def _descent(run: Run, least: int = 0) -> Iterator[None]:
 
 def _refinement(run: Run) -> Iterator[None]:
     """The squeeze comes late, since new orders would lose to the squeezed state or undo it."""
-    cycles, squeeze_left = energy_cycles(run), True
+    proposer = Proposer(run)  # shared, or the orders that have lost would come up again
+    cycles, squeeze_left = energy_cycles(run, proposer), True
     while True:
         if squeeze_left and squeeze_due(run):
             squeeze_left = False
             yield
             if narrow := squeezed(run, run.best):
-                rival = energy_cycles(run, narrow)
+                rival = energy_cycles(run, proposer, narrow)
                 next(rival)
                 if run.current is run.best:
                     cycles = rival

@@ -3,7 +3,8 @@ import pytest
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import lattice
 from pyscf_gradbea.backend.resources import plan_resources
-from pyscf_gradbea.descent import loop
+from pyscf_gradbea.descent import energy_stage, loop
+from pyscf_gradbea.descent.proposals import Proposer
 from pyscf_gradbea.descent.records import Point
 from pyscf_gradbea.descent.schedules import cycle_sweeps
 from pyscf_gradbea.descent.squeeze import squeezed
@@ -48,6 +49,17 @@ def test_a_run_squeezes_once_even_if_it_is_resumed(monkeypatch):
     cycles = len(opt.history)
     assert len(opt.run().history) == cycles
     assert before == [before[0]] * 2
+
+
+def test_orders_that_lost_before_the_squeeze_stay_lost(monkeypatch):
+    events, propose = [], Proposer.propose
+    monkeypatch.setattr(Proposer, "propose", lambda *x: events.append(x[0]) or propose(*x))
+    monkeypatch.setattr(loop, "squeezed", lambda *x: events.append("squeeze") or squeezed(*x))
+    monkeypatch.setattr(energy_stage, "REORDER_INTERVAL", 1)
+    monkeypatch.setattr(loop, "squeeze_due", lambda run: events and run.current is run.best)
+    Optimizer(LADDER, bond_dim=12, start="given", conv_tol=0, max_cycle=20, verbose=0).run()
+    place = events.index("squeeze")
+    assert events[place + 1] is events[place - 1]
 
 
 def test_a_squeeze_takes_little_memory_and_only_what_is_allowed():
