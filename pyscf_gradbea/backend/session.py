@@ -151,7 +151,7 @@ class Session:
         return leftmost_elements(form, self.throttle.threads, half)
 
     def mutual_information(self, state: MPS) -> np.ndarray:
-        return mutual_information(state)
+        return mutual_information(state, self.throttle.threads)
 
     def save(self, state: MPS, folder: str, tag: str) -> None:
         """Writes the files that `DMRGDriver.load_mps(tag)` reads."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ..mps.entropy import Renyi, renyi_entropy
-from ..mps.gates import Bond, sweep_gates
+from ..mps.gates import Bond, sort_by_swaps, sweep_gates
 from ..mps.schmidt import Spectrum
 from ..mps.state import MPS
 from .ordering import fiedler_order
@@ -53,18 +53,15 @@ def disentangle_bonds(run: Run, u: np.ndarray, state: MPS) -> tuple[np.ndarray, 
     return sweep_gates(u, state, HEADROOM * run.settings.bond_dim, choose)
 
 
-def _swap_at(run: Run, u: np.ndarray, state: MPS, bonds: set[int]) -> tuple[np.ndarray, MPS]:
-    def choose(i: int, _: Bond) -> np.ndarray:
-        run.engine.check_deadline()
-        return np.full(len(u), np.pi / 2 if i in bonds else 0.0)
-
-    return sweep_gates(u, state, HEADROOM * run.settings.bond_dim, choose)
-
-
 def swap_layers(run: Run, u: np.ndarray, state: MPS) -> tuple[np.ndarray, MPS]:
     """A layer on the even bonds and one on the odd. In N/2 cycles every pair has been adjacent."""
-    for first in (0, 1):
-        u, state = _swap_at(run, u, state, set(range(first, state.sector.norb, 2)))
+
+    def choose(parity: int, i: int, _: Bond) -> np.ndarray:
+        run.engine.check_deadline()
+        return np.full(len(u), np.pi / 2 if i % 2 == parity else 0.0)
+
+    for parity in (0, 1):
+        u, state = sweep_gates(u, state, HEADROOM * run.settings.bond_dim, partial(choose, parity))
     return u, state
 
 
@@ -78,14 +75,8 @@ def sort_modes(run: Run, u: np.ndarray, state: MPS, order: np.ndarray) -> tuple[
     goal = np.argsort(order)
     if goal @ np.arange(len(goal)) < goal[::-1] @ np.arange(len(goal)):
         goal = len(goal) - 1 - goal
-    while (np.diff(goal) < 0).any():
-        bonds = set()
-        for i in range(len(goal) - 1):
-            if goal[i] > goal[i + 1]:
-                goal[[i, i + 1]] = goal[[i + 1, i]]
-                bonds.add(i)
-        u, state = _swap_at(run, u, state, bonds)
-    return u, state
+    bond_dim = HEADROOM * run.settings.bond_dim
+    return sort_by_swaps(u, state, goal, bond_dim, run.engine.check_deadline)
 
 
 def two_mode_cycles(reorder: Reordering, run: Run) -> Iterator[None]:

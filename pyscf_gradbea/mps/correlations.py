@@ -1,5 +1,6 @@
 """One- and two-orbital quantities: spin densities and the mutual information."""
 
+from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 
 import numpy as np
@@ -11,6 +12,8 @@ from .schmidt import SchmidtForm, schmidt_form
 from .spin import SiteOperator, identity
 from .state import LOCAL_STATES, MPS
 from .transfer import Environment, stack, trace, transfer, weight_environment
+
+THREADED_BOND_DIM = 750  # in `sz`; with smaller blocks, threads mostly wait for Python's lock
 
 
 def spin_densities(state: MPS) -> np.ndarray:
@@ -37,7 +40,7 @@ def two_point(form: SchmidtForm, first: SiteOperator, seconds: list[SiteOperator
     return found
 
 
-def mutual_information(state: MPS) -> np.ndarray:
+def mutual_information(state: MPS, threads: int = 1) -> np.ndarray:
     """I_kl = S_k + S_l − S_kl, from von Neumann entropies, with a zero diagonal."""
     form = schmidt_form(to_sz(state))
     states, norb = LOCAL_STATES[form.state.symmetry], state.sector.norb
@@ -47,13 +50,18 @@ def mutual_information(state: MPS) -> np.ndarray:
         for (a, bra), (b, ket) in product(enumerate(states), repeat=2)
     }
     pair = np.zeros((norb, norb, size, size, size, size))
-    for (a, b), first in units.items():
+
+    def fill(a: int, b: int) -> None:
+        first = units[a, b]
         opposite = -first.label[0], -first.label[1]
         seconds = {key: unit for key, unit in units.items() if unit.label == opposite}
         sign = -1 if first.label[0] % 2 and states[b][0] % 2 else 1  # second passes first's ket
         for (c, d), values in zip(seconds, two_point(form, first, list(seconds.values()))):
             pair[:, :, a, c, b, d] = sign * values
-    weights = np.linalg.eigvalsh(pair.reshape(norb, norb, size**2, size**2))
+
+    with ThreadPoolExecutor(threads if form.state.bond_dim >= THREADED_BOND_DIM else 1) as pool:
+        list(pool.map(fill, *np.tril_indices(size)))  # the rest follows by symmetry
+    weights = np.linalg.eigvalsh(pair.reshape(norb, norb, size**2, size**2), "L")
     left, right = (np.einsum(f"klacac->kl{kept}", pair) for kept in "ac")
     left, right, both = (entr(np.maximum(p, 0)).sum(-1) for p in (left, right, weights))
     upper = np.maximum(left + right - both, 0)

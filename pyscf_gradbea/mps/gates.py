@@ -131,6 +131,11 @@ def _extent(places: dict[Key, slice]) -> int:
     return next(reversed(places.values())).stop if places else 0
 
 
+def _turn_orbitals(u: np.ndarray, i: int, angles: np.ndarray) -> None:
+    cos, sin = np.cos(angles), np.sin(angles)
+    u[:, :, i : i + 2] = u[:, :, i : i + 2] @ np.array([[cos, -sin], [sin, cos]]).transpose(2, 0, 1)
+
+
 def sweep_gates(
     u: np.ndarray, state: MPS, bond_dim: int, choose: Callable[[int, Bond], np.ndarray]
 ) -> tuple[np.ndarray, MPS]:
@@ -143,8 +148,26 @@ def sweep_gates(
         bond = Bond(state.symmetry, sites[i], sites[i + 1])
         angles = choose(i, bond)
         sites[i : i + 2] = bond.split(angles, bond_dim)
-        cos, sin = np.cos(angles), np.sin(angles)
-        u[:, :, i : i + 2] = u[:, :, i : i + 2] @ np.array([[cos, -sin], [sin, cos]]).transpose(
-            2, 0, 1
+        _turn_orbitals(u, i, angles)
+    return u, MPS(state.sector, sites)
+
+
+def sort_by_swaps(
+    u: np.ndarray, state: MPS, seats: np.ndarray, bond_dim: int, check_deadline: Callable[[], None]
+) -> tuple[np.ndarray, MPS]:
+    """Takes mode i to `seats[i]`. The centre of the state goes to the nearest swap that is due."""
+    u, seats, sites, centre = u.copy(), seats.copy(), list(schmidt_form(state).state.sites), 0
+    while len(due := np.flatnonzero(np.diff(seats) < 0)):
+        check_deadline()
+        nearest = due[np.argmin(abs(due + 0.5 - centre))]
+        i = centre if nearest >= centre else centre - 1
+        angles = np.full(len(u), np.pi / 2 if i == nearest else 0.0)
+        first, spectrum, second = Bond(state.symmetry, *sites[i : i + 2]).decompose(
+            angles, bond_dim
         )
+        sites[i : i + 2], centre = (first, second), 2 * i + 1 - centre
+        sites[centre] = weighted(sites[centre], spectrum, 2 if centre == i else 0)
+        _turn_orbitals(u, i, angles)
+        if i == nearest:
+            seats[[i, i + 1]] = seats[[i + 1, i]]
     return u, MPS(state.sector, sites)

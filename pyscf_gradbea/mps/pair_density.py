@@ -50,6 +50,7 @@ def _openings(symmetry: str) -> dict[Hashable, list[Move]]:
     return {name: list(moves.values()) for name, moves in found.items()}
 
 
+@cache
 def _placements(count: int, sites: int) -> tuple[np.ndarray, ...]:
     """The sites of `count` operators in a left block, in the order in which they are stacked."""
     return ((), (np.arange(sites),), np.tril_indices(sites)[::-1])[count]

@@ -12,7 +12,7 @@ from pyscf_gradbea.mps.correlations import mutual_information, spin_densities
 from pyscf_gradbea.mps.dense import fci_vector
 from pyscf_gradbea.mps.determinant import determinant_state
 from pyscf_gradbea.mps.entropy import Renyi
-from pyscf_gradbea.mps.gates import sweep_gates
+from pyscf_gradbea.mps.gates import sort_by_swaps, sweep_gates
 from pyscf_gradbea.mps.guess import spread_state, state_near
 from pyscf_gradbea.mps.pair_density import from_leftmost_elements, leftmost_elements, pair_density
 from pyscf_gradbea.mps.projection import to_su2, to_sz
@@ -101,6 +101,21 @@ def test_gates_rotate_the_state_and_the_orbitals_together(sector, rng):
     assert np.vdot(new, one_body(sector, u.swapaxes(1, 2) @ h1 @ u) @ new) == pytest.approx(
         np.vdot(old, one_body(sector, h1) @ old)
     )
+
+
+@each_sector
+def test_swaps_take_each_mode_to_its_seat(sector, rng):
+    state, norb = spread_state(sector, 100, rng), sector.norb
+    identity = np.array([np.eye(norb)] * (1 + (sector.symmetry == "sz")))
+    for seats in (np.arange(norb)[::-1], *(rng.permutation(norb) for _ in range(4))):
+        u, moved = sort_by_swaps(identity, state, seats, 100, lambda: None)
+        assert abs(u[:, :, seats]) == pytest.approx(identity)
+        h1 = rng.normal(size=(1, norb, norb))
+        old, new = (dense_state(x).T for x in (state, moved))
+        before, after = one_body(sector, h1), one_body(sector, u.swapaxes(1, 2) @ h1 @ u)
+        assert np.vdot(new, after @ after @ new) == pytest.approx(
+            np.vdot(old, before @ before @ old)
+        )
 
 
 @pytest.mark.parametrize("symmetry", ["su2", "sz"])
