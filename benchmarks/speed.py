@@ -5,8 +5,9 @@ import json
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 
 from common import Watch, cluster, optimize, parser, phases
@@ -14,13 +15,15 @@ from common import Watch, cluster, optimize, parser, phases
 from pyscf_gradbea import fcidump, lattice
 from pyscf_gradbea.backend.messages import Sweep
 from pyscf_gradbea.benchmark.cases import CASES
-from pyscf_gradbea.descent.energy_stage import REGROW_INTERVAL, energy_cycles
+from pyscf_gradbea.descent.energy_stage import energy_cycles
 from pyscf_gradbea.descent.entropy_stage import fast_cycles
+from pyscf_gradbea.descent.loop import _stages
 from pyscf_gradbea.descent.run import Run, caller_threads, start_engine
 from pyscf_gradbea.mps.spin_square import spin_square
 from pyscf_gradbea.optimizer import GradBEAOrbitalOptimizer
 
 FE4S4_EXACT = -327.244
+THREAD_CYCLES = 17  # far enough into the energy stage for one new order of the orbitals
 
 
 def plain(hamiltonian, bond_dim, threads, form, start=None):
@@ -88,6 +91,14 @@ def fe4s4(arguments):
     error = opt.e_tot - FE4S4_EXACT
     print(f"ours: error {error:.4f}, {error / min(errors):.2f} of that, in {watch.seconds:.0f} s")
     print(" ", phases(opt._seconds, watch.seconds))
+    seconds = watch.seconds
+    for bond_dim in (80, 128):
+        with Watch() as watch:
+            error = opt.dmrg(bond_dim)[0].energy - FE4S4_EXACT
+        share, total = error / min(errors), seconds + watch.seconds
+        print(
+            f"then DMRG at D = {bond_dim}: error {error:.4f}, {share:.2f} of that, in {total:.0f} s"
+        )
 
 
 def paper(arguments):
@@ -105,31 +116,31 @@ def paper(arguments):
             print(f"  default {fast.e_tot:.6f} in {ours.seconds / watch.seconds:.2f} of that")
 
 
-def each_kind_of_cycle(opt, settings):
-    """Starts a worker, then does one cycle of descent and one period of the energy stage."""
+def cycle_by_cycle(opt):
+    """A default run, from the start of its worker on. Yields itself between cycles."""
+    settings = opt._settings()
     with start_engine(opt._hamiltonian, settings) as engine:
-        run = Run(opt._hamiltonian, settings, engine, progress=opt._progress)
-        for _ in chain(
-            islice(fast_cycles(run), 1), islice(energy_cycles(run), REGROW_INTERVAL + 1)
-        ):
-            yield engine.seconds
+        run = Run(opt._hamiltonian, settings, engine)
+        for _ in _stages(run, restart=False):
+            yield run
 
 
 def threads(arguments):
-    """Two threads against one on Fe4S4, D = 128: a cycle of descent, five of the energy stage."""
-    opt = GradBEAOrbitalOptimizer(cluster(arguments, "fe4s4"), bond_dim=128, max_cycle=0, verbose=0)
-    (opt.restore(arguments.checkpoint) if arguments.checkpoint else opt).run()
-    settings = {count: replace(opt._settings(), threads=count) for count in (1, 2)}
-    runs = {count: each_kind_of_cycle(opt, settings[count]) for count in settings}
-    seconds, by_phase = dict.fromkeys(runs, 0.0), {}
-    for _ in range(REGROW_INTERVAL + 2):  # in turns, since a shared machine's speed drifts
-        for count, cycles in runs.items():
-            with Watch() as watch, caller_threads(settings[count]):
-                by_phase[count] = next(cycles)
+    """Two threads against one on Fe4S4, D = 128: a run from its start into the energy stage."""
+    hamiltonian = cluster(arguments, "fe4s4")
+    opts = {n: GradBEAOrbitalOptimizer(hamiltonian, bond_dim=128, threads=n) for n in (1, 2)}
+    cycles = {count: cycle_by_cycle(opt) for count, opt in opts.items()}
+    seconds, runs = dict.fromkeys(opts, 0.0), {}
+    for _ in range(THREAD_CYCLES):  # in turns, since a shared machine's speed drifts
+        for count, opt in opts.items():
+            with Watch() as watch, caller_threads(opt._settings()):
+                runs[count] = next(cycles[count])
             seconds[count] += watch.seconds
-    for count, cycles in runs.items():
-        cycles.close()
-        print(f"{count} threads: {seconds[count]:.0f} s;", phases(by_phase[count], seconds[count]))
+    for count, run in runs.items():
+        cycles[count].close()
+        stages = dict(Counter(cycle.stage for cycle in run.history))
+        print(f"{count} threads: {run.best.energy:.6f} in {seconds[count]:.0f} s, after {stages}")
+        print(" ", phases(run.engine.seconds, seconds[count]))
     print(f"two threads are {seconds[1] / seconds[2]:.2f} times as fast")
 
 
@@ -149,7 +160,6 @@ if __name__ == "__main__":
     measures = {x.__name__: x for x in (sweep, fe2s2, paper, threads, memory, fe4s4)}
     options = parser(__doc__)
     options.add_argument("names", nargs="*", help=f"any of {', '.join(measures)}; default: all")
-    options.add_argument("--checkpoint", help="of Fe4S4, from which `threads` then starts")
     options.add_argument("--seeds", type=int, default=3, help="for our runs in `fe2s2` and `paper`")
     options.add_argument(
         "--plain-bond-dims", type=int, nargs="+", default=[64, 100, 150, 200, 300], metavar="D"
