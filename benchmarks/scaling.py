@@ -18,6 +18,7 @@ def cycle(hamiltonian, bond_dim, symmetry):
     """Rotated integrals, MPO, TDVP, a one-site sweep and the gradient, on a random state.
 
     The sweep's threshold is so loose that every site takes one Davidson step, whatever the state.
+    Learning the conventional MPO's template counts towards the memory, but not the time.
     """
     opt, norb = GradBEAOrbitalOptimizer(hamiltonian, verbose=0), hamiltonian.norb
     with opt._running(replace(opt._settings(), bond_dim=bond_dim, symmetry=symmetry)) as run:
@@ -26,11 +27,15 @@ def cycle(hamiltonian, bond_dim, symmetry):
         step = run.rng.normal(size=(1, norb, norb)) * 0.01
         run.engine.wait_until_idle()
         step, idle = step - step.swapaxes(1, 2), used_megabytes()
-        with Watch(memory=True) as watch:
-            state = run.engine.evolve(state, -step, bond_dim)
-            state = run.sweep(expm(step), state, [Sweep(1, bond_dim, 0, 1e6)]).state
-            energy_gradient(run.engine, run.rotated(expm(step)), schmidt_form(state))
-        peak = max(watch.megabytes, used_megabytes())
+        with Watch(memory=True) as whole:
+            for earlier in range(0 if run.engine.resources.product_mpo else 2):
+                run.engine._load(run.rotated(expm(-(1 + earlier) * step)))
+                run.engine.wait_until_idle()
+            with Watch() as watch:
+                state = run.engine.evolve(state, -step, bond_dim)
+                state = run.sweep(expm(step), state, [Sweep(1, bond_dim, 0, 1e6)]).state
+                energy_gradient(run.engine, run.rotated(expm(step)), schmidt_form(state))
+        peak = max(whole.megabytes, used_megabytes())
         return watch.seconds, peak - idle, peak, run.engine.resources.megabytes
 
 
