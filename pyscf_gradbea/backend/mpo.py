@@ -3,6 +3,7 @@
 Under MPI each rank holds the MPO of its share of the terms, and block2 adds them up.
 """
 
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -70,8 +71,6 @@ class HamiltonianBuilder:
     def __init__(self, driver: Any, sector: Sector) -> None:
         self.driver, self.sector = driver, sector
         self._path = Path(driver.scratch, "template")
-        self._template: Template | None = None
-        self._unlearnt = driver.mpi is None and sector.norb >= TEMPLATE_NORB
         self._first = True
 
     def _save(self, h1: np.ndarray, blocks: Blocks) -> np.ndarray:
@@ -89,11 +88,12 @@ class HamiltonianBuilder:
         self._path.unlink()
         return mpo
 
-    def learn(self) -> None:
-        """Takes as long as three MPOs, the first time."""
-        if self._unlearnt:
-            self._unlearnt = False
-            self._template = learn_template(self._save, self.sector.norb, self.sector.symmetry)
+    @cached_property
+    def _template(self) -> Template | None:
+        """Takes as long as three MPOs."""
+        if self.driver.mpi is not None or self.sector.norb < TEMPLATE_NORB:
+            return None
+        return learn_template(self._save, self.sector.norb, self.sector.symmetry)
 
     def build(self, integrals: Integrals) -> Any:
         driver, symmetry, interaction = self.driver, self.sector.symmetry, integrals.interaction
@@ -106,11 +106,9 @@ class HamiltonianBuilder:
             return assemble(driver, self.sector, channel_mpo(symmetry, h1, terms))
         blocks = tuple(_two_body_share(driver, self.sector.norb, block) for block in interaction)
         if _dense(blocks):
-            if not self._first:
-                self.learn()
-            self._first = False
-            if self._template is not None:
+            if not self._first and self._template is not None:
                 return self._load(self._template.filled(h1, blocks))
+            self._first = False
         return _conventional_mpo(driver, symmetry, h1, blocks)
 
 

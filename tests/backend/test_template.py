@@ -9,7 +9,7 @@ from pyscf import ao2mo
 from systems import ROOT, engine_for, random_hamiltonian, random_rotation
 
 from pyscf_gradbea import Hamiltonian
-from pyscf_gradbea.backend.messages import Sweep
+from pyscf_gradbea.backend.messages import Integrals, Sweep
 from pyscf_gradbea.backend.template import HEADER_BYTES, Layout, learn_template
 from pyscf_gradbea.mps.gradient import one_particle_density
 from pyscf_gradbea.mps.guess import spread_state
@@ -74,9 +74,11 @@ def largest_error_in_block2s_file(symmetry, norb, folder):
 
     session = Session(folder, 1, mpi=False)
     session.begin(Sector(symmetry, norb, NELEC[symmetry]), 10**8, True, 0)
-    save, integrals = session.builder._save, random_integrals(norb, symmetry)
-    template = learn_template(save, norb, symmetry)
-    found, expected = template.filled(*integrals), save(*integrals)
+    builder, integrals = session.builder, random_integrals(norb, symmetry)
+    built, loaded = (builder.build(Integrals(*integrals)) for _ in range(2))
+    assert (type(built).__name__, type(loaded).__name__) == ("SimplifiedMPO", "MPO")
+    template = builder._template
+    found, expected = template.filled(*integrals), builder._save(*integrals)
     errors = _doubles(found)[template.blanks] - _doubles(expected)[template.blanks]
     _doubles(found)[template.blanks] = _doubles(expected)[template.blanks]
     rest = HEADER_BYTES + np.flatnonzero((found != expected)[HEADER_BYTES:])
