@@ -91,14 +91,10 @@ def fe4s4(arguments):
     error = opt.e_tot - FE4S4_EXACT
     print(f"ours: error {error:.4f}, {error / min(errors):.2f} of that, in {watch.seconds:.0f} s")
     print(" ", phases(opt._seconds, watch.seconds))
-    seconds = watch.seconds
-    for bond_dim in (80, 128):
-        with Watch() as watch:
-            error = opt.dmrg(bond_dim)[0].energy - FE4S4_EXACT
-        share, total = error / min(errors), seconds + watch.seconds
-        print(
-            f"then DMRG at D = {bond_dim}: error {error:.4f}, {share:.2f} of that, in {total:.0f} s"
-        )
+    with Watch() as further:
+        error = opt.dmrg(80)[0].energy - FE4S4_EXACT
+    share = error / min(errors)
+    print(f"then D = 80: error {error:.4f}, {share:.2f} of that, in {further.seconds:.0f} s more")
 
 
 def paper(arguments):
