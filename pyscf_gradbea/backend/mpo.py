@@ -52,6 +52,7 @@ def _conventional_mpo(driver: Any, symmetry: str, h1: np.ndarray, blocks: Blocks
     """Without the search for operators that are used only through their transposes, which takes a
     tenth of the time, and which only the spinless MPO needs."""
     bs, norb, fcidump = driver.bw.bs, h1.shape[-1], driver.bw.bx.FCIDUMP()
+    # Not `driver.write_fcidump`, which has the run's size: a template needs a small one too.
     header = norb, driver.target.n, driver.target.twos, 1, 0.0
     if symmetry == "sz":  # the mixed block must be 4-fold packed, or block2 dies silently
         alpha, mixed, beta = (block.ravel() for block in blocks)

@@ -6,12 +6,14 @@ block2's formulas or on the layout of its files.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .messages import Blocks
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 SMALL_NORB = 8  # four on each side of the middle, so that every kind of sum occurs
 HEADER_BYTES = 64  # block2 leaves some of these unset
@@ -65,7 +67,7 @@ class Layout:
 class Template(NamedTuple):
     data: np.ndarray
     blanks: np.ndarray  # their first bytes
-    sums: sparse.csr_array  # [blank, flat integral]
+    sums: "sparse.csr_array"  # [blank, flat integral]
 
     def filled(self, h1: np.ndarray, blocks: Blocks) -> np.ndarray:
         """Valid until the next call."""
@@ -86,6 +88,8 @@ def _kinds_of_sum(save: Save, layout: Layout, marks: np.ndarray) -> np.ndarray |
 
 def learn_template(save: Save, norb: int, symmetry: str) -> Template | None:
     """None if a byte that depends on the integrals is left unexplained."""
+    from scipy import sparse  # not at the start of every worker, many of which never get here
+
     small, layout = Layout(SMALL_NORB, symmetry), Layout(norb, symmetry)
     marks = np.random.default_rng(0).uniform(1, 2, small.places.max() + 1)
     if (kinds := _kinds_of_sum(save, small, marks)) is None:

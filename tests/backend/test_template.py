@@ -10,7 +10,14 @@ from systems import ROOT, engine_for, random_hamiltonian, random_rotation
 
 from pyscf_gradbea import Hamiltonian
 from pyscf_gradbea.backend.messages import Integrals, Sweep
-from pyscf_gradbea.backend.template import HEADER_BYTES, Layout, learn_template
+from pyscf_gradbea.backend.template import (
+    HEADER_BYTES,
+    TOP_BYTE,
+    Layout,
+    _differences,
+    _doubles,
+    learn_template,
+)
 from pyscf_gradbea.mps.gradient import one_particle_density
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.pair_density import pair_density
@@ -70,7 +77,6 @@ def test_there_is_no_template_for_a_file_with_an_unexplained_number(extra):
 
 def largest_error_in_block2s_file(symmetry, norb, folder):
     from pyscf_gradbea.backend.session import Session
-    from pyscf_gradbea.backend.template import _doubles
 
     session = Session(folder, 1, mpi=False)
     session.begin(Sector(symmetry, norb, NELEC[symmetry]), 10**8, True, 0)
@@ -81,8 +87,8 @@ def largest_error_in_block2s_file(symmetry, norb, folder):
     found, expected = template.filled(*integrals), builder._save(*integrals)
     errors = _doubles(found)[template.blanks] - _doubles(expected)[template.blanks]
     _doubles(found)[template.blanks] = _doubles(expected)[template.blanks]
-    rest = HEADER_BYTES + np.flatnonzero((found != expected)[HEADER_BYTES:])
-    assert not _doubles(expected)[rest - 7].any()  # only the signs of zeros
+    rest = _differences(found, expected)
+    assert not _doubles(expected)[rest - TOP_BYTE].any()  # only the signs of zeros
     return abs(errors).max()
 
 
