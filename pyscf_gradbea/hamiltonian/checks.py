@@ -7,16 +7,18 @@ import numpy as np
 from pyscf import lib
 
 from ..errors import InputError
-from .interaction import Interaction, simplest_form, triangle
+from .interaction import SAME_SPINS, Interaction, largest, simplest_form, triangle
 
-SYMMETRY_TOLERANCE = 1e-7
+# Shares of the largest integral. In a nearly dependent basis, rounding costs a four-index
+# transformation most of its digits. Hamiltonians that are not Hermitian differ by far more.
+ONE_BODY_TOLERANCE, TWO_BODY_TOLERANCE = 1e-6, 1e-4
 
 
 def real_array(name: str, value: Any) -> np.ndarray:
     """A finite, real copy of `value`."""
     try:
         array = np.asarray(value)
-        if np.iscomplexobj(array) and not np.any(abs(array.imag) > 1e-10):
+        if np.iscomplexobj(array) and largest(array.imag) <= 1e-10 * largest(array.real):
             array = array.real
         if array.dtype.kind in "biuf":
             array = np.array(array, dtype=float, order="C")
@@ -32,7 +34,8 @@ def real_array(name: str, value: Any) -> np.ndarray:
 
 
 def _symmetrized(name: str, array: np.ndarray, mirror: np.ndarray, rule: str) -> np.ndarray:
-    if (error := abs(array - mirror).max()) > SYMMETRY_TOLERANCE:
+    tolerance = ONE_BODY_TOLERANCE if name == "h1" else TWO_BODY_TOLERANCE
+    if (error := largest(array - mirror)) > tolerance * largest(array):
         raise InputError(f"{name} is not symmetric: {rule} fails by {error:.1e}")
     return (array + mirror) / 2
 
@@ -43,7 +46,7 @@ def check_h1(h1: Any) -> np.ndarray:
     if h1.ndim < 2 or h1.shape[:-2] not in ((), (2,)) or not h1.shape[-1] == h1.shape[-2] > 0:
         raise InputError(f"h1 must have shape (n, n) or (2, n, n), got {h1.shape}")
     h1 = _symmetrized("h1", h1, h1.swapaxes(-1, -2), "h[i,j] = h[j,i]")
-    return h1[0] if h1.ndim == 3 and abs(h1[0] - h1[1]).max() <= 1e-12 else h1
+    return h1[0] if h1.ndim == 3 and largest(h1[0] - h1[1]) <= SAME_SPINS * largest(h1) else h1
 
 
 def _check_block(name: str, block: Any, norb: int, mixed: bool) -> np.ndarray:

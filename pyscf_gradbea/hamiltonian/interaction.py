@@ -13,6 +13,13 @@ from ..mps.products import DensityTerms
 
 Blocks = tuple[np.ndarray, ...]
 
+SAME_SPINS = 1e-11  # share of the largest integral, by which rounding parts alpha's from beta's
+
+
+def largest(values: np.ndarray) -> float:
+    """In magnitude, without a copy of the array."""
+    return float(max(values.max(initial=0), -values.min(initial=0)))
+
 
 def pair_index(i: np.ndarray, j: np.ndarray) -> np.ndarray:
     """The position of (i, j) in a packed lower triangle."""
@@ -149,7 +156,7 @@ def simplest_form(norb: int, blocks: Blocks) -> Interaction:
     """Drops a spin dependence that is none, and recognizes products of densities."""
     if len(blocks) == 3:
         differences = blocks[2] - blocks[0], blocks[1] - _square(blocks[0])
-        if max(abs(difference).max() for difference in differences) > 1e-12:
+        if max(map(largest, differences)) > SAME_SPINS * largest(blocks[0]):
             return DenseInteraction(norb, blocks)
     diagonal = pair_index(np.arange(norb), np.arange(norb))
     couplings = blocks[0][pair_index(diagonal[:, None], diagonal)]

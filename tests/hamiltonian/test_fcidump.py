@@ -121,7 +121,7 @@ def test_unusual_but_clear_files(content, read):
         (HEADER + BODY + "0.5 3 1 0 0\n", "line 7: .*flips a spin"),
         (HEADER + BODY + HEADER + BODY, "line 7"),
         (HEADER.replace("MS2=0", "UHF=T") + BODY, "line 5: .*flips a spin"),
-        (HEADER.replace("MS2=0", "IUHF=1") + BODY, "only 1 are closed"),
+        (HEADER.replace("MS2=0", "MS2=0,IUHF=1") + BODY, "only 1 are closed"),
         (HEADER.replace("MS2=0", "UHF=maybe") + BODY, "true or false"),
         (HEADER.replace("MS2=0", "TREL=.TRUE.") + BODY, "spinors"),
         (HEADER.replace("MS2=0", "MS2=1") + BODY, "line 1: .*--nelec and --spin"),

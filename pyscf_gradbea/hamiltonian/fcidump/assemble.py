@@ -3,15 +3,16 @@
 from collections.abc import Callable
 
 import numpy as np
-import psutil
 from pyscf import lib
 
 from ...errors import InputError
-from ..checks import SYMMETRY_TOLERANCE
+from ...memory import FEWER_ORBITALS, available_megabytes
+from ..checks import ONE_BODY_TOLERANCE, TWO_BODY_TOLERANCE
 from ..interaction import (
     DenseInteraction,
     Interaction,
     ProductInteraction,
+    largest,
     pair_index,
     simplest_form,
     triangle,
@@ -19,7 +20,7 @@ from ..interaction import (
 from .layouts import Sorted
 from .records import Records
 
-SIGNIFICANT = 1e-8
+SIGNIFICANT, SAME_CONSTANT = 1e-8, 1e-9  # shares of the largest record of a kind
 
 Position = Callable[[np.ndarray], np.ndarray]  # from indices that count from 0
 
@@ -37,18 +38,31 @@ def _contradiction(chunks: list[Records], position: Position, place: int) -> Inp
     )
 
 
-def _fill(chunks: list[Records], size: int, position: Position) -> np.ndarray:
-    """Pages of the array that no record touches cost no memory."""
+def _scale(chunks: list[Records]) -> float:
+    return max((largest(records.values) for records in chunks), default=0.0)
+
+
+def _fill(chunks: list[Records], size: int, position: Position, share: float) -> np.ndarray:
+    """Records for one place may differ by `share` of the largest, and are averaged.
+
+    Pages of the array that no record touches cost no memory.
+    """
     array, seen = np.zeros(size), np.zeros(size, bool)
     for records in chunks:
         places = position(records.indices - 1)
-        clash = seen[places]
-        if clash.any():
-            clash &= abs(array[places] - records.values) > SYMMETRY_TOLERANCE
         array[places], seen[places] = records.values, True
-        clash |= abs(array[places] - records.values) > SYMMETRY_TOLERANCE
-        if clash.any():
+    if np.count_nonzero(seen) == sum(len(records.values) for records in chunks):
+        return array
+    tolerance, shifts, counts = share * _scale(chunks), np.zeros(size), np.zeros(size, np.int32)
+    for records in chunks:
+        places = position(records.indices - 1)
+        differences = records.values - array[places]
+        if (clash := abs(differences) > tolerance).any():
             raise _contradiction(chunks, position, places[clash.argmax()])
+        np.add.at(shifts, places, differences)
+        np.add.at(counts, places, np.int32(1))
+    places = np.flatnonzero(shifts)
+    array[places] += shifts[places] / counts[places]
     return array
 
 
@@ -66,11 +80,12 @@ def _refuse_fourfold(chunks: list[Records], size: int, position: Position, same_
 
     if not any((crossed(records) & off_diagonal(records)).any() for records in chunks):
         return
+    significant = SIGNIFICANT * _scale(chunks)
     chunks = [records.where(off_diagonal(records)) for records in chunks]
     listed = np.zeros((2, size), bool)
     for records in chunks:
         listed[crossed(records).astype(int), position(records.indices - 1)] = True
-    chunks = [records.where(abs(records.values) > SIGNIFICANT) for records in chunks]
+    chunks = [records.where(abs(records.values) > significant) for records in chunks]
     both = [listed[:, position(records.indices - 1)].all(0) for records in chunks]
     if any(found.any() for found in both):
         for records, found in zip(chunks, both):
@@ -93,7 +108,7 @@ def _two_body(found: Sorted, name: str) -> np.ndarray:
         return left * pairs + right if name == "ab" else pair_index(left, right)
 
     size = pairs**2 if name == "ab" else triangle(pairs)
-    array = _fill(found.blocks[name], size, position)
+    array = _fill(found.blocks[name], size, position, TWO_BODY_TOLERANCE)
     same_spin = found.layout != "restricted" and name != "ab"
     _refuse_fourfold(found.blocks[name], size, position, same_spin)
     return array.reshape(pairs, pairs) if name == "ab" else array
@@ -108,13 +123,13 @@ def interaction_from(found: Sorted) -> Interaction:
     norb, restricted, chunks = found.norb, found.layout == "restricted", found.blocks["aa"]
     if restricted and all((_between_densities(x) | (x.values == 0)).all() for x in chunks):
         chunks = [records.where(_between_densities(records)) for records in chunks]
-        couplings = _fill(chunks, triangle(norb), lambda indices: _pair(indices[::2]))
+        couplings = _fill(chunks, triangle(norb), lambda x: _pair(x[::2]), TWO_BODY_TOLERANCE)
         return ProductInteraction.from_couplings(lib.unpack_tril(couplings))
-    needed = (4 if restricted else 32) * triangle(norb) ** 2
-    if needed > (free := psutil.virtual_memory().available):
+    needed = (5 if restricted else 32) * triangle(norb) ** 2
+    if needed > (free := 1e6 * available_megabytes()):
         raise InputError(
             f"the integrals of {norb} orbitals need {needed / 1e9:.1f} GB of memory, "
-            f"but {free / 1e9:.1f} GB is free"
+            f"but {free / 1e9:.1f} GB is free. {FEWER_ORBITALS}"
         )
     if restricted:
         return DenseInteraction(norb, (_two_body(found, "aa"),))
@@ -123,7 +138,9 @@ def interaction_from(found: Sorted) -> Interaction:
 
 def one_body_from(found: Sorted) -> np.ndarray:
     names = "a" if found.layout == "restricted" else "ab"
-    packed = [_fill(found.blocks[name], triangle(found.norb), _pair) for name in names]
+    packed = [
+        _fill(found.blocks[name], triangle(found.norb), _pair, ONE_BODY_TOLERANCE) for name in names
+    ]
     return lib.unpack_tril(np.array([packed[0], packed[-1]]))
 
 
@@ -131,7 +148,7 @@ def constant_from(found: Sorted) -> float:
     """Records of value 0 may be mere separators."""
     chunks = [records.where(records.values != 0) for records in found.constants]
     try:
-        return float(_fill(chunks, 1, lambda indices: np.zeros(indices.shape[1], int))[0])
+        return float(_fill(chunks, 1, lambda x: np.zeros(x.shape[1], int), SAME_CONSTANT)[0])
     except InputError as error:
         where = str(error).partition(", though")[0]
         raise InputError(f"{where}, though both are the core energy") from None

@@ -6,10 +6,10 @@ from typing import Any
 
 from ...errors import InputError
 from ..checks import check_electrons
-from ..text import decode_line
+from ..text import CHUNK_BYTES, decode_line, split_fields
 from .records import INTEGER, record_fields, value_position
 
-MAX_HEADER_LINES = 5000
+MAX_HEADER_LINES, MAX_HEADER_BYTES = 5000, CHUNK_BYTES
 WAY_OUT = "Give the electrons and 2S yourself: --nelec and --spin, or nelec= and spin= in Python"
 
 _OPENING = re.compile(r"\s*[&$]\s*FCI\w*", re.IGNORECASE)
@@ -26,6 +26,7 @@ class Header:
     entries: dict[str, list[tuple[int, list[str]]]] = field(default_factory=dict)
     line_count: int = 0  # of the header and all above it
     indices_first: bool = False
+    mrcc: bool = False
 
     def line(self, key: str) -> int:
         return self.entries[key][-1][0]
@@ -91,8 +92,31 @@ def _read_entries(header: Header, lines: list[str], first: int, terminated: bool
         header.line_count = number
 
 
-def parse_header(raw_lines: list[bytes]) -> Header:
-    """From the first lines of a file. A file with no header gives one with no entries."""
+def _mrcc_header(lines: list[str]) -> Header | None:
+    """MRCC's fort.55: the counts of orbitals and electrons, each orbital's irrep, one integer."""
+    rows = [(i, split_fields(text)) for i, text in enumerate(lines, 1) if re.match(r"[-\d]", text)]
+    if not rows or len(rows[0][1]) != 2 or not all(map(INTEGER.fullmatch, rows[0][1])):
+        return None
+    (first, (norb, nelec)), irreps = rows[0], 0
+    for number, fields in rows[1:]:
+        if not all(map(INTEGER.fullmatch, fields)):
+            break
+        if irreps == int(norb) and len(fields) == 1:
+            if fields[0].startswith("-"):
+                raise InputError(
+                    f"line {number}: this fort.55 has spinors, which are not supported"
+                )
+            entries = {"NORB": [(first, [norb])], "NELEC": [(first, [nelec])]}
+            return Header(entries, number, mrcc=True)
+        irreps += len(fields)
+    raise InputError(
+        f"line {first}: this looks like MRCC's fort.55, but {norb} irreps and a line with one "
+        "integer do not follow"
+    )
+
+
+def parse_header(raw_lines: list[bytes], more: bool) -> Header:
+    """From the first lines of a file, which has `more`. With no header there are no entries."""
     header, lines = Header(), []
     for number, raw in enumerate(raw_lines, 1):
         text = decode_line(raw, number)
@@ -103,10 +127,17 @@ def parse_header(raw_lines: list[bytes]) -> Header:
 
     starts = [i for i, text in enumerate(lines) if _OPENING.match(text)]
     starts = starts or [i for i, text in enumerate(lines) if _COUNT.search(text)]
+    too_long = InputError(
+        f"the header does not end within the limit of {MAX_HEADER_LINES} lines and "
+        f"{MAX_HEADER_BYTES >> 20} MB. Remove text above it, or write lists on fewer lines"
+    )
+    cut_off = more and len(lines) == len(raw_lines)
     if not starts:
         titles = (i for i, text in enumerate(lines) if re.match(r"[(+-]*\.?\d", text))
         header.line_count = next(titles, len(lines))
-        return header
+        if cut_off and header.line_count == len(lines):
+            raise too_long
+        return _mrcc_header(lines) or header
     first = starts[0]
     lines[first] = _OPENING.sub("", lines[first], count=1)
     for i in range(first, len(lines)):
@@ -118,4 +149,6 @@ def parse_header(raw_lines: list[bytes]) -> Header:
             _read_entries(header, [*lines[:i], lines[i][: end.start()]], first, terminated=True)
             return header
     _read_entries(header, lines, first, terminated=False)
+    if cut_off and "." not in "".join(lines[header.line_count :]):  # no record has begun
+        raise too_long
     return header

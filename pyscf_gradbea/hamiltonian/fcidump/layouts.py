@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...errors import InputError
+from ..interaction import largest
 from .header import Header
 from .records import Records
 
@@ -100,6 +101,7 @@ def _spin_orbitals(kinds: Kinds, norb: int, layout: str) -> Sorted:
         if layout == "interleaved"
         else f"indices above NORB={norb} are beta"
     )
+    negligible = 1e-10 * max(largest(x.values) for x in kinds.one_body + kinds.two_body)
     for width, group in ((4, kinds.two_body), (2, kinds.one_body)):
         for records in group:
             indices = records.indices[:width] - 1
@@ -109,7 +111,7 @@ def _spin_orbitals(kinds: Kinds, norb: int, layout: str) -> Sorted:
                 beta, spatial = np.divmod(indices, norb)
             flips = (beta[::2] != beta[1::2]).any(0)
             records.refuse(
-                flips & (abs(records.values) > 1e-10),
+                flips & (abs(records.values) > negligible),
                 f"flips a spin, which is not supported (in this {layout} layout {reading})",
             )
             spatial = np.where(beta[0] > beta[-1], spatial[::-1], spatial)  # (bb|aa) is (aa|bb)
@@ -163,9 +165,12 @@ def sort_records(header: Header, chunks: list[Records]) -> Sorted:
     if kinds.highest > norb:
         kinds.refuse_beyond(2 * norb, f"is out of range for NORB={norb}")
         return _either_spin_layout(kinds, norb) if uhf else _spin_orbitals(kinds, norb, "stacked")
-    if header.flag("IUHF") or uhf and separators >= len(BLOCK_ORDER):
+    # DIRAC sets IUHF for interleaved spin orbitals. It writes no MS2, and closes no block.
+    dirac = header.flag("IUHF") and separators <= 1 and "MS2" not in header.entries
+    in_blocks = (uhf or header.mrcc) and separators >= len(BLOCK_ORDER)
+    if in_blocks or header.flag("IUHF") and not dirac:
         return _blocks(kinds, norb)
-    if uhf:
+    if uhf or dirac:
         if norb % 2:
             raise InputError(
                 f"line {header.line('NORB')}: with UHF, NORB counts spin orbitals and must be even"

@@ -6,14 +6,14 @@ import warnings
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
-import psutil
 
 from ...errors import InputError
 from ...files import PathLike
+from ...memory import FEWER_ORBITALS, available_megabytes
 from ..hamiltonian import Hamiltonian
 from ..text import line_chunks
 from .assemble import constant_from, interaction_from, one_body_from
-from .header import MAX_HEADER_LINES, Header, parse_header
+from .header import MAX_HEADER_BYTES, MAX_HEADER_LINES, Header, parse_header
 from .layouts import Sorted, sort_records
 from .records import RecordParser, Records
 
@@ -44,11 +44,13 @@ def _size_limit(header: Header) -> int:
 
 def _parse(stream: BinaryIO) -> tuple[Header, list[Records]]:
     chunks = line_chunks(stream)
-    top = next(chunks, b"").split(b"\n", MAX_HEADER_LINES)
-    header = parse_header(top[:MAX_HEADER_LINES])
+    first = next(chunks, b"")
+    top = first.split(b"\n", MAX_HEADER_LINES)
+    more = len(top) > MAX_HEADER_LINES or len(first) >= MAX_HEADER_BYTES
+    header = parse_header(top[:MAX_HEADER_LINES], more)
     limit, size = _size_limit(header), 0
     parser = RecordParser(header.line_count + 1, header.indices_first)
-    room, found = psutil.virtual_memory().available // 40, []  # in records
+    room, found = 1e6 * available_megabytes() / 40, []  # in records
     for text in itertools.chain([b"\n".join(top[header.line_count :])], chunks):
         if (size := size + len(text)) > limit:
             raise InputError(
@@ -57,7 +59,9 @@ def _parse(stream: BinaryIO) -> tuple[Header, list[Records]]:
             )
         found.append(parser.parse(text))
         if (room := room - len(found[-1].values)) < 0:
-            raise InputError(f"line {parser.line}: the records do not fit in the free memory")
+            raise InputError(
+                f"line {parser.line}: the records do not fit in the free memory. {FEWER_ORBITALS}"
+            )
     parser.finish()
     return header, found
 
@@ -83,6 +87,8 @@ def read_stream(stream: BinaryIO, name: str, nelec: Any = None, spin: int | None
         hamiltonian = Hamiltonian(h1, interaction, electrons, constant_from(found))
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
+    except MemoryError:
+        raise InputError(f"{name}: the integrals do not fit in memory. {FEWER_ORBITALS}") from None
     _warn_if_short(found, h1)
     return Reading(hamiltonian, found.layout, sum(len(records.values) for records in chunks))
 

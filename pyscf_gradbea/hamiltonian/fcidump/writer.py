@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import warnings
 from functools import cache
 from typing import IO
 
@@ -60,17 +61,35 @@ def _write_two_body(stream: IO[bytes], block: np.ndarray, labels: np.ndarray) ->
             stream.write(_lines(flat[places], labels[row], labels[places - starts[row]]))
 
 
-def write_stream(stream: IO[bytes], hamiltonian: Hamiltonian) -> None:
+def _header(hamiltonian: Hamiltonian) -> str:
+    """One namelist for readers with contrary demands.
+
+    Psi4 and Forte want &FCI alone on its line, and then a bare key on each. Dice wants NORB and
+    NELEC on the line of &FCI, and PySCF fails if the next line begins with a letter. So these two
+    keys are given twice, first behind carriage returns, which end a line only for Python.
+    """
     norb, (alpha, beta) = hamiltonian.norb, hamiltonian.nelec
+    lines = [f"&FCI\r\tNORB={norb}\r NELEC={alpha + beta},", f"ORBSYM={'1,' * norb}"]
+    lines += [f"NORB={norb},", f"NELEC={alpha + beta},", f"MS2={alpha - beta},", "ISYM=1,"]
+    lines += ["UHF=.FALSE.," if hamiltonian.spin_free else "IUHF=1,", "&END"]
+    return "\n".join(lines) + "\n"
+
+
+def write_stream(stream: IO[bytes], hamiltonian: Hamiltonian) -> None:
+    norb = hamiltonian.norb
     i, j = np.tril_indices(norb)
     labels = np.array([f"{a + 1:5}{b + 1:5}" for a, b in zip(i, j)], "S10")
     zeros = np.full(triangle(norb), b"    0    0")
     restricted, interaction = hamiltonian.spin_free, interaction_of(hamiltonian)
     separator = b"" if restricted else _lines(np.zeros(1), zeros, zeros)
-    stream.write(
-        f" &FCI NORB={norb},NELEC={alpha + beta},MS2={alpha - beta},\n  ORBSYM={'1,' * norb}\n"
-        f"  ISYM=1,{'' if restricted else 'IUHF=1,'}\n &END\n".encode()
-    )
+    stream.write(_header(hamiltonian).encode())
+    if not restricted:
+        warnings.warn(
+            "these integrals depend on spin, so the FCIDUMP has Molpro's blocks (IUHF=1). block2 "
+            "and Molpro read those; PySCF and Dice let each block overwrite the last, and give "
+            "a wrong energy without a word",
+            stacklevel=3,
+        )
     blocks = interaction.packed() if restricted else interaction.spin_blocks()
     for block in blocks[::2] + blocks[1:2]:  # aa, bb, ab
         _write_two_body(stream, block, labels)

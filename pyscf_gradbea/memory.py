@@ -1,0 +1,64 @@
+"""How much memory this job may still take."""
+
+import contextlib
+import os
+import resource
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+MB = 1e6
+FEWER_ORBITALS = "Pass an active space of fewer orbitals, such as a CASCI object or its FCIDUMP"
+
+CGROUPS, MEMBERSHIPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# By a line's controller: its folder, the files of the limit and of the use, and the prefix under
+# which memory.stat counts the cache of the group with its descendants.
+_VERSIONS = {
+    "": ("", "memory.max", "memory.current", ""),
+    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+}
+
+
+def _left_in_group(folder: Path, limit: str, use: str, prefix: str) -> int:
+    """Cached files count as used, but give way."""
+    left = int((folder / limit).read_text())
+    with contextlib.suppress(OSError):
+        left -= int((folder / use).read_text())
+        counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+        left += sum(int(counts.get(f"{prefix}{x}_file", 0)) for x in ("active", "inactive"))
+    return left
+
+
+def _left_in_cgroups() -> Iterator[int]:
+    """Slurm limits a job in a group above the task's own, and Docker in the one at the root."""
+    for line in MEMBERSHIPS.read_text().splitlines() if MEMBERSHIPS.exists() else []:
+        _, controllers, path = line.split(":", 2)
+        for controller in _VERSIONS.keys() & controllers.split(","):
+            mount, *files = _VERSIONS[controller]
+            own = Path(path.lstrip("/"))
+            for group in (own, *own.parents):
+                with contextlib.suppress(OSError, ValueError):  # not visible here, or "max"
+                    yield _left_in_group(CGROUPS / mount / group, *files)
+
+
+def _left_in_allocation() -> Iterator[int]:
+    """Some Slurm sites enforce a job's request by polling, with no cgroup."""
+    per_node, per_cpu, cpus = (
+        int(value) if (value := os.environ.get(f"SLURM_{name}", "")).isdecimal() else 0
+        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    if mebibytes := per_node or per_cpu * cpus:
+        yield (mebibytes << 20) - psutil.Process().memory_info().rss
+
+
+def address_space_megabytes() -> float:
+    """What `ulimit -v` and `ulimit -d` allow one process."""
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min((x / MB for x in limits if x != resource.RLIM_INFINITY), default=float("inf"))
+
+
+def available_megabytes() -> float:
+    """The machine's free memory, or what the job's limits leave if that is less."""
+    left = min([psutil.virtual_memory().available, *_left_in_cgroups(), *_left_in_allocation()])
+    return min(max(left, 0) / MB, address_space_megabytes())
