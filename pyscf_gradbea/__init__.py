@@ -4,6 +4,7 @@ The names in `__all__` are the public interface. Every other module is internal.
 """
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -26,8 +27,9 @@ __all__ = [
     "extrapolate",
     "fcidump",
     "lattice",
-    "plot",
 ]
+if find_spec("matplotlib"):  # or `import *` would fail without the extra [plot]
+    __all__ += ["plot"]
 
 # Loaded on first use, so that the worker process starts without importing PySCF.
 _MODULES = {"fcidump": ".hamiltonian.fcidump", "lattice": ".hamiltonian.lattice", "plot": ".plot"}

@@ -5,6 +5,10 @@ class InputError(ValueError):
     """Integrals, options or a file that cannot be used. The message names the cause."""
 
 
+class Unsupported(InputError, NotImplementedError):
+    """A request that is sound, but beyond this package."""
+
+
 class WorkerError(RuntimeError):
     """block2 failed or died. The message ends with its last words."""
 

@@ -1,6 +1,7 @@
 """Writing files so that they appear whole or not at all."""
 
 import contextlib
+import errno
 import os
 import stat
 import uuid
@@ -13,8 +14,23 @@ from .errors import InputError
 PathLike = str | os.PathLike[str]
 
 
+def is_private(path: Path) -> bool:
+    """Whether it is this user's, and nobody else may write to it."""
+    status = path.stat()
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
 def cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "pyscf-gradbea")
+    """Made private, whatever the umask, since code is loaded from it. Raises OSError if not."""
+    root = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    folder = root / "pyscf-gradbea"
+    root.mkdir(0o700, parents=True, exist_ok=True)
+    folder.mkdir(0o700, exist_ok=True)
+    if folder.stat().st_uid != os.geteuid():
+        raise PermissionError(errno.EPERM, "the cache belongs to another user", str(folder))
+    if folder.stat().st_mode & (stat.S_IRWXG | stat.S_IRWXO):
+        folder.chmod(0o700)
+    return folder
 
 
 def same_file(first: PathLike, second: PathLike) -> bool:
@@ -33,6 +49,7 @@ def _open_draft(target: Path) -> tuple[BinaryIO, Path, bool]:
     """A new file beside `target`, a name for it, and whether it bears that name yet.
 
     Where the system allows, it has none, so that even a killed process leaves nothing behind.
+    `tempfile` and the libraries for atomic writes would leave a draft as large as the output.
     """
     name = target.with_name(f".gradbea-{uuid.uuid4().hex[:12]}.tmp")
     if hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd"):

@@ -52,7 +52,7 @@ class Session:
             if not hasattr(block2.su2, "MPICommunicator"):
                 raise SystemExit(
                     "this block2 was built without MPI. Install the system's Open MPI, then run "
-                    "`pip install --force-reinstall --no-deps block2-mpi`."
+                    "`pip install --force-reinstall --no-deps block2-mpi==0.5.4`."
                 )
             self.communicator = block2.su2.MPICommunicator()
 

@@ -18,7 +18,10 @@ MAX_BYTES = 200 << 20
 
 
 class PublishedFile(NamedTuple):
-    """`checksum` is a SHA-256, or else the SHA-1 that git gives the blob."""
+    """`checksum` is a SHA-256, or else the SHA-1 that git gives the blob.
+
+    Only the latter is known for Fe4S4, and `pooch` cannot check it.
+    """
 
     path: str
     checksum: str
@@ -46,7 +49,6 @@ def fetch(file: PublishedFile) -> Path:
         ) from None
     if not file.matches(data):
         raise InputError(f"what {url} sent does not have the published checksum {file.checksum}")
-    target.parent.mkdir(parents=True, exist_ok=True)
     with atomic_output(target) as output:
         output.write(data)
     return target
