@@ -1,4 +1,4 @@
-"""A checkpoint after every cycle, and a second job that goes on from it."""
+"""A checkpoint after every step, and a second job that goes on from it."""
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, lattice
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import plot
-    from .descent.extrapolation import extrapolate
+    from .dmrg.extrapolation import extrapolate
     from .errors import InputError, WorkerError
     from .hamiltonian import fcidump, lattice
     from .hamiltonian.hamiltonian import Hamiltonian
@@ -39,7 +39,7 @@ _MEMBERS = {
     "Hamiltonian": ".hamiltonian.hamiltonian",
     "InputError": ".errors",
     "WorkerError": ".errors",
-    "extrapolate": ".descent.extrapolation",
+    "extrapolate": ".dmrg.extrapolation",
 }
 
 

@@ -1,17 +1,36 @@
-"""Writing files so that they appear whole or not at all."""
+"""Output that fails gracefully: files appear whole or not at all, and a log never raises."""
 
 import contextlib
 import errno
+import io
 import os
 import stat
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from .errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+
+class Unfailing:
+    """A text stream that drops what it cannot write. A run is worth more than its log."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = io.StringIO() if stream is None else stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> None:
+        with contextlib.suppress(OSError, ValueError):  # the second, if it is closed
+            self._stream.write(text)
+
+    def flush(self) -> None:
+        with contextlib.suppress(OSError, ValueError):
+            self._stream.flush()
 
 
 def is_private(path: Path) -> bool:

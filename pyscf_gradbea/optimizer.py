@@ -5,9 +5,10 @@ import re
 import sys
 import time
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,24 +17,29 @@ from pyscf import lib
 from . import checkpoint
 from .backend.messages import Swept
 from .backend.padding import MIN_SITES
-from .descent.loop import optimize
-from .descent.production import dmrg_ladder
-from .descent.records import Cycle, DMRGResult, Point, Progress
-from .descent.run import Run, caller_threads, start_engine
-from .errors import InputError
+from .backend.resources import check_fit
+from .dmrg.extrapolation import DMRGResult
+from .errors import InputError, Unsupported
 from .files import PathLike, same_file
 from .hamiltonian import fcidump
 from .hamiltonian.fingerprint import IDENTICAL, ROUNDED, distance, fingerprint
-from .hamiltonian.hamiltonian import Hamiltonian
-from .hamiltonian.source import Orbitals, from_pyscf
+from .hamiltonian.hamiltonian import Hamiltonian, energy_unit, h1_by_spin
+from .hamiltonian.source import Source, from_pyscf
+from .method.energy_gradient import check_energy
+from .method.ladder import dmrg_ladder
+from .method.loop import FIRST_DMRG, optimize
+from .method.problem import Problem, open_problem
+from .method.recipes import recipe_for
+from .method.records import Cycle, Ensemble, RunState
 from .mps.entropy import Renyi, block_entropy_area, significant_form
 from .mps.schmidt import schmidt_form
-from .mps.state import MPS
+from .mps.state import MPS, Sector
 from .options import Configurable
+from .point_group import check_irrep
 from .report import CYCLE_HEADER, POINT_GROUP_NOTE, cycle_line, describe_engine
 from .settings import Settings, natural_symmetry
 
-# A change to one of these asks for another calculation; after any other, `kernel` goes on.
+# A change to one of these after a run asks for another calculation; else `kernel` goes on.
 _DEFINING = "symmetry", "unrestricted", "method", "start", "renyi", "seed"
 
 
@@ -55,18 +61,44 @@ class GradBEAOrbitalOptimizer(Configurable):
     def __init__(self, source: Any, **options: Any) -> None:
         self.stdout = getattr(source, "stdout", sys.stdout)
         self._take_options(options)
-        self._orbitals: Orbitals | None = None
-        if isinstance(source, Hamiltonian):
-            self._hamiltonian, self._symmetry = source, natural_symmetry(source)
-        else:
-            self._hamiltonian, self._orbitals = from_pyscf(source)
-            self._symmetry = "su2" if self._hamiltonian.spin_free else "sz"
         self._verbose = getattr(source, "verbose", lib.logger.NOTE)
         self._input: PathLike | None = None
         self._restored: dict[str, Any] = {}
-        self._progress: Progress | None = None
-        self._held_under = self._settings()
+        self._taken_from: str | None = None  # the origin of a state that has not been run here yet
+        self._state, self._dmrg_results = RunState(), list[DMRGResult]()
         self._seconds: dict[str, float] = {}
+        self._source: Source | None = None
+        if isinstance(source, Hamiltonian):
+            self._hamiltonian, self._symmetry = source, natural_symmetry(source)
+        else:
+            self._source = from_pyscf(source)
+            self._symmetry = "su2" if len(self._source.orbitals.coefficients) == 1 else "sz"
+            if self._fits():  # else a run is refused, unless other options make it fit by then
+                self._symmetry = "su2" if self._hamiltonian.spin_free else "sz"
+        self._held_under = self._settings()
+
+    def _check_fit(self) -> None:
+        if self._source is not None and not self._source.is_model:
+            settings = self._settings()
+            sector = Sector(settings.symmetry, self._source.mc.ncas, self._source.request.nelec)
+            check_fit(sector, settings.bond_dim, np.inf, settings.max_memory)
+
+    def _fits(self) -> bool:
+        try:
+            self._check_fit()
+        except InputError:
+            return False
+        return True
+
+    @cached_property
+    def _hamiltonian(self) -> Hamiltonian:
+        assert self._source
+        self._check_fit()
+        return self._source.hamiltonian()
+
+    @cached_property
+    def _fingerprint(self) -> np.ndarray:
+        return fingerprint(self._hamiltonian)
 
     @classmethod
     def from_fcidump(
@@ -89,101 +121,123 @@ class GradBEAOrbitalOptimizer(Configurable):
     @property
     def u(self) -> np.ndarray | None:
         """The new orbitals as columns, in chain order: h_new = u.T @ h @ u."""
-        if self._progress is None:
+        if self._state.progress is None:
             return None
-        u = self._progress.best.u.copy()
+        u = self._best().u.copy()
         return u if len(u) == 2 else u[0]
 
     @property
     def mo_coeff(self) -> np.ndarray | None:
         """The source's orbitals with the active ones times `u`, or `u` if it has none."""
-        if self._progress is None or self._orbitals is None:
+        if self._state.progress is None or self._source is None:
             return self.u
-        return self._orbitals.rotated(self._progress.best.u)
+        return self._source.orbitals.rotated(self._best().u)
 
     @property
     def e_tot(self) -> float | None:
         """The expectation value of the state that is held, core energy included."""
-        return self._progress.best.energy if self._progress else None
+        return self._best().energy if self._state.progress else None
 
     @property
     def e_start(self) -> float | None:
         """The energy before the first rotation step, in the orbitals that `start` chose."""
-        starts = [cycle for cycle in self.history if cycle.stage == "start"] or self.history[:1]
-        return starts[-1].energy if starts else None
+        starts = self._state.cycles if self._state.started else self.history[-1:]
+        return starts[0].energy if starts else None
 
     @property
     def bea(self) -> float | None:
-        if self._progress is None:
+        if self._state.progress is None:
             return None
-        form = significant_form(self._best().state)
-        return block_entropy_area(form, Renyi(self._held_under.renyi))
+        return block_entropy_area(significant_form(self._best().mps), Renyi(self._held_under.renyi))
 
     @property
     def history(self) -> list[Cycle]:
-        return list(self._progress.history) if self._progress else []
+        return list(self._state.history)
 
     @property
     def stop_reason(self) -> str | None:
         """One of "converged", "max_cycle", "max_time", "interrupted" and "failed"."""
-        return self._progress.stop_reason if self._progress else None
+        return self._state.stop_reason
 
     @property
     def converged(self) -> bool:
         return self.stop_reason == "converged"
+
+    @property
+    def dmrg_results(self) -> list[DMRGResult]:
+        """What the last call of `dmrg` finished, even if it was interrupted."""
+        return list(self._dmrg_results)
 
     def kernel(self) -> np.ndarray | None:
         """Optimizes, going on from the state that is held, and returns `mo_coeff`.
 
         On Ctrl-C, or a `WorkerError`, the exception is raised and the results so far are kept.
         """
-        settings, began = self._settings(), time.monotonic()
+        settings, log, before = self._settings(), self._log(), self._state
+        state, reason = self._state_to_go_on_from(settings), "failed"
         if settings.chkfile is not None:
             checkpoint.check_chkfile(settings.chkfile)
-        same = all(
-            np.array_equal(getattr(settings, k), getattr(self._held_under, k)) for k in _DEFINING
-        )
-        progress = self._progress if same else None
-        restart = progress is not None and settings.bond_dim != self._held_under.bond_dim
-        marks = fingerprint(self._hamiltonian) if settings.chkfile is not None else np.zeros(0)
-
-        def report(progress: Progress) -> None:
-            self._keep(progress, settings, marks)
-            cycle = progress.history[-1]
-            lib.logger.note(
-                self, "%s%s", "" if cycle.cycle else CYCLE_HEADER + "\n", cycle_line(cycle)
-            )
-            if settings.callback:
-                settings.callback(
-                    {"optimizer": self, "cycle": cycle.cycle, "record": cycle, "e_tot": self.e_tot}
-                )
-
         self.dump_flags()
-        with self._running(settings, progress, began) as run:
-            describe_engine(run.engine, lambda line: lib.logger.note(self, "%s", line))
-            run.report, reason = report, "failed"
-            try:
-                reason = optimize(run, restart)
-            except KeyboardInterrupt:
-                reason = "interrupted"
-                raise
-            finally:
-                self._seconds = dict(run.engine.seconds)
-                if run.progress is not None:
-                    under = (
-                        settings
-                        if not restart or run.progress is not progress
-                        else self._held_under
-                    )
-                    self._keep(replace(run.progress, stop_reason=reason), under, marks)
-                    lib.logger.note(
-                        self,
-                        "gradBEA stopped (%s): E = %.10f at D = %d (%s), from %.10f",
-                        *(reason, self.e_tot, under.bond_dim, under.symmetry, self.e_start),
-                    )
-        if self._orbitals is not None and self._orbitals.mol.symmetry:
-            lib.logger.note(self, POINT_GROUP_NOTE)
+        try:
+            reason = self._optimize(settings, state)
+        except KeyboardInterrupt:
+            reason = "interrupted"
+            raise
+        except InputError:
+            if self._state is before:  # refused before any work, so nothing has changed
+                reason = ""
+            raise
+        finally:
+            if reason and (state.progress or self._state is not before):
+                resized = self._held_under.bond_dim != settings.bond_dim  # and no step was made
+                under = self._held_under if resized else settings
+                self._keep(self._state._replace(stop_reason=reason), under)
+                log.note(
+                    "gradBEA stopped (%s): E = %.10f at D = %d (%s), from %.10f",
+                    *(reason, self.e_tot, under.bond_dim, under.symmetry, self.e_start),
+                )
+        if self._source is not None and self._source.orbitals.mol.symmetry:
+            log.note(POINT_GROUP_NOTE)
         return self.mo_coeff
+
+    def _state_to_go_on_from(self, settings: Settings) -> RunState:
+        held, state = self._held_under, self._state._replace(stop_reason=None)
+        if self._taken_from:  # so that it is the same whether options were set before or after
+            self._check_takeover(self._restored, self._best().mps, self._taken_from)
+        elif not all(np.array_equal(getattr(settings, k), getattr(held, k)) for k in _DEFINING):
+            return RunState()
+        if state.progress and settings.bond_dim != held.bond_dim:
+            return state.entering(FIRST_DMRG)._replace(first_dmrg_due=True)
+        return state
+
+    def _optimize(self, settings: Settings, state: RunState) -> str:
+        began, log, reported = time.monotonic(), self._log(), state.history[-1:]
+
+        def keep(state: RunState) -> None:
+            nonlocal reported
+            if state.progress:
+                self._keep(state, settings)
+            if state.started and state.history[-1:] != reported:
+                (cycle,) = reported = state.history[-1:]
+                log.note("%s%s", "" if cycle.cycle else CYCLE_HEADER + "\n", cycle_line(cycle))
+                if settings.callback:
+                    envs = {"optimizer": self, "cycle": cycle.cycle, "record": cycle}
+                    settings.callback(envs | {"e_tot": self.e_tot})
+
+        with self._running(settings) as problem:
+            describe_engine(problem.engine, log)
+            problem.began, self._seconds = began, problem.engine.seconds
+            reason = optimize(problem, recipe_for(settings), state, keep)
+            self._check_result(problem)
+        return reason
+
+    def _check_result(self, problem: Problem) -> None:
+        best, source = self._best(), self._source
+        if not any(x.stage == "refine" and x.energy == best.energy for x in self.history):
+            check_energy(problem, best)  # which the energy stage does in every cycle
+        if source is not None and source.request.wfnsym is not None:
+            wanted = source.request.orbsym, source.request.wfnsym
+            check_irrep(source.orbitals.mol, *wanted, h1_by_spin(self._hamiltonian), best)
 
     def restore(
         self, path: PathLike | None = None, strict: bool = True
@@ -197,20 +251,23 @@ class GradBEAOrbitalOptimizer(Configurable):
         path = self._settings().chkfile if path is None else path
         if path is None:
             raise InputError("restore needs a path, or the option chkfile")
-        saved = checkpoint.load(path)
-        settings = self._settings_after(saved.options, saved.progress.best.state, str(path))
-        apart = distance(saved.fingerprint, fingerprint(self._hamiltonian))
-        if apart > ROUNDED and strict:
+        options, marks, state = checkpoint.load(path)
+        settings = self._check_takeover(options, state.best.mps, str(path))
+        settings = replace(settings, **options)
+        apart, unit = distance(marks, self._fingerprint), energy_unit(self._hamiltonian)
+        if apart > ROUNDED * unit and strict:
             raise InputError(
                 f"{path} belongs to another Hamiltonian: the integrals differ by about "
                 f"{apart:.1e}. To start from its orbitals anyway, restore with strict=False"
             )
-        progress, settings = saved.progress, replace(settings, bond_dim=saved.options["bond_dim"])
-        if apart > ROUNDED:
-            progress = self._adopt(settings, progress.best.u, progress.best.state)
-        elif apart > IDENTICAL:  # rounded integrals: the energy must be this Hamiltonian's
-            progress = replace(progress, best=self._adopt(settings, *progress.best[:2]).best)
-        self._restored, self._progress, self._held_under = saved.options, progress, settings
+        if apart > ROUNDED * unit:
+            state = self._adopt(settings, state.best.u, state.best.mps)
+        elif apart > IDENTICAL * unit:  # rounded integrals: energies must be this Hamiltonian's
+            assert state.progress
+            best = self._adopt(settings, state.best.u, state.best.mps).best
+            progress = state.progress._replace(best=best, current=best)
+            state = state._replace(progress=progress, memory=None)
+        self._take_over(state, settings, options, str(path))
         return self
 
     def follow(self, previous: "GradBEAOrbitalOptimizer") -> "GradBEAOrbitalOptimizer":
@@ -222,27 +279,31 @@ class GradBEAOrbitalOptimizer(Configurable):
             raise InputError(
                 f"follow needs an optimizer that has run, got {type(previous).__name__}"
             )
-        u, state, _ = previous._best()
-        options = {name: getattr(previous._held_under, name) for name in checkpoint.STORED_OPTIONS}
-        settings = self._settings_after(options, state, "the previous optimizer")
-        if self._orbitals is not None and previous._orbitals is not None:
-            if len(u) < len(self._orbitals.coefficients):
+        u, mps, origin = previous._best().u, previous._best().mps, "the previous optimizer"
+        options = checkpoint.stored_options(previous._held_under)
+        settings = self._check_takeover(options, mps, origin)
+        if self._source is not None and previous._source is not None:
+            if len(u) < len(self._source.orbitals.coefficients):
                 raise InputError("following spin-dependent orbitals needs unrestricted=True")
-            u = self._orbitals.matching(previous._orbitals, u)
-        self._progress = self._adopt(settings, u, state)
-        self._restored, self._held_under = options, settings
+            u = self._source.orbitals.matching(previous._source.orbitals, u)
+        self._take_over(self._adopt(settings, u, mps), settings, options, origin)
         return self
 
     def dmrg(self, bond_dims: int | Iterable[int]) -> list[DMRGResult]:
-        """DMRG in the new orbitals at each D in turn. The object's own results do not change."""
+        """DMRG in the new orbitals at each D in turn. The optimizer's state does not change."""
         best, settings = self._best(), self._held_settings()
         sizes = list(bond_dims) if isinstance(bond_dims, Iterable) else [bond_dims]
         sizes = [replace(settings, bond_dim=size).bond_dim for size in sizes]
         if not sizes:
             raise InputError("bond_dims is empty")
-        with self._running(replace(settings, bond_dim=max(sizes))) as run:
-            run.note = lambda line: lib.logger.note(self, "%s", line)
-            return dmrg_ladder(run, best, sizes)
+        self._dmrg_results = []
+        with self._running(replace(settings, bond_dim=max(sizes))) as problem:
+            describe_engine(problem.engine, problem.log, "info")
+            for result in dmrg_ladder(problem, best, sizes):
+                self._dmrg_results.append(result)
+                line = "D = %5d  E = %.10f  discarded %.2e"
+                problem.log.note(line, result.bond_dim, result.energy, result.discarded_weight)
+        return self.dmrg_results
 
     def to_fcidump(self, path: PathLike) -> None:
         """Writes the Hamiltonian in the new orbitals."""
@@ -253,7 +314,7 @@ class GradBEAOrbitalOptimizer(Configurable):
 
     def save_mps(self, folder: PathLike, tag: str = "KET") -> None:
         """Writes the state, so that `DMRGDriver(scratch=folder).load_mps(tag)` reads it."""
-        state = self._best().state
+        state = self._best().mps
         if state.sector.norb < MIN_SITES:
             raise InputError(
                 f"block2 needs at least four orbitals, and there are {state.sector.norb}"
@@ -261,18 +322,17 @@ class GradBEAOrbitalOptimizer(Configurable):
         if not isinstance(tag, str) or not re.fullmatch(r"[\w@.+-]+", tag):
             raise InputError(f"tag must be a plain name such as 'KET', got {tag!r}")
         os.makedirs(folder, exist_ok=True)
-        with self._running(replace(self._held_settings(), ranks=1)) as run:
-            run.engine.save(state, os.path.abspath(folder), tag)
+        with self._running(replace(self._held_settings(), ranks=1)) as problem:
+            problem.engine.save(state, os.path.abspath(folder), tag)
 
     def _settings(self) -> Settings:
         return Settings(**self._restored | self._given).resolved(self._symmetry, self._verbose)
 
     def _held_settings(self) -> Settings:
         """Today's resources, with the options under which the held state was found."""
-        held = {name: getattr(self._held_under, name) for name in checkpoint.STORED_OPTIONS}
-        return replace(self._settings(), **held)
+        return replace(self._settings(), **checkpoint.stored_options(self._held_under))
 
-    def _settings_after(self, options: dict[str, Any], state: MPS, origin: str) -> Settings:
+    def _check_takeover(self, options: dict[str, Any], state: MPS, origin: str) -> Settings:
         """The settings that taking over `state` would give, if it fits this object."""
         own, theirs = self._hamiltonian, state.sector
         if (theirs.norb, theirs.nelec) != (own.norb, own.nelec):
@@ -289,46 +349,37 @@ class GradBEAOrbitalOptimizer(Configurable):
                 )
         return settings
 
-    def _mark_stopped(self, reason: str) -> None:
-        """For a signal that came while a restored run was starting up."""
-        if self._progress is not None:
-            self._progress = replace(self._progress, stop_reason=reason)
+    def _take_over(
+        self, state: RunState, settings: Settings, options: dict[str, Any], origin: str
+    ) -> None:
+        self._state, self._held_under = state, settings
+        self._restored, self._taken_from = options, origin
 
-    def _best(self) -> Point:
-        if self._progress is None:
+    def _best(self) -> Ensemble:
+        if self._state.progress is None:
             raise InputError("there is no result yet: call run() or restore() first")
-        return self._progress.best
+        return self._state.best
 
-    @contextmanager
-    def _running(
-        self, settings: Settings, progress: Progress | None = None, began: float | None = None
-    ) -> Iterator[Run]:
-        with start_engine(self._hamiltonian, settings) as engine, caller_threads(settings):
-            run = Run(
-                self._hamiltonian,
-                settings,
-                engine,
-                progress=progress,
-                began=began or time.monotonic(),
+    def _running(self, settings: Settings) -> AbstractContextManager[Problem]:
+        if self._source and self._source.request.fixed_spin and settings.symmetry == "sz":
+            raise Unsupported(
+                "the source fixes the total spin, which symmetry 'sz' cannot do. Use 'su2', with "
+                "restricted orbitals, or a source without fix_spin_"
             )
-            run.note = lambda line: lib.logger.info(self, "%s", line)
-            yield run
+        return open_problem(self._hamiltonian, settings, self._log())
 
-    def _adopt(self, settings: Settings, u: np.ndarray, state: MPS) -> Progress:
+    def _adopt(self, settings: Settings, u: np.ndarray, mps: MPS) -> RunState:
         """A new history that begins with this state, at its energy under our Hamiltonian."""
-        state = schmidt_form(state, settings.bond_dim).state
-        with self._running(settings) as run:
-            run.record(
-                "trial", u, Swept(state, run.engine.expectation(run.rotated(u), state), None, None)
-            )
-        assert run.progress
-        return run.progress
+        mps = schmidt_form(mps, settings.bond_dim).state
+        with self._running(settings) as problem:
+            energy = problem.engine.expectation(problem.rotated(u), mps)
+            return problem.record(RunState(), "trial", u, Swept(mps, energy, None, None))
 
-    def _keep(self, progress: Progress, settings: Settings, marks: np.ndarray) -> None:
-        self._progress, self._held_under = progress, settings
-        if (path := self._settings().chkfile) is not None and marks.size:
+    def _keep(self, state: RunState, settings: Settings) -> None:
+        self._state, self._held_under, self._taken_from = state, settings, None
+        if (path := self._settings().chkfile) is not None:
             try:
-                checkpoint.save(path, settings, marks, progress)
+                checkpoint.save(path, settings, self._fingerprint, state)
             except OSError as error:  # the run is worth more than this one checkpoint
                 message = f"cannot write the checkpoint; the last one is intact: {error}"
                 warnings.warn(message, stacklevel=2)

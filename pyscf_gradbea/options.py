@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 from pyscf import lib
 
+from .files import Unfailing
 from .settings import OPTIONS, Settings, unknown_option
 
 
@@ -23,6 +24,10 @@ class Configurable(lib.StreamObject):
     def _settings(self) -> Settings:
         raise NotImplementedError
 
+    def _log(self, verbose: Any = None) -> lib.logger.Logger:
+        log = lib.logger.new_logger(self, verbose)
+        return lib.logger.Logger(Unfailing(log.stdout), log.verbose)
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name in OPTIONS:
             Settings(**{name: value})
@@ -35,7 +40,7 @@ class Configurable(lib.StreamObject):
             raise AttributeError(unknown_option(name))
 
     def dump_flags(self, verbose: Any = None) -> "Configurable":
-        log, settings = lib.logger.new_logger(self, verbose), self._settings()
+        log, settings = self._log(verbose), self._settings()
         log.info("\n******** %s ********", type(self).__name__)
         for name in OPTIONS:
             value = getattr(settings, name)

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from . import checkpoint
-from .descent.extrapolation import extrapolate
-from .descent.records import DMRGResult, Point, Progress
+from .dmrg.extrapolation import DMRGResult, extrapolate
 from .errors import InputError
 from .files import PathLike, atomic_output
+from .method.records import Ensemble, Progress, RunState
 from .mps import correlations
 from .mps.entropy import Renyi, bond_entropies, significant_form
 
@@ -39,9 +39,10 @@ _STAGES = {
 
 
 def _progress(run: Any) -> Progress:
-    if isinstance(run, (str, os.PathLike)):
-        return checkpoint.load(run).progress
-    found = run if isinstance(run, Progress) else getattr(run, "_progress", None)
+    if isinstance(run, Progress):
+        return run
+    saved = isinstance(run, (str, os.PathLike))
+    found = (checkpoint.load(run).state if saved else getattr(run, "_state", RunState())).progress
     if found is None:
         raise InputError("expected an optimizer that has run, or the path of a checkpoint")
     return found
@@ -78,7 +79,7 @@ def bea(run: Any, ax: Axes | None = None) -> Axes:
     return _by_cycle(run, "bea", "block entropy area", ax)
 
 
-def _states(run: Any) -> dict[str, Point]:
+def _states(run: Any) -> dict[str, Ensemble]:
     progress = _progress(run)
     return {"before": progress.first, "after": progress.best}
 
@@ -86,8 +87,8 @@ def _states(run: Any) -> dict[str, Point]:
 def entropy_profile(run: Any, ax: Axes | None = None) -> Axes:
     """The von Neumann entropy of each bond, in the starting orbitals and in the optimized ones."""
     states, ax = _states(run), _axes(ax)
-    for (label, point), colour in zip(states.items(), ("gray", "C1")):
-        entropies = bond_entropies(significant_form(point.state), Renyi(1))
+    for (label, held), colour in zip(states.items(), ("gray", "C1")):
+        entropies = bond_entropies(significant_form(held.mps), Renyi(1))
         ax.plot(
             np.arange(len(entropies)) + 1, entropies, "o-", markersize=4, color=colour, label=label
         )
@@ -109,7 +110,7 @@ def mutual_information(run: Any, ax: Axes | None = None, when: str = "after") ->
     """Between each two orbitals, "before" or "after" the optimization, on one fixed scale."""
     if when not in ("before", "after"):
         raise InputError(f"when must be 'before' or 'after', got {when!r}")
-    matrix = correlations.mutual_information(_states(run)[when].state)
+    matrix = correlations.mutual_information(_states(run)[when].mps)
     labels = {"xlabel": "site", "ylabel": "site", "title": f"mutual information, {when}"}
     return _matrix(_axes(ax), np.maximum(matrix, 1e-3), labels, cmap="Blues", norm=LogNorm(1e-3, 2))
 
@@ -155,7 +156,8 @@ def save_figure(figure: Figure, path: PathLike) -> None:
 
 def save_summary(chkfile: PathLike, path: PathLike) -> None:
     saved, figure = checkpoint.load(chkfile), new_figure(13, 7.5)
-    progress, (top, bottom) = saved.progress, figure.subplots(2, 3)
+    progress, (top, bottom) = saved.state.progress, figure.subplots(2, 3)
+    assert progress
     for draw, ax in zip((energy, bea, entropy_profile, rotation), (*top, bottom[2])):
         draw(progress, ax)
     for when, ax in zip(("before", "after"), bottom):

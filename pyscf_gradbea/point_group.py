@@ -1,11 +1,13 @@
 """Finds the irreducible representation of a state that was computed without its point group."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from pyscf import symm
 
-from .descent.records import Point
+from .errors import Unsupported
+from .method.records import Ensemble
 from .mps.algebra import parity
 from .mps.projection import to_sz
 from .mps.schmidt import schmidt_form
@@ -16,15 +18,18 @@ DECISIVE = 0.5
 LINEAR_GROUPS = "Dooh", "Coov"
 
 
-def contradicting_irrep(
-    mol: Any, orbsym: Any, wfnsym: int, h1: np.ndarray, point: Point
+def _contradicting_irrep(
+    mol: Any, orbsym: Any, wfnsym: int, h1: np.ndarray, held: Ensemble
 ) -> str | None:
     """The irrep of the state, if it is clearly not `wfnsym` or a degenerate partner of that."""
     irreps, wanted = np.asarray(orbsym) % 10, wfnsym % 10  # ids in D2h, whose bits are characters
-    if len(irreps) != h1.shape[-1] or abs(h1 * (irreps[:, None] != irreps)).max() > 1e-6:
+    if (
+        len(irreps) != h1.shape[-1]
+        or abs(h1 * (irreps[:, None] != irreps)).max() > 1e-6 * abs(h1).max()
+    ):
         return None  # the labels belong to other orbitals
-    state = schmidt_form(to_sz(schmidt_form(point.state, BOND_DIM).state), BOND_DIM).state
-    u, found = np.array([point.u[0], point.u[-1]]), 0
+    state = schmidt_form(to_sz(schmidt_form(held.mps, BOND_DIM).state), BOND_DIM).state
+    u, found = np.array([held.u[0], held.u[-1]]), 0
     for bit in (1, 2, 4):
         odd = irreps & bit > 0
         value = parity(state, u[:, odd].transpose(0, 2, 1), 2 * BOND_DIM)
@@ -39,6 +44,15 @@ def contradicting_irrep(
     )
 
 
-def is_abelian(mol: Any) -> bool:
-    """Whether two irreps that `contradicting_irrep` tells apart can never be one level."""
-    return mol.topgroup in (*symm.param.POINTGROUP, *LINEAR_GROUPS)
+def check_irrep(mol: Any, orbsym: Any, wfnsym: int, h1: np.ndarray, held: Ensemble) -> None:
+    """Refuses a state of another irrep, or warns where the two may be one degenerate level."""
+    if (found := _contradicting_irrep(mol, orbsym, wfnsym, h1, held)) is None:
+        return
+    message = (
+        f"the lowest state has symmetry {found}, not the mean field's "
+        f"{symm.irrep_id2name(mol.groupname, wfnsym)}, to which PySCF's FCI solver would keep. "
+        "To accept it, build the molecule with symmetry=False"
+    )
+    if mol.topgroup in (*symm.param.POINTGROUP, *LINEAR_GROUPS):
+        raise Unsupported(message)
+    warnings.warn(message + " (the two may be degenerate)", stacklevel=2)

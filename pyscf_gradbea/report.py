@@ -1,9 +1,11 @@
 """The lines that describe a run, in PySCF's log and on the command line."""
 
-from collections.abc import Callable
+from functools import partial
+
+from pyscf.lib.logger import Logger
 
 from .backend.engine import Engine
-from .descent.records import Cycle
+from .method.records import Cycle
 
 CYCLE_HEADER = (
     f"{'cycle':>5}  {'stage':<7} {'energy':>17} {'two-site':>17} {'BEA':>10} "
@@ -23,11 +25,15 @@ def cycle_line(cycle: Cycle) -> str:
     )
 
 
-def describe_engine(engine: Engine, log: Callable[[str], None]) -> None:
-    resources = engine.resources
-    log(
+def describe_engine(engine: Engine, log: Logger, usual: str = "note") -> None:
+    """`usual` is the level for all but what is left out."""
+    resources, say = engine.resources, getattr(log, usual)
+    say(
         f"block2: {resources.ranks} x {resources.threads} threads, "
         f"{'product' if resources.product_mpo else 'conventional'} MPO, "
-        f"about {resources.megabytes:.0f} MB, scratch in {resources.scratch_root}"
+        f"about {resources.megabytes:.0f} MB, scratch in %s",
+        resources.scratch_root,
     )
-    engine.announce_blas(lambda blas: log(f"BLAS: {blas}"))
+    for line in resources.skipped:
+        log.note("%s", line)
+    engine.announce_blas(partial(say, "BLAS: %s"))

@@ -70,7 +70,7 @@ class Settings:
     renyi: float = _option(0.5, _POSITIVE)
     # A backstop: `conv_tol` usually ends a run first.
     max_cycle: int = _option(200, _integer(0))
-    # Gain in energy per cycle. None scales it to the cost of the truncation, which differs by
+    # Gain in energy per cycle. None scales it to the truncation error, which differs by
     # orders of magnitude between systems.
     conv_tol: float | None = _option(None, _TOLERANCE)
     # Seconds. None is no limit.
@@ -136,8 +136,32 @@ class Settings:
 OPTIONS = tuple(option.name for option in fields(Settings))
 
 
+_SCHEDULED = "sweeps, noise and thresholds follow bond_dim; dmrg([...]) takes a ladder of D"
+# What users of dmrgscf and of block2's driver may try. docs/pyscf.md has the same table.
+OTHERS_NAMES = {
+    name.lower(): advice
+    for names, advice in {
+        "maxM M maxbond bond_dims": "use 'bond_dim'",
+        "tol": "use 'conv_tol' for the orbitals; DMRG's own tolerance follows the truncation error",
+        "maxIter n_sweeps": f"'max_cycle' counts orbital steps; {_SCHEDULED}",
+        "startM scheduleSweeps scheduleMaxMs scheduleTols scheduleNoises schedule": _SCHEDULED,
+        "noises thrds twodot_to_onedot twosite_to_onesite": _SCHEDULED,
+        "memory stack_mem": "use 'max_memory', in MB",
+        "num_thrds n_threads": "use 'threads'",
+        "mpiprefix mpi": "use 'ranks'",
+        "scratchDirectory runtimeDir scratch": "set the environment variable GRADBEA_SCRATCH",
+        "restart restart_dir": "use the optimizer's 'chkfile' and restore()",
+        "symm_type nonspinAdapted": "use 'symmetry'",
+        "outputlevel iprint": "use 'verbose'",
+    }.items()
+    for name in names.split()
+}
+
+
 def unknown_option(name: str, known: Iterable[str] = OPTIONS) -> str:
     """The message for a name that is no option."""
+    if advice := OTHERS_NAMES.get(name.lower()):
+        return f"unknown option {name!r}, a name of dmrgscf or block2: {advice}"
     if close := difflib.get_close_matches(name, known, n=1):
         return f"unknown option {name!r}; did you mean {close[0]!r}?"
     return f"unknown option {name!r}; the options are {', '.join(known)}"

@@ -6,7 +6,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
+ALWAYS = signal.SIGINT, signal.SIGTERM
+# A lost terminal, and what schedulers send ahead of a limit. These stay ignored, as under nohup.
+UNLESS_IGNORED = signal.SIGHUP, signal.SIGQUIT, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU
+STOP_SIGNALS = ALWAYS + UNLESS_IGNORED
 
 
 @contextmanager
@@ -16,7 +19,8 @@ def stop_signals_call(handler: Callable[[int, Any], None]) -> Iterator[None]:
     try:
         if threading.current_thread() is threading.main_thread():
             for number in STOP_SIGNALS:
-                if signal.getsignal(number) is not None:  # None cannot be put back
+                old = signal.getsignal(number)  # None cannot be put back
+                if old is not None and (number in ALWAYS or old != signal.SIG_IGN):
                     previous[number] = signal.signal(number, handler)
         yield
     finally:
@@ -32,5 +36,5 @@ def stop_signals_deferred() -> Iterator[None]:
         with stop_signals_call(lambda number, _: received.append(number)):
             yield
     finally:
-        if received:
-            signal.raise_signal(received[0])
+        for number in dict.fromkeys(received):
+            signal.raise_signal(number)

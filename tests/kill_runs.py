@@ -46,15 +46,16 @@ def kill_once(folder, victim, delay, after_checkpoint):
     def saved():
         return GradBEAOrbitalOptimizer(model).restore(folder / "chk")
 
-    before = [cycle.energy for cycle in saved().history] if "chk" in names else []
+    history = saved().history if "chk" in names else []
+    before = [cycle.energy for cycle in history if cycle.stage != "trial"]
     if "out" in names:
         assert np.allclose(fcidump.read(folder / "out").eri, model.rotated(saved().u).eri)
     found = json.loads(gradbea(*arguments, len(before) + 1, **options).stdout)
     after = [cycle.energy for cycle in saved().history]
     assert after[: len(before)] == before
-    assert len(after) > len(before)
-    assert found["e_tot"] <= min(before, default=0)
-    return len(before)
+    unbroken = GradBEAOrbitalOptimizer(model, bond_dim=8, start="given", conv_tol=0, verbose=0)
+    assert found["e_tot"] == unbroken.run(max_cycle=len(before) + 1).e_tot
+    return len(history)
 
 
 if __name__ == "__main__":

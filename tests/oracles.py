@@ -64,6 +64,19 @@ def rotate_dense(sector, vector, generator):
     return expm_multiply(one_body(sector, generator), vector.T).T
 
 
+def dense_energy(hamiltonian, state):
+    modes, norb, vector = annihilators(state.sector), hamiltonian.norb, dense_state(state).T
+    h1 = np.broadcast_to(hamiltonian.h1, (2, norb, norb))
+    blocks = [hamiltonian.eri] * 3 if hamiltonian.spin_free else hamiltonian.eri
+    energy = hamiltonian.ecore + np.vdot(vector, one_body(state.sector, h1) @ vector)
+    for s, t in np.ndindex(len(modes), len(modes)):
+        eri = ao2mo.restore(1, blocks[s + t], norb)
+        pairs = np.array([[(b @ (a @ vector)).ravel() for b in modes[t]] for a in modes[s]])
+        order = "klij" if s > t else "ijkl"
+        energy += np.einsum(f"{order},ikx,jlx->", eri, pairs, pairs, optimize=True) / 2
+    return energy
+
+
 def dense_entropies(sector, vector, index, whole_multiplets=False):
     """Multiplets are told by their equal weights, so they need a state with no other ties."""
     size, found = 2 if sector.symmetry == "spinless" else 4, []

@@ -38,9 +38,17 @@ def shared(name):
     return SHARED / name
 
 
-def hydrogen_chain(count, spacing, **options):
+def hydrogen_chain(count, spacing, basis="sto-3g", **options):
     atoms = [("H", (0, 0, spacing * i)) for i in range(count)]
-    return gto.M(atom=atoms, basis="sto-3g", spin=count % 2, verbose=0, **options)
+    return gto.M(atom=atoms, basis=basis, spin=count % 2, verbose=0, **options)
+
+
+def molecule(atom, basis="sto-3g", **options):
+    return gto.M(atom=atom, basis=basis, verbose=0, **options)
+
+
+def water(**options):
+    return molecule("O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587", **options)
 
 
 def mean_field(mol):
@@ -76,7 +84,7 @@ def density_model(rng, norb, nelec):
 
 def engine_for(hamiltonian, sector, **changes):
     resources = plan_resources(hamiltonian, sector, 100, 1, 1, None)
-    return Engine(sector, resources._replace(**changes), seed=1)
+    return Engine(sector, resources._replace(**changes))
 
 
 def gradbea(*arguments, status=0, **options):

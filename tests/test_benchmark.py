@@ -61,6 +61,23 @@ def test_runs_resume_stand_side_by_side_and_verify(tmp_path, capsys):
     assert found["energy"] == pytest.approx(found["stored_energy"], abs=1e-9)
 
 
+def test_a_run_with_other_settings_is_never_resumed(tmp_path, capsys):
+    common = "benchmark", "ttv4", "-D", 4, "--max-cycle", 5, "--json", "-o"
+    (refined,) = in_process(capsys, *common, tmp_path)["runs"]
+    (alone,) = in_process(capsys, *common, tmp_path / "alone", "--no-refine")["runs"]
+    rows = in_process(capsys, *common, tmp_path, "--no-refine")["runs"]
+    assert {row["run"]: row["energy"] for row in rows} == {
+        "gradbea-spinless-D4-seed0": refined["energy"],
+        "gradbea-spinless-D4-seed0-refine=False": alone["energy"],
+    }
+    assert refined["energy"] < alone["energy"] - 1e-4
+
+    for path in (tmp_path / "alone").glob("*refine=False*"):  # as the first release named it
+        path.rename(path.with_stem(refined["run"]))
+    again = in_process(capsys, *common, tmp_path / "alone")["runs"]
+    assert [row["energy"] for row in again] == [row["energy"] for row in rows]
+
+
 @pytest.mark.parametrize("record", ["ttv10", "hubbard8", "fe4s4_sz", "fe4s4_su2"])
 def test_shipped_records_open_and_are_the_documented_ones(record):
     case = CASES[record.split("_")[0]]

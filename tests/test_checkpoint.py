@@ -6,6 +6,7 @@ from dataclasses import asdict
 import h5py
 import numpy as np
 import pytest
+from oracles import dense_energy
 from pyscf import scf
 from systems import FIXTURES, hydrogen_chain
 
@@ -22,6 +23,11 @@ def chkfile(h8_run, tmp_path):
 
 def assert_same_history(found, expected):
     np.testing.assert_equal(list(map(asdict, found)), list(map(asdict, expected)))
+
+
+def recomputed(opt, model):
+    """The held state's energy, by dense linear algebra."""
+    return dense_energy(model.rotated(opt.u), opt._best().mps)
 
 
 def test_restore_and_go_on(h8_run, h8_hamiltonian, chkfile):
@@ -42,7 +48,7 @@ def test_going_on_at_another_bond_dimension(bond_dim, h8_run, h8_hamiltonian, ch
     opt = (
         Optimizer(h8_hamiltonian, bond_dim=bond_dim, max_cycle=1, verbose=0).restore(chkfile).run()
     )
-    assert opt._best().state.bond_dim == bond_dim
+    assert opt._best().mps.bond_dim == bond_dim
     assert np.sign(h8_run.e_tot - opt.e_tot) == np.sign(bond_dim - 8)
 
 
@@ -137,11 +143,48 @@ def test_ctrl_c_waits_for_the_checkpoint(h8_run, h8_hamiltonian, tmp_path, monke
         ("spinless", lattice.spinless_ttv(3, 3, 0.4, 0.8)),
     ],
 )
-def test_files_of_format_1_still_open(name, model):
+def test_files_of_format_1_still_open_and_go_on(name, model):
     opt = Optimizer(model, verbose=0).restore(FIXTURES / f"checkpoint-1-{name}.h5")
     assert (opt.bond_dim, len(opt.history), opt.stop_reason) == (4, 4, "max_cycle")
     u = read_rotation(FIXTURES / f"rotation-1-{name}.txt")
     assert u.squeeze() == pytest.approx(opt.u, abs=1e-15)
-    with opt._running(opt._settings()) as run:
-        energy = run.engine.expectation(model.rotated(u), opt._best().state)
-    assert energy == pytest.approx(opt.e_tot, abs=1e-9)
+    before, history = opt.e_tot, opt.history
+    assert recomputed(opt, model) == pytest.approx(before, abs=1e-9)
+    opt.run(max_cycle=20)
+    assert_same_history(opt.history[:4], history)
+    assert recomputed(opt, model) == pytest.approx(opt.e_tot, abs=1e-9)
+    assert opt.e_tot < before - 1e-6
+
+
+@pytest.mark.parametrize("name", ["trial", "first-dmrg", "descent", "ordering", "swap"])
+def test_files_of_format_2_still_open_and_go_on(name):
+    """Each was written in the middle of a stage."""
+    model = lattice.hubbard(3, 2, 4)
+    opt = Optimizer(model, verbose=0).restore(FIXTURES / f"checkpoint-2-{name}.h5")
+    before, done = opt.e_tot, len(opt.history)
+    assert recomputed(opt, model) == pytest.approx(before, abs=1e-9)
+    assert len(opt.run(max_cycle=done + 2).history) == done + 3
+    assert recomputed(opt, model) == pytest.approx(opt.e_tot, abs=1e-9)
+
+
+def test_a_checkpoint_that_the_script_has_open(h8_run, h8_hamiltonian, chkfile):
+    for mode in ("r", "r+"):
+        with h5py.File(chkfile, mode) as file:
+            opt = Optimizer(h8_hamiltonian, chkfile=chkfile, verbose=0).restore().run()
+            assert opt.e_tot == file["gradbea/best/energy"][0] == h8_run.e_tot
+
+
+@pytest.mark.parametrize(
+    "options", [{"seed": 1}, {"renyi": 1}, {"method": "swap"}, {"start": "auto"}, {"bond_dim": 6}]
+)
+def test_an_option_may_be_set_before_or_after_restore(options, h8_run, h8_hamiltonian, chkfile):
+    common = {"max_cycle": 1 if "bond_dim" in options else 8, "verbose": 0}
+    before = Optimizer(h8_hamiltonian, **common, **options).restore(chkfile).run()
+    after = Optimizer(h8_hamiltonian).restore(chkfile).run(**common, **options)
+    assert (before.e_tot, before.bea, len(before.history)) == (after.e_tot, after.bea, 9)
+    assert_same_history(after.history[:7], h8_run.history)
+
+
+def test_the_symmetry_cannot_change_after_restore_either(h8_hamiltonian, chkfile, no_worker):
+    with pytest.raises(InputError, match="symmetry='su2'"):
+        Optimizer(h8_hamiltonian).restore(chkfile).run(symmetry="sz")

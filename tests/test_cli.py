@@ -5,14 +5,17 @@ import pty
 import signal
 import subprocess
 import termios
+import time
+from functools import partial
 
 import numpy as np
 import pytest
 from kill_runs import VICTIMS, kill_once
 from oracles import exact_energy
-from systems import GRADBEA, gradbea, in_process, wait_for
+from systems import GRADBEA, gradbea, in_process, wait_for, workers_of
 
 from pyscf_gradbea import fcidump, lattice
+from pyscf_gradbea.cli.parser import build_parser
 
 MODEL = lattice.hubbard(3, 2, 4)
 QUICK = "-D", "6", "--max-cycle", "2", "--start", "given"
@@ -108,13 +111,56 @@ def test_mistakes(arguments, cause, capsys, folder, no_worker):
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def started(arguments, **pipes):
+    """With SIGHUP at its default, even if the tests run under nohup."""
+    reset = partial(signal.signal, signal.SIGHUP, signal.SIG_DFL)
+    return subprocess.Popen([*GRADBEA, *arguments.split()], preexec_fn=reset, **pipes)
+
+
+def test_a_signal_keeps_the_finished_energies():
+    fcidump.write("large", lattice.hubbard(4, 4, 4))
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with started("energy large -D 8 16 600 --json", **pipes) as job:
+        try:
+            next(line for line in job.stderr if line.startswith("D =    16"))
+            job.terminate()
+            found = json.loads(job.communicate(timeout=60)[0])
+        finally:
+            job.kill()
+    assert job.returncode == 0
+    assert [row["bond_dim"] for row in found["results"]] == [8, 16]
+    assert (found["bond_dim"], found["e_tot"]) == (16, found["results"][1]["energy"])
+
+
+@pytest.mark.parametrize("log", ["a full disk", "a closed pipe"])
+def test_a_log_that_cannot_be_written_loses_nothing(log):
+    with open("/dev/full", "wb") as full:
+        stream = full if log == "a full disk" else subprocess.PIPE
+        with started("optimize in -o out --verbose 4 " + " ".join(QUICK), stderr=stream) as job:
+            if job.stderr:
+                job.stderr.close()
+    assert job.returncode == 0
+    assert exact_energy(fcidump.read("out")) == pytest.approx(exact_energy(MODEL))
+
+
+def test_every_option_has_a_line_of_help():
+    (commands,) = build_parser()._subparsers._group_actions
+    actions = [action for command in commands.choices.values() for action in command._actions]
+    assert len(actions) > 50
+    assert [action.dest for action in actions if not action.help] == []
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1])
 def test_a_signal_saves_the_best_result(number, folder, capsys):
     arguments = "optimize in -o out -D 6 --conv-tol 0 --max-cycle 100000 --chkfile chk --json"
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([*GRADBEA, *arguments.split()], **pipes) as job:
+    with started(arguments, **pipes) as job:
         try:
             wait_for((folder / "chk").exists)
+            if number == signal.SIGTERM:  # as a scheduler sends it: to every process of the job
+                for worker in workers_of(job.pid):
+                    worker.send_signal(number)
+                time.sleep(0.2)
             job.send_signal(number)
             output, errors = job.communicate(timeout=60)
         finally:

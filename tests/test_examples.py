@@ -8,10 +8,11 @@ import subprocess
 import sys
 
 import pytest
+from pyscf import fci
 from systems import ROOT, in_process, shared
 
-from pyscf_gradbea import GradBEAOrbitalOptimizer, fcidump
-from pyscf_gradbea.settings import OPTIONS
+from pyscf_gradbea import fcidump
+from pyscf_gradbea.settings import OPTIONS, OTHERS_NAMES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -26,12 +27,38 @@ def folder(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "data", "data")
 
 
+def lowest(names, name="opt"):
+    """The exact energy of an optimizer's Hamiltonian, over all spins."""
+    model = names[name]._hamiltonian
+    solver = fci.direct_spin1.FCI().set(nroots=2)
+    return solver.kernel(model.h1, model.eri, model.norb, model.nelec, ecore=model.ecore)[0][0]
+
+
+# What each example arrives at, what is right, and by how much its small D may lie above that.
+OUTCOMES = {
+    "00": lambda names: (names["opt"].e_tot, names["mc"].e_tot, 0.01),
+    "01": lambda names: (names["mc"].e_tot, -109.0159439551, 1e-3),
+    "02": lambda names: (names["apart"].e_tot, lowest(names, "adapted"), 0.05),
+    "03": lambda names: (names["opt"].e_tot, -5.96015, 0.005),
+    "04": lambda names: (names["opt"].e_tot, lowest(names), 0.5),
+    "05": lambda names: (names["opt"].e_tot, lowest(names), 0.2),
+    "06": lambda names: (names["results"][-1].energy, lowest(names), 1e-3),
+    "07": lambda names: (names["opt"].e_tot, lowest(names), 0.02),
+}
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/0[0-7]*.py")), ids=lambda x: x.stem)
 def test_example(path):
-    names = runpy.run_path(str(path))
-    runs = [x for x in names.values() if isinstance(x, GradBEAOrbitalOptimizer)]
-    assert all(run.e_tot <= run.e_start for run in runs)
-    assert runs or names["mc"].converged
+    found, right, allowed = OUTCOMES[path.stem[:2]](runpy.run_path(str(path)))
+    assert -1e-6 < found - right < allowed
+
+
+def test_nothing_but_pictures_needs_matplotlib():
+    script = (
+        "import runpy, sys; sys.modules['matplotlib'] = None; from pyscf_gradbea import *; "
+        f"runpy.run_path({str(ROOT / 'examples/06-extrapolation.py')!r})"
+    )
+    assert "+-" in subprocess.check_output([sys.executable, "-c", script], text=True)
 
 
 def test_hand_over_example(tmp_path):
@@ -66,3 +93,8 @@ def test_the_manual_has_every_option_and_no_dead_link():
     for page in PAGES:
         for target in re.findall(r"\]\(([^):#]+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_manual_has_every_name_of_dmrgscf_and_block2():
+    page = (ROOT / "docs/pyscf.md").read_text().lower()
+    assert [name for name in OTHERS_NAMES if f"`{name}`" not in page] == []

@@ -9,16 +9,12 @@ import numpy as np
 import pytest
 from oracles import exact_energy
 from pyscf import fci, gto, mcscf, scf
-from systems import hydrogen_chain, mean_field, random_integrals, random_rotation
+from systems import hydrogen_chain, mean_field, molecule, random_integrals, random_rotation
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, Hamiltonian, InputError, extrapolate, lattice
 
 Optimizer = GradBEAOrbitalOptimizer
-
-
-def molecule(atom, basis="sto-3g", **options):
-    return gto.M(atom=atom, basis=basis, verbose=0, **options)
 
 
 @pytest.mark.parametrize(
@@ -190,7 +186,7 @@ def test_max_time_ends_a_run_that_has_a_result(max_time):
     options = {"bond_dim": 24, "conv_tol": 0, "max_cycle": 10**6, "verbose": 0}
     opt = Optimizer(lattice.hubbard(4, 3, 4), max_time=max_time, **options).run()
     assert opt.stop_reason == "max_time"
-    assert opt.e_tot <= opt.e_start < -5
+    assert -10.31 < opt.e_tot < -8  # the first trial always ends; the exact energy is -10.309
 
 
 def test_small_blocks_get_one_blas_thread_and_the_caller_gets_its_own_back():
@@ -212,7 +208,7 @@ def test_dmrg_at_larger_bond_dimensions(h8_run, h8):
     assert energies[-1] == pytest.approx(exact, abs=1e-7)
     assert abs(extrapolate(results[1:4]).energy - exact) < energies[3] - exact
     assert extrapolate(results).error == 0
-    assert h8_run.e_tot == before
+    assert (h8_run.e_tot, h8_run.dmrg_results) == (before, results)
 
 
 def test_follow_matches_orbitals_by_overlap():
@@ -281,6 +277,10 @@ def test_misuse(no_worker, h8_run, h8_file, tmp_path):
         opt.max_cycles = 4
     with pytest.raises(AttributeError, match="did you mean 'seed'"):
         opt.run(sead=4)
+    with pytest.raises(AttributeError, match="dmrgscf or block2: use 'bond_dim'"):
+        opt.maxM = 500
+    with pytest.raises(TypeError, match=r"dmrg\(\[...\]\) takes a ladder"):
+        Optimizer.from_integrals(H1, ERI, 4, scheduleMaxMs=[250, 500])
     with pytest.raises(InputError, match="no result yet"):
         opt.to_fcidump(tmp_path / "out")
     with pytest.raises(InputError, match="is the input"):
@@ -298,3 +298,32 @@ def test_misuse(no_worker, h8_run, h8_file, tmp_path):
 def test_save_mps_needs_four_orbitals(tmp_path):
     with pytest.raises(InputError, match="four orbitals"):
         Optimizer(lattice.hubbard(2, 1, 2), max_cycle=0, verbose=0).run().save_mps(tmp_path)
+
+
+@pytest.mark.parametrize("hopping", [1e-6, 1e-2, 1e5])
+def test_tolerances_follow_the_hamiltonians_scale(hopping):
+    model = lattice.hubbard(6, 1, 4 * hopping, t=hopping, periodic=False)
+    opt = Optimizer(model, verbose=0).run()
+    assert opt.converged
+    assert opt.e_tot / hopping == pytest.approx(-3.092565, abs=1e-6)
+
+
+def test_a_truncated_run_is_the_same_at_any_small_scale():
+    def reduced(t):
+        model = lattice.hubbard(4, 2, 4 * t, t=t)
+        opt = Optimizer(model, bond_dim=8, max_cycle=5, verbose=0).run()
+        return [cycle.energy / t for cycle in opt.history]
+
+    assert reduced(2.0**-10) == pytest.approx(reduced(2.0**-30), abs=1e-6)
+
+
+@pytest.mark.parametrize("failure", [OSError(28, "No space left"), BrokenPipeError(), ValueError()])
+def test_a_log_that_fails_loses_nothing(failure):
+    class Failing(io.StringIO):
+        def write(self, *_):
+            raise failure
+
+        flush = write
+
+    opt = Optimizer(lattice.hubbard(2, 1, 3), verbose=4, stdout=Failing()).run()
+    assert (opt.converged, opt.dmrg(4)[0].energy) == (True, pytest.approx(-1))

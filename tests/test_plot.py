@@ -4,7 +4,7 @@ from matplotlib import image, pyplot
 from systems import in_process
 
 from pyscf_gradbea import plot
-from pyscf_gradbea.descent.records import DMRGResult
+from pyscf_gradbea.dmrg.extrapolation import DMRGResult
 
 
 @pytest.fixture

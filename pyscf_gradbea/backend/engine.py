@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, OutOfTime, WorkerError
-from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of
+from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of, scaled
 from ..hamiltonian.interaction import ProductInteraction
 from ..mps.pair_density import from_leftmost_elements, leftmost_elements, pair_density
 from ..mps.schmidt import SchmidtForm
@@ -24,19 +24,20 @@ class Engine:
     """A worker for one sector. Close it, or use it in a `with` block.
 
     Past `deadline`, a value of `time.monotonic()`, a call raises OutOfTime and ends the worker.
+    block2 sees every Hamiltonian divided by `unit`, so Davidson's thresholds are in that unit too.
     `seconds` adds up the time by phase. The worker starts in the background.
     """
 
-    def __init__(self, sector: Sector, resources: Resources, seed: int) -> None:
+    def __init__(self, sector: Sector, resources: Resources) -> None:
         self.sector, self.resources = sector, resources
         self.deadline: float | None = None
         self.seconds: dict[str, float] = defaultdict(float)
         self.blas = ""  # known once the worker has begun
         self._announcements: list[Callable[[str], None]] = []
-        self._seed = seed
+        self.unit = 1.0
         self._loaded: Hamiltonian | None = None
         self._mpo_pending = False  # whether the worker may still be building or freeing one
-        self._assistant: Engine | None = None
+        self._second: Engine | None = None
         self.worker = WorkerProcess(resources.scratch_root, resources.threads, resources.launcher)
 
     def announce_blas(self, announce: Callable[[str], None]) -> None:
@@ -50,8 +51,8 @@ class Engine:
         self.blas = self._collect(self.worker)
         while self._announcements:
             self._announcements.pop()(self.blas)
-        memory = self.resources.stack_bytes, self.resources.in_memory
-        ranks = self._call("begin", pad_sector(self.sector), *memory, self._seed)
+        plan = self.resources.stack_bytes, self.resources.in_memory, self.resources.internals
+        ranks = self._call("begin", pad_sector(self.sector), *plan)
         if ranks != (wanted := self.resources.ranks):
             self.close()
             raise InputError(f"ranks={wanted}, but the launcher joined {ranks} in one job")
@@ -64,8 +65,8 @@ class Engine:
 
     def close(self) -> None:
         self.worker.close()
-        if self._assistant is not None:
-            self._assistant.close()
+        if self._second is not None:
+            self._second.close()
 
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:
@@ -112,36 +113,11 @@ class Engine:
             self.close()
             raise
 
-    def start_assistant(self) -> None:
-        """Starts a second worker in the background, where the resources allow one."""
-        if self._assistant is None and (threads := self.resources.assistant_threads):
-            resources = self.resources._replace(threads=threads, assistant_threads=0, lanes=1)
-            self._assistant = Engine(self.sector, resources, self._seed)
-
-    @contextmanager
-    def lanes(self) -> Iterator[list["Engine"]]:
-        """This engine and its assistant, with the threads divided, for a Python thread each.
-
-        An exception in the block stops both workers, so that the calls in those threads fail.
-        """
-        self.start_assistant()
-        assert self._assistant
-        engines, earlier = [self, self._assistant], dict(self.seconds)
-        self._call("set_threads", self.resources.threads - self.resources.assistant_threads)
-        self._assistant.seconds = self.seconds = defaultdict(float)
-        self._assistant = None  # or a failure in this lane would show up as one in the other
-        try:
-            yield engines
-        except BaseException:
-            for engine in engines:
-                engine.worker.interrupt()
-            raise
-        finally:
-            self._assistant = engines[1]
-            shared, self.seconds = dict(self.seconds), defaultdict(float, earlier)
-            for phase, seconds in shared.items():
-                self.seconds[phase] += seconds / len(engines)
-        self._call("set_threads", self.resources.threads)
+    def start_second_worker(self) -> None:
+        """In the background, where the resources allow one."""
+        if self._second is None and (threads := self.resources.second_worker_threads):
+            resources = self.resources._replace(threads=threads, second_worker_threads=0)
+            self._second = Engine(self.sector, resources)
 
     def _post_integrals(self, integrals: Integrals | None) -> None:
         with self._ending_on_error():
@@ -154,38 +130,41 @@ class Engine:
             self._post_integrals(None)
             self._loaded = None
 
-    def _load(self, hamiltonian: Hamiltonian) -> None:
-        """The next call waits for the MPO."""
+    def _load(self, hamiltonian: Hamiltonian, template: bool) -> None:
+        """The next call waits for the MPO. Learning the template takes as long as three."""
         if hamiltonian is self._loaded:
             return
         self.check_deadline()
-        h1, interaction = h1_by_spin(hamiltonian), interaction_of(hamiltonian)
+        reduced = scaled(hamiltonian, 1 / self.unit)
+        h1, interaction = h1_by_spin(reduced), interaction_of(reduced)
         if self.resources.product_mpo and isinstance(interaction, ProductInteraction):
             integrals = Integrals(h1, interaction.terms)
         elif self.sector.symmetry == "sz":
             integrals = pad_integrals(h1, interaction.spin_blocks())
         else:
             integrals = pad_integrals(h1, interaction.packed()[:1])
-        self._post_integrals(integrals)
+        self._post_integrals(integrals._replace(from_template=template and self.resources.template))
         self._loaded = hamiltonian
 
-    def sweep(self, hamiltonian: Hamiltonian, state: MPS, sweeps: list[Sweep]) -> Swept:
+    def sweep(
+        self, hamiltonian: Hamiltonian, state: MPS, sweeps: list[Sweep], template: bool = False
+    ) -> Swept:
         """DMRG from `state`. Two-site sweeps come first; the last is one-site, with no noise."""
-        self._load(hamiltonian)
+        self._load(hamiltonian, template)
         found: Swept = self._call("sweep", pad_state(state), sweeps)
         if not np.isfinite(found.energy):
             raise WorkerError(f"block2 returned the energy {found.energy}")
-        core = hamiltonian.ecore
+        core, unit = hamiltonian.ecore, self.unit
         return Swept(
             unpad_state(found.state, self.sector),
-            found.energy + core,
-            None if found.sweep_energy is None else found.sweep_energy + core,
+            found.energy * unit + core,
+            None if found.sweep_energy is None else found.sweep_energy * unit + core,
             found.discarded_weight,
         )
 
     def expectation(self, hamiltonian: Hamiltonian, state: MPS) -> float:
-        self._load(hamiltonian)
-        return float(self._call("expectation", pad_state(state))) + hamiltonian.ecore
+        self._load(hamiltonian, template=False)
+        return float(self._call("expectation", pad_state(state))) * self.unit + hamiltonian.ecore
 
     def evolve(
         self,
@@ -199,26 +178,26 @@ class Engine:
         """exp(Σ K_kl E_kl)|state> by TDVP. It belongs to the orbitals u @ expm(−K).
 
         `meanwhile` is the Hamiltonian that comes next. Neither TDVP nor the building of an MPO
-        keeps several threads busy, so the assistant does the one during the other. The MPO may
-        still be under way on return.
+        keeps several threads busy, so the second worker does the one during the other. The MPO
+        may still be under way on return.
         """
         arguments = pad_state(state), pad_matrices(generator), steps, sites, bond_dim
-        if meanwhile is None or self._assistant is None:
+        if meanwhile is None or self._second is None:
             return unpad_state(self._call("evolve", *arguments), self.sector)
         with self._ending_on_error():
-            self._assistant._post("evolve", *arguments)
-            self._load(meanwhile)
-            return unpad_state(self._collect(self._assistant.worker), self.sector)
+            self._second._post("evolve", *arguments)
+            self._load(meanwhile, template=True)
+            return unpad_state(self._collect(self._second.worker), self.sector)
 
     def pair_density(self, form: SchmidtForm) -> np.ndarray:
-        """The assistant takes half, since threads of one process mostly wait for Python's lock."""
+        """The second worker takes half, since threads mostly wait for Python's lock."""
         threads = self.resources.threads
-        if self._assistant is None:
+        if self._second is None:
             return pair_density(form, threads)
         with self._ending_on_error():
-            self._assistant._post("leftmost_elements", form, 1)
-            elements = leftmost_elements(form, threads - self.resources.assistant_threads, 0)
-            elements += self._collect(self._assistant.worker)
+            self._second._post("leftmost_elements", form, 1)
+            elements = leftmost_elements(form, threads - self.resources.second_worker_threads, 0)
+            elements += self._collect(self._second.worker)
         return from_leftmost_elements(elements)
 
     def mutual_information(self, state: MPS) -> np.ndarray:

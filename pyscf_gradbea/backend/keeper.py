@@ -27,7 +27,6 @@ def main(caller: int, scratch: str, command: list[str]) -> int:
     signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda number, _: signals.append(number))
-    os.mkdir(scratch, 0o700)
     try:
         worker = subprocess.Popen(command, preexec_fn=_end_with_parent)
         while worker.poll() is None and not signals and os.getppid() == caller:

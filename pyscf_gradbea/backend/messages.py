@@ -18,30 +18,21 @@ class Integrals(NamedTuple):
     """A Hamiltonian without its constant. `h1` has shape (2, n, n).
 
     `interaction` is packed blocks for the conventional MPO, or terms for the product MPO.
+    With `from_template` a conventional one may come from the template, which rounds otherwise.
     """
 
     h1: np.ndarray
     interaction: Blocks | DensityTerms
-
-
-class Squeeze(NamedTuple):
-    """A penalty on a bond's states past `bond_dim`: at most `strength` times their weight."""
-
-    bond_dim: int
-    strength: float
+    from_template: bool = False
 
 
 class Sweep(NamedTuple):
-    """`threshold` bounds the square of the Davidson residual.
-
-    A DMRG run with a `squeeze` has only one-site sweeps, and its energy includes the penalty.
-    """
+    """`threshold` bounds the square of the Davidson residual."""
 
     sites: int
     bond_dim: int
     noise: float
     threshold: float
-    squeeze: Squeeze | None = None
 
 
 class Swept(NamedTuple):

@@ -1,6 +1,7 @@
 """The caller's end of the worker process."""
 
 import contextlib
+import errno
 import os
 import re
 import select
@@ -8,6 +9,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import sysconfig
 import time
 import uuid
 import weakref
@@ -16,12 +18,31 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import OutOfTime, WorkerError
+from ..signals import STOP_SIGNALS
 from .messages import DOORBELL, Reply, message_path, receive, send
 
 LAST_WORDS_BYTES = 3000
 # block2 follows the cause of an abort with enough of these to push it out of the last words.
 BACKTRACE_LINE = re.compile(rb"^/.*\) ?\[0x[0-9a-f]+\]\n", re.MULTILINE)
+FAILED_WRITE = re.compile(r"No space left|quota exceeded|File too large|save_data.* failed")
 PACKAGE = Path(__file__).resolve().parents[1]
+# Not `-m`, which before Python 3.11 always puts the working folder first in the path.
+WORKER = (
+    "import sys; sys.path[:] = filter(None, sys.path); "
+    f"from {__package__}.worker.main import main; main()"
+)
+FULL_MEGABYTES = 20  # of free space, below which a failure is put down to the disk
+SCRATCH_ADVICE = "Free some space there, or set GRADBEA_SCRATCH to another folder"
+
+
+def _import_path() -> str:
+    """The worker must import what the caller did, even from a checkout that is not installed.
+
+    A relative entry may have led to another folder then, so it is left out.
+    """
+    paths = [path for path in map(str, sys.path) if os.path.isabs(path)]
+    own = [] if str(PACKAGE.parent) in paths else [str(PACKAGE.parent)]
+    return os.pathsep.join([sysconfig.get_path("stdlib"), *own, *paths])
 
 
 def _environment(threads: int) -> dict[str, str]:
@@ -37,9 +58,7 @@ def _environment(threads: int) -> dict[str, str]:
     }
     # block2 runs small products from all of its threads, so the BLAS must not add its own.
     fixed = {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
-    # The worker must import what the caller did, even from a checkout that is not installed.
-    paths = [os.path.abspath(path) for path in sys.path] + [str(PACKAGE.parent)]
-    fixed |= {"PYTHONPATH": os.pathsep.join(paths), "PYTHONSAFEPATH": "1"}
+    fixed["PYTHONPATH"] = _import_path()
     return tuning | os.environ | fixed
 
 
@@ -67,7 +86,11 @@ class WorkerProcess:
 
     def __init__(self, scratch_root: Path, threads: int, launcher: list[str]) -> None:
         self.scratch = scratch_root.resolve() / f"gradbea-{os.getpid()}-{uuid.uuid4().hex[:12]}"
-        worker = [sys.executable, "-m", f"{__package__}.worker", str(self.scratch), str(threads)]
+        try:
+            self.scratch.mkdir(0o700)
+        except OSError as error:
+            raise self._unusable_scratch(error.strerror) from None
+        worker = [sys.executable, "-c", WORKER, str(self.scratch), str(threads)]
         command = [*launcher, *worker, "--mpi"] if launcher else worker
         keeper = [sys.executable, "-I", "-S", str(PACKAGE / "backend" / "keeper.py")]
         self._keeper = subprocess.Popen(
@@ -86,10 +109,6 @@ class WorkerProcess:
     def alive(self) -> bool:
         return self.close.alive and self._keeper.poll() is None
 
-    def interrupt(self) -> None:
-        """Stops the worker. Unlike `close`, this is safe while another thread waits for it."""
-        self._keeper.terminate()
-
     def post(self, method: str, arguments: tuple[Any, ...]) -> None:
         """Starts a method of `session.Session`. Any exception ends the worker."""
         self._serial += 1
@@ -107,7 +126,7 @@ class WorkerProcess:
             for path in paths:
                 path.unlink(missing_ok=True)
             if reply.error is not None:
-                raise WorkerError(f"block2 failed.\n{self._last_words()}{reply.error}")
+                raise self._failure(f"block2 failed.\n{self._last_words()}{reply.error}")
             return reply
 
     @contextlib.contextmanager
@@ -116,11 +135,10 @@ class WorkerProcess:
             try:
                 yield
             except OSError as error:
-                with contextlib.suppress(OutOfTime):  # a dead worker has the better story
-                    self._await_doorbell(time.monotonic() + 1)
-                raise WorkerError(
-                    f"cannot use the scratch folder {self.scratch}: {error}"
-                ) from None
+                if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                    with contextlib.suppress(OutOfTime):  # a dead worker has the better story
+                        self._await_doorbell(time.monotonic() + 1)
+                raise self._unusable_scratch(error.strerror) from None
         except BaseException:
             self.close()
             raise
@@ -145,13 +163,28 @@ class WorkerProcess:
         words = self._output[-LAST_WORDS_BYTES:].decode(errors="replace").strip()
         return f"Its last words:\n{words}\n" if words else ""
 
+    def _unusable_scratch(self, cause: str | None) -> WorkerError:
+        return WorkerError(
+            f"cannot write to the scratch folder in {self.scratch.parent}: {cause}. "
+            + SCRATCH_ADVICE
+        )
+
+    def _failure(self, story: str) -> WorkerError:
+        """block2 tells of a file that it could not write, but not why."""
+        full = shutil.disk_usage(self.scratch.parent).free < FULL_MEGABYTES * 1e6
+        if full or FAILED_WRITE.search(story):
+            return self._unusable_scratch("it is probably full")
+        return WorkerError(story)
+
     def _obituary(self) -> WorkerError:
         status = self._keeper.wait()
         number = -status if status < 0 else status - 128
         cause = f"exit status {status}"
         if number in set(signal.Signals):
             cause = signal.Signals(number).name
+        if number in STOP_SIGNALS:
+            time.sleep(1)  # a scheduler signals every process of a job, so ours may be on its way
         if number == signal.SIGKILL:
             cause += ", which the system also sends when memory runs out"
         words = self._last_words() or "It printed nothing."
-        return WorkerError(f"the block2 worker died ({cause}). {words}".strip())
+        return self._failure(f"the block2 worker died ({cause}). {words}".strip())

@@ -1,13 +1,12 @@
 """What a run will need and where it gets it: the MPO's form, memory, scratch space and ranks."""
 
 import contextlib
+import math
 import os
-import resource
 import shlex
 import shutil
 import tempfile
-from collections.abc import Callable
-from functools import partial
+from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,33 +15,32 @@ import psutil
 from ..errors import InputError
 from ..hamiltonian.hamiltonian import Hamiltonian, interaction_of
 from ..hamiltonian.interaction import ProductInteraction
-from ..mps.state import Sector, exact_bond_dim
+from ..memory import FEWER_ORBITALS, MB, address_space_megabytes, available_megabytes
+from ..mps.state import Sector, exact_bond_dim, truncates
+from ..native import compiler
 from .blas import chosen_blas, supported_choices
 from .padding import MIN_SITES
 
-MB = 1e6
+KNOWN_BLOCK2 = "0.5.4"  # whose internals the sweeps by sites and the MPO's template rely on
 SHARED_MEMORY = Path("/dev/shm")
 DEFAULT_LAUNCHER = "mpirun --bind-to none -n {ranks}"
-ASSISTANT_NORB = 20  # a smaller or a product MPO is built too fast to be worth a second worker
-ASSISTANT_MEGABYTES = 300
-TRIAL_BOND_DIM = 32  # below this a sweep's time is mostly overhead
-LANE_MEGABYTES = 2000  # a trial that needs more is large enough to keep threads busy
-WIDENINGS = 2, 1.5  # of D for a squeeze, which gains little from less
-WIDENING_MEGABYTES = 1000  # a squeeze gains a few percent of the error, and is not worth more
+SECOND_WORKER_NORB = 20  # a smaller or a product MPO is built too fast to be worth one
+SECOND_WORKER_MEGABYTES = 300
 
 
 class Resources(NamedTuple):
     threads: int
-    assistant_threads: int  # of a second worker, or 0 for none
-    lanes: int  # 2 if the second worker may run trials too, with an MPO of its own
+    second_worker_threads: int  # 0 for none
     ranks: int
     launcher: list[str]
     scratch_root: Path
     stack_bytes: int
+    internals: bool  # whether block2 is the version that we know
+    template: bool
     in_memory: bool  # whether DMRG keeps its environments there, and not in scratch files
     product_mpo: bool
-    wide_bond_dim: int  # the largest that a squeeze may use; the run's own if there is no room
     megabytes: float  # the estimated peak, with the environments if they take memory
+    skipped: list[str]  # for the log: what is left out, and why
 
 
 def product_channels(hamiltonian: Hamiltonian, symmetry: str) -> float:
@@ -67,18 +65,16 @@ def prefers_products(hamiltonian: Hamiltonian, sector: Sector) -> bool:
     return product_channels(hamiltonian, sector.symmetry) < conventional_channels(sector)
 
 
-def estimate_megabytes(
-    hamiltonian: Hamiltonian, sector: Sector, bond_dim: int, product_mpo: bool
-) -> tuple[float, float]:
+def estimate_megabytes(sector: Sector, bond_dim: int, channels: float) -> tuple[float, float]:
     """(peak memory of the caller and the worker, size of the scratch folder).
 
-    The constants follow what benchmarks/scaling.py measures.
+    `channels` are the product MPO's, or infinite. The constants follow benchmarks/scaling.py.
     """
-    norb, bond_dim = sector.norb, min(bond_dim, exact_bond_dim(sector))
+    norb, product_mpo = sector.norb, channels < conventional_channels(sector)
+    bond_dim = bond_dim if truncates(sector, bond_dim) else exact_bond_dim(sector)
     filled = {"su2": 0.12, "sz": 0.12, "spinless": 0.3}[sector.symmetry]
     operator = 8 * filled * bond_dim**2 + 500
     if product_mpo:
-        channels = product_channels(hamiltonian, sector.symmetry)
         fixed = 6000 * channels * norb + min(1e9, channels * norb * operator)
     else:
         channels = conventional_channels(sector)
@@ -89,28 +85,34 @@ def estimate_megabytes(
     return 400 + (fixed + working) / MB, (0.7 * norb * channels * operator + template) / MB
 
 
-def _widening(
-    estimate: Callable[[int], tuple[float, float]], bond_dim: int, narrow: float, spare: float
-) -> tuple[int, float]:
-    """The bond dimension for a squeeze, and the megabytes that it adds to `narrow`."""
-    for wide in (int(factor * bond_dim) for factor in WIDENINGS):
-        extra = sum(estimate(wide)) - narrow
-        if 0 < extra < min(spare, WIDENING_MEGABYTES):
-            return wide, extra
-    return bond_dim, 0.0
+def check_fit(sector: Sector, bond_dim: int, channels: float, max_memory: float | None) -> None:
+    """Raises InputError, with the way out, for a run that needs more memory than it may take."""
+    limit = available_megabytes() if max_memory is None else max_memory
+    source = "is max_memory" if max_memory else "is free to this job (max_memory overrules this)"
+    for size, when, advice in (
+        (1, "at any bond_dim", FEWER_ORBITALS),
+        (bond_dim, f"at bond_dim={bond_dim}", "Lower bond_dim"),
+    ):
+        if (needed := estimate_megabytes(sector, size, channels)[0]) > limit:
+            raise InputError(
+                f"{sector.norb} orbitals {when} need about {needed:.0f} MB of memory, but "
+                f"{limit:.0f} MB {source}. {advice}, or allow more memory"
+            )
 
 
-def available_megabytes() -> float:
-    """Free memory, or a container's limit if that is lower."""
-    limits = [psutil.virtual_memory().available]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits) / MB
+def _block2_version() -> str:
+    """Of the installed wheels. block2 itself states none."""
+    versions = set()
+    for name in ("block2", "block2-mpi"):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions.add(metadata.version(name))
+    return " and ".join(sorted(versions)) or "of an unknown version"
 
 
 def _scratch_root(needed: float, fits_in_memory: bool) -> Path:
     if chosen := os.environ.get("GRADBEA_SCRATCH"):
+        with contextlib.suppress(OSError):
+            os.makedirs(chosen, exist_ok=True)
         if not (os.path.isdir(chosen) and os.access(chosen, os.W_OK | os.X_OK)):
             raise InputError(f"GRADBEA_SCRATCH={chosen} is not a folder that can be written")
         return Path(chosen)
@@ -125,15 +127,17 @@ def _address_space_is_free() -> bool:
     with contextlib.suppress(OSError):
         if Path("/proc/sys/vm/overcommit_memory").read_text().strip() == "2":
             return False
-    limits = resource.RLIMIT_AS, resource.RLIMIT_DATA
-    return all(resource.getrlimit(limit)[0] == resource.RLIM_INFINITY for limit in limits)
+    return address_space_megabytes() == math.inf
 
 
 def _launcher(ranks: int) -> list[str]:
     if ranks == 1:
         return []
     template = os.environ.get("GRADBEA_LAUNCHER") or DEFAULT_LAUNCHER
-    words = shlex.split(template.replace("{ranks}", str(ranks)))
+    try:
+        words = shlex.split(template.replace("{ranks}", str(ranks)))
+    except ValueError as error:
+        raise InputError(f"GRADBEA_LAUNCHER cannot be split into words ({error})") from None
     if not words or shutil.which(words[0]) is None:
         raise InputError(
             f"ranks={ranks} needs MPI, but the launcher in {template!r} was not found. Install "
@@ -155,47 +159,43 @@ def plan_resources(
     if chosen_blas() not in supported_choices():
         choices = ", ".join(["auto", *supported_choices()])
         raise InputError(f"GRADBEA_BLAS={chosen_blas()}: this processor can use {choices}")
-    product_mpo = prefers_products(hamiltonian, sector)
-    estimate = partial(estimate_megabytes, hamiltonian, sector, product_mpo=product_mpo)
-    memory, scratch = estimate(bond_dim)
-    available = available_megabytes()
-    limit = available if max_memory is None else max_memory
-    if memory > limit:
-        source = "is free (max_memory overrules this)" if max_memory is None else "is max_memory"
-        raise InputError(
-            f"{sector.norb} orbitals at bond_dim={bond_dim} need about {memory:.0f} MB of memory, "
-            f"but {limit:.0f} MB {source}. Lower bond_dim, or allow more memory"
+    compiler()
+    channels = product_channels(hamiltonian, sector.symmetry)
+    check_fit(sector, bond_dim, channels, max_memory)
+    memory, scratch = estimate_megabytes(sector, bond_dim, channels)
+    free, room = min(max_memory or math.inf, available_megabytes()), 2 * scratch + 100
+    version, product_mpo, skipped = _block2_version(), prefers_products(hamiltonian, sector), []
+    if not (internals := version == KNOWN_BLOCK2):
+        skipped.append(
+            f"block2 {version} is not {KNOWN_BLOCK2}, so only its public paths are used, which "
+            "are slower: no sweeps in memory, and no template for the MPO"
         )
-    room, free = 2 * scratch + 100, min(limit, available)
     fits = ranks == 1 and memory + room < free
     root = _scratch_root(room, fits)
-    in_memory = fits and not os.environ.get("GRADBEA_SCRATCH") and _address_space_is_free()
-    peak = memory + scratch * (in_memory or root == SHARED_MEMORY)
-    assistant, lanes = 0, 1
-    if threads > 1 and ranks == 1 and not product_mpo and sector.norb >= ASSISTANT_NORB:
-        spare = free - peak
-        extra = ASSISTANT_MEGABYTES + memory / 10  # for its half of the two-particle density
-        trial = sum(estimate(TRIAL_BOND_DIM))
-        if extra < spare:
-            assistant, peak = threads // 2, peak + extra
-        if trial < min(spare - extra, LANE_MEGABYTES):
-            lanes, peak = 2, peak + trial
-    spare = free - peak
-    if not in_memory:
-        spare = min(spare, shutil.disk_usage(root).free / MB - room)
-    wide, extra = _widening(estimate, bond_dim, memory + scratch, spare)
+    wanted = internals and ranks == 1 and not os.environ.get("GRADBEA_SCRATCH")
+    if not (in_memory := wanted and fits and _address_space_is_free()) and wanted:
+        lacking = "address space" if fits else "memory"
+        skipped.append(f"for lack of {lacking}, DMRG's environments go to scratch files")
+    peak, second = memory + scratch * (in_memory or root == SHARED_MEMORY), 0
+    if threads > 1 and ranks == 1 and not product_mpo and sector.norb >= SECOND_WORKER_NORB:
+        extra = SECOND_WORKER_MEGABYTES + memory / 10  # for its half of the two-particle density
+        if peak + extra < free:
+            second, peak = threads // 2, peak + extra
+        else:
+            skipped.append("for lack of memory, there is no second worker")
     # Only address space: pages of block2's stack that are never used cost nothing.
-    stack = min(max(1000, 2 * (memory + extra)), 0.8 * psutil.virtual_memory().total / MB)
+    ceiling = min(0.8 * psutil.virtual_memory().total / MB, address_space_megabytes() / 2)
     return Resources(
         threads=threads,
-        assistant_threads=assistant,
-        lanes=lanes,
+        second_worker_threads=second,
         ranks=ranks,
         launcher=_launcher(ranks),
         scratch_root=root,
-        stack_bytes=int(stack * MB),
+        stack_bytes=int(min(max(1000, 2 * memory), ceiling) * MB),
+        internals=internals,
+        template=internals,
         in_memory=in_memory,
         product_mpo=product_mpo,
-        wide_bond_dim=wide,
-        megabytes=peak + extra,
+        megabytes=peak,
+        skipped=skipped,
     )

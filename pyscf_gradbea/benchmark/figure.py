@@ -4,19 +4,19 @@ from pathlib import Path
 
 import numpy as np
 
-from ..descent.records import Progress
+from ..method.records import RunState
 from ..plot import new_figure, save_figure
 
 
-def save_comparison(path: Path, runs: dict[str, Progress], published: dict[str, float]) -> None:
+def save_comparison(path: Path, runs: dict[str, RunState], published: dict[str, float]) -> None:
     figure = new_figure(13, 4.2)
     by_cycle, by_time, profile = figure.subplots(1, 3)
     by_time.sharey(by_cycle)
-    for name, progress in runs.items():
-        energies = [cycle.energy for cycle in progress.history]
+    for name, state in runs.items():
+        energies = [cycle.energy for cycle in state.history]
         by_cycle.plot(energies, ".-", label=name)
-        by_time.plot([cycle.seconds / 60 for cycle in progress.history], energies, ".-")
-        entropies = progress.history[int(np.argmin(energies))].von_neumann
+        by_time.plot([cycle.seconds / 60 for cycle in state.history], energies, ".-")
+        entropies = state.history[int(np.argmin(energies))].von_neumann
         profile.plot(np.arange(len(entropies)) + 1, entropies, ".-")
     for (name, energy), style in zip(published.items(), ("--", "-.", ":")):
         by_cycle.axhline(energy, color="gray", linestyle=style, label=name)

@@ -1,35 +1,63 @@
 """A benchmark's outputs: a table, JSON and plots, over all the runs in one folder."""
 
+import hashlib
 import json
 import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import checkpoint
-from ..descent.records import Progress, count_cycles
-from ..descent.schedules import cycle_sweeps
-from ..errors import WorkerError
+from ..dmrg.schedules import cycle_sweeps
+from ..errors import InputError, WorkerError
 from ..files import atomic_output
 from ..hamiltonian.hamiltonian import Hamiltonian
+from ..method.records import count_cycles
 from ..mps.spin_square import spin_square
 from ..optimizer import GradBEAOrbitalOptimizer
 from ..settings import Settings
 from .cases import CASES
 
 AGREEMENT = 1e-6
+# A run may go on under other budgets, but under no other value of these, or of those in its name.
+TELLING = "start", "refine", "renyi", "conv_tol"
 
 
 def run_name(settings: Settings) -> str:
+    """Runs that differ in anything but their budgets have different names."""
     symmetry = "unrestricted" if settings.unrestricted else settings.symmetry
-    return f"{settings.method}-{symmetry}-D{settings.bond_dim}-seed{settings.seed}"
+    parts = [settings.method, symmetry, f"D{settings.bond_dim}", f"seed{settings.seed}"]
+    usual = Settings(method=settings.method).resolved(settings.symmetry, 0)
+    for name in TELLING:
+        if not np.array_equal(value := getattr(settings, name), getattr(usual, name)):
+            digest = hashlib.sha256(np.asarray(value).tobytes()).hexdigest()[:8]
+            parts.append(f"{name}={digest if np.ndim(value) else value}")
+    return "-".join(parts)
+
+
+def set_aside_other_run(path: Path) -> None:
+    """An earlier release left some settings out of the name. Such a run gets its full one."""
+    if not checkpoint.holds_checkpoint(path):
+        return
+    proper = path.with_name(f"{run_name(Settings(**checkpoint.load(path).options))}.h5")
+    if proper != path:
+        if proper.exists():
+            raise InputError(f"{path} holds a run with other settings; move it out of the folder")
+        warnings.warn(f"{path} has other settings; it is now {proper.name}", stacklevel=2)
+        path.rename(proper)
+        if (row := path.with_suffix(".json")).exists():
+            renamed = json.loads(row.read_text()) | {"run": proper.stem}
+            _write(proper.with_suffix(".json"), json.dumps(renamed, indent=1))
+            row.unlink()
 
 
 def _measure(optimizer: GradBEAOrbitalOptimizer) -> dict[str, Any]:
     """From the state alone: its energy, its spin, and one more two-site sweep's eigenvalue."""
-    (u, state, _), settings = optimizer._best(), optimizer._held_settings()
-    with optimizer._running(settings) as run:
-        energy = run.engine.expectation(run.rotated(u), state)
-        two_site = run.sweep(u, state, cycle_sweeps(settings.bond_dim, 1e-7)).sweep_energy
+    u, state, settings = optimizer._best().u, optimizer._best().mps, optimizer._held_settings()
+    with optimizer._running(settings) as problem:
+        energy = problem.engine.expectation(problem.rotated(u), state)
+        two_site = problem.sweep(u, state, cycle_sweeps(settings.bond_dim, 1e-7)).sweep_energy
     return {
         "run": run_name(settings),
         "bond_dim": state.bond_dim,
@@ -42,7 +70,7 @@ def _measure(optimizer: GradBEAOrbitalOptimizer) -> dict[str, Any]:
 
 
 def verify(hamiltonian: Hamiltonian, path: str, options: dict[str, Any]) -> dict[str, Any]:
-    stored = checkpoint.load(path).progress.best.energy  # restore may replace it with the true one
+    stored = checkpoint.load(path).state.best.energy  # restore may replace it with the true one
     found = _measure(GradBEAOrbitalOptimizer(hamiltonian, **options).restore(path))
     if abs(found["energy"] - stored) > AGREEMENT:
         raise WorkerError(f"{path} claims the energy {stored:.8f}, but has {found['energy']:.8f}")
@@ -76,7 +104,7 @@ def write_results(folder: Path, name: str, optimizer: GradBEAOrbitalOptimizer) -
     summary = {"benchmark": name, "runs": rows, "published": CASES[name].published}
     _write(folder / "results.json", json.dumps(summary, indent=1))
     _write(folder / "results.md", table(summary))
-    runs: dict[str, Progress] = {path.stem: checkpoint.load(path).progress for path in finished}
+    runs = {path.stem: checkpoint.load(path).state for path in finished}
     try:
         from .figure import save_comparison
     except ImportError as error:

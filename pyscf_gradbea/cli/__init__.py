@@ -1,13 +1,15 @@
 """The `gradbea` command. Exit status 2 is bad input, and 1 a run that failed or had no result."""
 
+import contextlib
 import os
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TextIO, cast
 
 from ..errors import InputError, WorkerError
+from ..files import Unfailing
 from ..signals import STOP_SIGNALS, stop_signals_call
 
 
@@ -28,6 +30,17 @@ def _fail(message: object, status: int) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    with contextlib.redirect_stderr(cast(TextIO, Unfailing(sys.stderr))):
+        status = _run(argv)
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:  # Python would try again at its exit, and then change the status
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    return status
+
+
+def _run(argv: Sequence[str] | None) -> int:
     with stop_signals_call(_interrupt), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(
             f"warning: {message}", file=sys.stderr
@@ -41,7 +54,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             return _fail("stopped before there was a result", 1)
         except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
         except (InputError, ImportError) as error:
             return _fail(error, 2)

@@ -11,15 +11,15 @@ from typing import Any
 import h5py
 
 from .. import checkpoint
-from ..backend.resources import TRIAL_BOND_DIM
 from ..benchmark import results
 from ..benchmark.cases import CASES
-from ..descent.extrapolation import extrapolate
-from ..descent.records import count_cycles
-from ..descent.run import plan
+from ..dmrg.extrapolation import extrapolate
 from ..errors import InputError
-from ..hamiltonian.hamiltonian import interaction_of
+from ..hamiltonian.hamiltonian import Hamiltonian, interaction_of
 from ..hamiltonian.interaction import ProductInteraction
+from ..method.problem import plan
+from ..method.records import count_cycles
+from ..method.stages.start import TRIAL_BOND_DIM
 from ..optimizer import GradBEAOrbitalOptimizer
 from ..settings import Settings, natural_symmetry
 from .common import (
@@ -30,7 +30,7 @@ from .common import (
     read_input,
     write_output,
 )
-from .optimize import running_to_the_end
+from .optimize import running_to_the_end, surviving
 
 
 def energy(arguments: Namespace) -> None:
@@ -44,19 +44,25 @@ def energy(arguments: Namespace) -> None:
     if saved:
         optimizer.restore(saved)
     else:
-        verbose = optimizer._settings().verbose
+        verbose = optimizer.verbose
         plan(hamiltonian, optimizer.set(bond_dim=max(sizes))._settings())
         first = {"bond_dim": min(sizes[0], TRIAL_BOND_DIM), "start": "given", "max_cycle": 0}
         optimizer.run(verbose=verbose if verbose > 3 else 0, **first).set(verbose=verbose)
-    found, fit = optimizer.dmrg(sizes), None
-    if len(set(sizes)) > 1:
+    with surviving(lambda: optimizer.dmrg(sizes), lambda: optimizer.dmrg_results):
+        _print_energies(optimizer, hamiltonian, arguments)
+
+
+def _print_energies(
+    optimizer: GradBEAOrbitalOptimizer, hamiltonian: Hamiltonian, arguments: Namespace
+) -> None:
+    found, fit, symmetry = optimizer.dmrg_results, None, optimizer.symmetry
+    if len({result.bond_dim for result in found}) > 1:
         try:
             fit = extrapolate(found)
         except InputError as error:
             warnings.warn(f"no extrapolation: {error}", stacklevel=2)
-    symmetry = optimizer._settings().symmetry
     if arguments.json:
-        summary = {"e_tot": found[-1].energy, "bond_dim": sizes[-1], "symmetry": symmetry}
+        summary = {"e_tot": found[-1].energy, "bond_dim": found[-1].bond_dim, "symmetry": symmetry}
         rows = {
             "results": [asdict(result) for result in found],
             "extrapolation": fit and fit._asdict(),
@@ -89,10 +95,10 @@ def _checkpoint_fields(path: str) -> dict[str, Any]:
         "kind": "checkpoint",
         "norb": saved.sector.norb,
         "nelec": saved.sector.nelec,
-        "e_tot": saved.progress.best.energy,
-        "cycles": count_cycles(saved.progress.history),
-        "stop_reason": saved.progress.stop_reason,
-        "seconds": round(saved.progress.history[-1].seconds, 2),
+        "e_tot": saved.state.best.energy,
+        "cycles": count_cycles(saved.state.history),
+        "stop_reason": saved.state.stop_reason,
+        "seconds": round(saved.state.history[-1].seconds, 2),
     } | options
 
 
@@ -143,6 +149,7 @@ def benchmark(arguments: Namespace) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / f"{results.run_name(optimizer._settings())}.h5"
     optimizer.set(chkfile=path)
+    results.set_aside_other_run(path)
     if checkpoint.holds_checkpoint(path):
         optimizer.restore()
     with running_to_the_end(optimizer, plain=arguments.verbose is not None):

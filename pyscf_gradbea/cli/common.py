@@ -47,7 +47,7 @@ def check_outputs(inputs: dict[str, str | None], outputs: dict[str, str | None])
 
 def load_rotation(path: str) -> np.ndarray:
     if h5py.is_hdf5(path):
-        return checkpoint.load(path).progress.best.u
+        return checkpoint.load(path).state.best.u
     if not path.endswith(".npy"):
         return read_rotation(path)
     try:

@@ -6,15 +6,15 @@ import sys
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from tqdm import tqdm
 
 from .. import checkpoint
-from ..descent.records import count_cycles
 from ..errors import InputError, WorkerError
 from ..hamiltonian.rotation_file import write_rotation
+from ..method.records import count_cycles
 from ..optimizer import GradBEAOrbitalOptimizer
 from . import ignore_stop_signals
 from .common import check_outputs, given_options, print_fields, read_input, start_file, write_output
@@ -27,9 +27,8 @@ def _progress(optimizer: GradBEAOrbitalOptimizer, plain: bool) -> Iterator[None]
     if plain or not sys.stderr.isatty():
         yield
         return
-    settings = optimizer._settings()
     layout = "{bar} cycle {n} of at most {total} [{elapsed}]{postfix}"
-    with tqdm(total=settings.max_cycle, bar_format=layout, postfix="choosing a start") as bar:
+    with tqdm(total=optimizer.max_cycle, bar_format=layout, postfix="choosing a start") as bar:
 
         def show(envs: dict[str, Any]) -> None:
             bar.n = min(envs["cycle"], bar.total)
@@ -40,24 +39,32 @@ def _progress(optimizer: GradBEAOrbitalOptimizer, plain: bool) -> Iterator[None]
 
 
 @contextlib.contextmanager
-def running_to_the_end(optimizer: GradBEAOrbitalOptimizer, plain: bool) -> Iterator[None]:
-    """Runs the optimizer, then the block, even after a signal or a crash if there is a result."""
+def surviving(work: Callable[[], object], has_result: Callable[[], object]) -> Iterator[None]:
+    """Does the work, then the block, even after a signal or a crash if there is a result."""
     crash = None
     try:
-        with _progress(optimizer, plain):
-            optimizer.kernel()
+        work()
         ignore_stop_signals()
     except (KeyboardInterrupt, WorkerError) as error:
         ignore_stop_signals()
-        if not optimizer.history:
+        if not has_result():
             raise
         crash = error if isinstance(error, WorkerError) else None
-        optimizer._mark_stopped("failed" if crash else "interrupted")
         cause = "a failure of block2" if crash else "a signal"
-        warnings.warn(f"stopped by {cause}; saving the best result so far", stacklevel=2)
+        warnings.warn(f"stopped by {cause}; keeping the results so far", stacklevel=2)
     yield
     if crash:
         raise crash
+
+
+def running_to_the_end(
+    optimizer: GradBEAOrbitalOptimizer, plain: bool
+) -> contextlib.AbstractContextManager[None]:
+    def work() -> None:
+        with _progress(optimizer, plain):
+            optimizer.kernel()
+
+    return surviving(work, lambda: optimizer.history)
 
 
 def _rotation_path(arguments: Namespace) -> str | None:
@@ -123,7 +130,7 @@ def optimize(arguments: Namespace) -> None:
             "nelec": hamiltonian.nelec,
             "cycles": count_cycles(optimizer.history),
             "converged": optimizer.converged,
-            "stop_reason": optimizer.stop_reason,
+            "stop_reason": optimizer.stop_reason or "interrupted",
             "seconds": round(time.monotonic() - began, 2),
             "output": arguments.output,
             "rotation": rotation,

@@ -32,10 +32,15 @@ def _json(parser: Parser) -> None:
 def _dmrg_options(parser: Parser) -> None:
     add = parser.add_argument
     add("--symmetry", choices=SYMMETRIES, help="default: the highest that the integrals have")
-    add("--seed", type=int, metavar="N")
-    add("--threads", type=int, metavar="N")
+    add("--seed", type=int, metavar="N", help=f"of the first states; default: {Settings.seed}")
+    add("--threads", type=int, metavar="N", help="for each rank; default: OMP_NUM_THREADS, or all")
     add("--ranks", type=int, metavar="N", help="MPI processes")
-    add("--max-memory", type=float, metavar="MB", help="default: what is free")
+    add(
+        "--max-memory",
+        type=float,
+        metavar="MB",
+        help="to plan within; default: what is free to the job",
+    )
     add("--verbose", type=int, metavar="N", help="PySCF's levels; 4 shows more")
     add("-q", "--quiet", dest="verbose", action="store_const", const=0, help="show no progress")
     _json(parser)
@@ -43,15 +48,33 @@ def _dmrg_options(parser: Parser) -> None:
 
 def _method_options(parser: Parser, default_bond_dim: str) -> None:
     add = parser.add_argument
-    add("-D", "--bond-dim", type=int, metavar="D", help=f"default: {default_bond_dim}")
-    add("--method", choices=METHODS, help=f"default: {Settings.method}")
+    add(
+        "-D",
+        "--bond-dim",
+        type=int,
+        metavar="D",
+        help=f"states, or multiplets in su2; default: {default_bond_dim}",
+    )
+    add(
+        "--method", choices=METHODS, help=f"ours, or one of the paper's; default: {Settings.method}"
+    )
     add("--unrestricted", action=argparse.BooleanOptionalAction, help="a rotation for each spin")
     add("--start", metavar="FROM", help="auto, given, or a rotation file")
     add("--refine", action=argparse.BooleanOptionalAction, help="the energy stage")
-    add("--renyi", type=float, metavar="INDEX", help=f"default: {Settings.renyi}")
-    add("--max-cycle", type=int, metavar="N", help=f"default: {Settings.max_cycle}")
+    add("--renyi", type=float, metavar="INDEX", help=f"of the entropy; default: {Settings.renyi}")
+    add(
+        "--max-cycle",
+        type=int,
+        metavar="N",
+        help=f"orbital steps, over all jobs; default: {Settings.max_cycle}",
+    )
     add("--conv-tol", type=float, metavar="E", help="least gain per cycle")
-    add("--max-time", type=float, metavar="SECONDS", help="a budget for all stages")
+    add(
+        "--max-time",
+        type=float,
+        metavar="SECONDS",
+        help="after which this job stops with its best result",
+    )
     _dmrg_options(parser)
 
 
@@ -71,8 +94,8 @@ def build_parser() -> Parser:
     sub = command(optimize.optimize)
     _input(sub)
     sub.add_argument("-o", "--output", metavar="OUT", help="FCIDUMP in the new orbitals, or -")
-    sub.add_argument("--rotation", metavar="FILE", help="default: OUT.rotation.txt")
-    sub.add_argument("--chkfile", metavar="FILE", help="checkpoint, written after every cycle")
+    sub.add_argument("--rotation", metavar="FILE", help="for the matrix; default: OUT.rotation.txt")
+    sub.add_argument("--chkfile", metavar="FILE", help="checkpoint, written after every step")
     sub.add_argument("--resume", action="store_true", help="go on from --chkfile if it exists")
     _method_options(sub, str(Settings.bond_dim))
 
@@ -100,8 +123,10 @@ def build_parser() -> Parser:
     _json(sub)
 
     sub = command(commands.plot)
-    sub.add_argument("chkfile", metavar="CHKFILE")
-    sub.add_argument("-o", "--output", metavar="IMAGE", help="default: CHKFILE.png")
+    sub.add_argument("chkfile", metavar="CHKFILE", help="a checkpoint")
+    sub.add_argument(
+        "-o", "--output", metavar="IMAGE", help="png, pdf or svg; default: CHKFILE.png"
+    )
 
     sub = command(commands.benchmark)
     sub.add_argument("name", choices=CASES, metavar="NAME", help=", ".join(CASES))

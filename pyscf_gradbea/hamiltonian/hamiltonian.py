@@ -1,5 +1,6 @@
 """The Hamiltonian that every source is turned into."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from ..errors import InputError
 from .checks import check_electrons, check_eri, check_h1, check_rotation, real_array
 from .interaction import Blocks, Interaction
+
+ORDINARY_SCALES = 0.5, 1024.0  # those of molecules in hartree, and of lattices in units of t
 
 
 class Hamiltonian:
@@ -77,3 +80,20 @@ def h1_by_spin(hamiltonian: Hamiltonian) -> np.ndarray:
 def interaction_of(hamiltonian: Hamiltonian) -> Interaction:
     """The internal form, which is kept off the public class."""
     return hamiltonian._interaction
+
+
+def scaled(hamiltonian: Hamiltonian, factor: float) -> Hamiltonian:
+    if factor == 1:
+        return hamiltonian
+    h1, interaction = factor * hamiltonian._h1, hamiltonian._interaction.scaled(factor)
+    return Hamiltonian(h1, interaction, hamiltonian.nelec, factor * hamiltonian.ecore)
+
+
+def energy_unit(hamiltonian: Hamiltonian) -> float:
+    """The unit of every tolerance in energy: 1 at an ordinary scale, and otherwise the power of
+    two that brings the Hamiltonian to one. Dividing by it rounds nothing."""
+    bandwidth = np.ptp(np.linalg.eigvalsh(h1_by_spin(hamiltonian)), axis=1).max()
+    scale, (low, high) = max(bandwidth, hamiltonian._interaction.largest()), ORDINARY_SCALES
+    if scale == 0 or low <= scale <= high:
+        return 1.0
+    return 2.0 ** math.ceil(math.log2(scale / (4 if scale < low else high)))

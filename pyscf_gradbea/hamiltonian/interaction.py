@@ -59,6 +59,12 @@ class DenseInteraction:
             return self.blocks[0], _square(self.blocks[0]), self.blocks[0]
         return self.blocks
 
+    def largest(self) -> float:
+        return max(map(largest, self.blocks))
+
+    def scaled(self, factor: float) -> "DenseInteraction":
+        return DenseInteraction(self.norb, tuple(factor * block for block in self.blocks))
+
     def rotated(self, u: np.ndarray) -> "DenseInteraction":
         alpha = lib.pack_tril(_rotate_block(self.blocks[0], u[0], u[0]))
         if self.spin_free and len(u) == 1:
@@ -131,6 +137,12 @@ class ProductInteraction:
 
     def spin_blocks(self) -> Blocks:
         return lib.pack_tril(self._block(0, 0)), self._block(0, 1), lib.pack_tril(self._block(1, 1))
+
+    def largest(self) -> float:
+        return largest(self.terms.weights)
+
+    def scaled(self, factor: float) -> "ProductInteraction":
+        return ProductInteraction(self.terms._replace(weights=factor * self.terms.weights))
 
     def rotated(self, u: np.ndarray) -> "ProductInteraction":
         return ProductInteraction(self.terms._replace(modes=self.terms.modes @ u))

@@ -9,6 +9,7 @@ from pyscf.mcscf import casci, ucasci
 from ..errors import InputError
 from .checks import nearest_orthogonal
 from .hamiltonian import Hamiltonian
+from .request import Request, request_of
 
 
 class Orbitals(NamedTuple):
@@ -64,7 +65,7 @@ def _whole_space(mf: Any) -> Any:
     """A CASCI object over all the orbitals of a mean-field one."""
     _check_orbitals(mf, mf.mo_coeff)
     if isinstance(mf, scf.uhf.UHF):
-        return mcscf.UCASCI(mf, mf.mo_coeff[0].shape[1], mf.nelec)
+        return ucasci.UCASCI(mf, mf.mo_coeff[0].shape[1], mf.nelec)
     count = mf.mo_coeff.shape[1]
     nelec = getattr(mf, "nelec", None) or mf.mol.nelec
     if getattr(mf, "with_df", None):
@@ -81,7 +82,33 @@ def _check_orbitals(mf: Any, mo_coeff: Any) -> None:
         raise InputError("the orbitals are complex; only real ones are supported")
 
 
-def from_pyscf(source: Any) -> tuple[Hamiltonian, Orbitals]:
+class Source(NamedTuple):
+    """A private copy of a PySCF object, whose integrals are not yet transformed."""
+
+    mc: Any
+    orbitals: Orbitals
+    request: Request
+    fitting: Any  # of a UHF object, which PySCF's UCASCI would ignore
+
+    @property
+    def is_model(self) -> bool:
+        """Whether the integrals are the user's own, which may have the cheap form of a lattice."""
+        return bool(self.mc.mol.nao_nr() != self.orbitals.coefficients.shape[1])
+
+    def hamiltonian(self) -> Hamiltonian:
+        (h1, ecore), active = self.mc.get_h1eff(self.mc.mo_coeff), self.orbitals.active()
+        if self.fitting:
+            couples = active[[0, 0]], active, active[[1, 1]]
+            eri = [self.fitting.ao2mo((a, a, b, b)) for a, b in couples]
+        elif len(active) == 2:
+            eri = self.mc.get_h2eff(active)
+        else:  # in a nearly dependent basis, rounding may part (ij|kl) from (kl|ij) by any amount
+            eri = self.mc.get_h2eff(active[0])
+            eri = (eri + eri.T) / 2 if eri.ndim == 2 and not self.is_model else eri
+        return Hamiltonian(h1, eri, self.request.nelec, ecore)
+
+
+def from_pyscf(source: Any) -> Source:
     if isinstance(source, scf.hf.SCF):
         mc = _whole_space(source.copy())
     elif isinstance(source, casci.CASBase):
@@ -98,7 +125,7 @@ def from_pyscf(source: Any) -> tuple[Hamiltonian, Orbitals]:
     _check_orbitals(mc._scf, mo_coeff)
     if getattr(mc, "with_solvent", None) or getattr(mc._scf, "with_solvent", None):
         raise InputError("a solvent model's energy is not that of a fixed Hamiltonian; remove it")
-    mc.mo_coeff, orbitals = mo_coeff, active_orbitals(mc, mo_coeff)
+    mc.mo_coeff, orbitals = np.array(mo_coeff), active_orbitals(mc, mo_coeff)
     if (
         min(orbitals.first_active) < 0
         or max(orbitals.first_active) + mc.ncas > np.shape(mo_coeff)[-1]
@@ -106,6 +133,5 @@ def from_pyscf(source: Any) -> tuple[Hamiltonian, Orbitals]:
         raise InputError(
             f"{mc.ncas} active orbitals above {mc.ncore} core ones do not fit the basis"
         )
-    h1, ecore = mc.get_h1eff(mo_coeff)
-    eri = mc.get_h2eff(mo_coeff if isinstance(mc, ucasci.UCASBase) else orbitals.active()[0])
-    return Hamiltonian(h1, eri, mc.nelecas, ecore), orbitals
+    fitting = getattr(source, "with_df", None) if isinstance(source, scf.uhf.UHF) else None
+    return Source(mc, orbitals, request_of(mc, orbitals.active()[0]), fitting)

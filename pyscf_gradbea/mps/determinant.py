@@ -1,5 +1,7 @@
 """A Slater determinant as an MPS, built by adding one particle or hole at a time."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .algebra import apply_mode
@@ -9,7 +11,12 @@ from .spin import hoppings
 from .state import MPS, Sector
 
 
-def determinant_state(sector: Sector, density: np.ndarray, bond_dim: int) -> MPS | None:
+def determinant_state(
+    sector: Sector,
+    density: np.ndarray,
+    bond_dim: int,
+    check_deadline: Callable[[], None] = lambda: None,
+) -> MPS | None:
     """The determinant with the densities (2, n, n), truncated, and in `su2` spin-projected.
 
     None if nothing of it is left.
@@ -33,9 +40,24 @@ def determinant_state(sector: Sector, density: np.ndarray, bond_dim: int) -> MPS
     with np.errstate(invalid="raise", divide="raise"):
         try:
             for _, spin, mode in sorted(modes, key=lambda item: item[:2]):
+                check_deadline()
                 hopping, holes = hoppings(symmetry)[spin], 2 * sector.nelec[spin] > norb
                 state = apply_mode(state, hopping.annihilate if holes else hopping.create, mode)
                 state = schmidt_form(state, bond_dim, 1e-8).state
             return to_su2(state, bond_dim) if sector.symmetry == "su2" else state
         except (FloatingPointError, ValueError):  # truncation left a state of norm zero
             return None
+
+
+def determinant_loss(density: np.ndarray, bond_dim: int) -> float:
+    """The largest weight that a bond of the determinant has beyond `bond_dim` states.
+
+    Each Schmidt weight is a product over the natural orbitals of the left block, full or empty.
+    """
+    losses = [0.0]
+    for cut in range(1, density.shape[-1]):
+        weights = np.ones(1)
+        for filled in np.linalg.eigvalsh(density[:, :cut, :cut]).ravel():
+            weights = np.sort(np.outer(weights, [filled, 1 - filled]), axis=None)[-bond_dim:]
+        losses.append(1 - weights.sum())
+    return max(losses)

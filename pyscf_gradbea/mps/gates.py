@@ -153,11 +153,15 @@ def sweep_gates(
 
 
 def sort_by_swaps(
-    u: np.ndarray, state: MPS, seats: np.ndarray, bond_dim: int, check_deadline: Callable[[], None]
+    u: np.ndarray,
+    state: MPS,
+    targets: np.ndarray,
+    bond_dim: int,
+    check_deadline: Callable[[], None],
 ) -> tuple[np.ndarray, MPS]:
-    """Takes mode i to `seats[i]`. The centre of the state goes to the nearest swap that is due."""
-    u, seats, sites, centre = u.copy(), seats.copy(), list(schmidt_form(state).state.sites), 0
-    while len(due := np.flatnonzero(np.diff(seats) < 0)):
+    """Takes mode i to `targets[i]`. The state's centre goes to the nearest swap that is due."""
+    u, targets, sites, centre = u.copy(), targets.copy(), list(schmidt_form(state).state.sites), 0
+    while len(due := np.flatnonzero(np.diff(targets) < 0)):
         check_deadline()
         nearest = due[np.argmin(abs(due + 0.5 - centre))]
         i = centre if nearest >= centre else centre - 1
@@ -169,5 +173,5 @@ def sort_by_swaps(
         sites[centre] = weighted(sites[centre], spectrum, 2 if centre == i else 0)
         _turn_orbitals(u, i, angles)
         if i == nearest:
-            seats[[i, i + 1]] = seats[[i + 1, i]]
+            targets[[i, i + 1]] = targets[[i + 1, i]]
     return u, MPS(state.sector, sites)

@@ -3,6 +3,8 @@
 By its symmetries, only the elements of <a† b† c d> in which a† lies leftmost are needed. Each is
 closed at the site of its third operator, between a left block that holds up to two operators and
 a right block that holds at most one. All placements of those are stacked, so products are large.
+
+block2 has its own, but ours needs no worker, outlives it, and checks block2's energies.
 """
 
 from collections import defaultdict

@@ -4,7 +4,7 @@ V = Σ_t w_t :n_a n_b: over pairs a < b, plus w_t n_a,up n_a,down where a = b. T
 f_a = Σ_k modes[spin, a, k] c_k. Nothing here is of order N⁴.
 """
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
@@ -112,24 +112,44 @@ def _ranks(product: Product, step: Step) -> tuple[int, int]:
     return product.channels[step.source].label[1], product.channels[step.target].label[1]
 
 
+def _environments(
+    state: MPS, product: Product, terms: DensityTerms
+) -> Iterator[dict[int, Environment]]:
+    """Those to the left of each bond, by channel."""
+    amplitudes = [step.factor * _amplitudes(terms, step.variables) for step in product.steps]
+    envs: dict[int, Environment] = defaultdict(dict)
+    envs[0] = {(state.sector.first_label,) * 2: np.ones((1, len(terms.weights), 1))}
+    yield envs
+    for k, site in enumerate(state.sites):
+        before, envs = envs, defaultdict(dict)
+        for step, amplitude in zip(product.steps, amplitudes):
+            env, ranks = before[step.source], _ranks(product, step)
+            for pair, block in transfer(state.symmetry, site, env, step.operator, ranks).items():
+                block *= amplitude[:, k, None]
+                accumulate(envs[step.target], pair, block)
+        yield envs
+
+
+def _energy(state: MPS, whole: Environment, terms: DensityTerms) -> float:
+    return float(np.sum(whole.get((state.sector.last_label,) * 2, 0.0) * terms.weights[:, None]))
+
+
+def interaction_energy(state: MPS, terms: DensityTerms) -> float:
+    """<V> for a normalized state, by one pass that holds a single bond."""
+    energy = 0.0
+    for product, group in _grouped(state.symmetry, terms):
+        (envs,) = deque(_environments(state, product, group), maxlen=1)
+        energy += _energy(state, envs[len(product.channels) - 1], group)
+    return energy
+
+
 def _batch_gradient(state: MPS, product: Product, terms: DensityTerms) -> tuple[float, np.ndarray]:
     """The energy of these terms, and its derivative by `modes`, by a pass each way."""
     symmetry, count = state.symmetry, len(terms.weights)
     amplitudes = [step.factor * _amplitudes(terms, step.variables) for step in product.steps]
-    envs: list[dict[int, Environment]] = [defaultdict(dict)]
-    envs[0][0] = {(state.sector.first_label,) * 2: np.ones((1, count, 1))}
-    for k, site in enumerate(state.sites):
-        envs.append(defaultdict(dict))
-        for step, amplitude in zip(product.steps, amplitudes):
-            env = envs[k][step.source]
-            for pair, block in transfer(
-                symmetry, site, env, step.operator, _ranks(product, step)
-            ).items():
-                block *= amplitude[:, k, None]
-                accumulate(envs[-1][step.target], pair, block)
-
+    envs = list(_environments(state, product, terms))
     end, last = (state.sector.last_label,) * 2, len(product.channels) - 1
-    energy = float(np.sum(envs.pop()[last].get(end, 0.0) * terms.weights[:, None]))
+    energy = _energy(state, envs.pop()[last], terms)
     right: dict[int, Environment] = defaultdict(dict, {last: {end: terms.weights[None, :, None]}})
     slopes = np.zeros((len(product.steps), count, len(state.sites)))
     for k, site in reversed(list(enumerate(state.sites))):

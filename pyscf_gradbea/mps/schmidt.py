@@ -117,9 +117,3 @@ def schmidt_form(state: MPS, bond_dim: int | None = None, cutoff: float = 0.0) -
     sign = carried[state.sector.first_label].item()
     sites[-1] = {key: sign * matrix for key, matrix in sites[-1].items()}
     return SchmidtForm(MPS(state.sector, sites[::-1]), spectra[::-1])
-
-
-def weight_past(state: MPS, bond_dim: int) -> float:
-    """The Schmidt weight beyond the `bond_dim` largest values, summed over the bonds."""
-    bonds = (np.concatenate(list(spectrum.values())) for spectrum in schmidt_form(state).spectra)
-    return float(sum(np.sort(values**2)[:-bond_dim].sum() for values in bonds))

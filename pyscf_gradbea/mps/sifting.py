@@ -25,7 +25,7 @@ SWAP = np.array([np.pi / 2])
 Overlaps = dict[Label, np.ndarray]
 
 
-class Seat(NamedTuple):
+class Placement(NamedTuple):
     loss: float
     place: int
     sites: list[Site]
@@ -74,7 +74,7 @@ class Chain:
             self.rights.insert(0, _grown(self.rights[0], site, counts, 0))
         self.loss = _loss(self.lefts[0], self.spectra[0], self.rights[0])
 
-    def _carried(self, start: int, step: int) -> Iterator[Seat]:
+    def _carried(self, start: int, step: int) -> Iterator[Placement]:
         sites = [*self.left_sites[:start], self.centres[start], *self.right_sites[start + 1 :]]
         lefts, rights = list(self.lefts), list(self.rights)
         for place in range(start + step, len(sites) if step > 0 else -1, step):
@@ -86,21 +86,21 @@ class Chain:
             rights[i + 1] = _grown(rights[i + 2], second, kept, 0)
             sites[i : i + 2] = first, second
             sites[place] = weighted(sites[place], spectrum, 0 if step > 0 else 2)
-            yield Seat(_loss(lefts[i + 1], spectrum, rights[i + 1]), place, list(sites))
+            yield Placement(_loss(lefts[i + 1], spectrum, rights[i + 1]), place, list(sites))
 
-    def seats(self, start: int, ceiling: float) -> Iterator[Seat]:
+    def placements(self, start: int, ceiling: float) -> Iterator[Placement]:
         """For the mode at `start`, outwards on either side until the loss passes `ceiling`."""
         for step in (1, -1):
-            for seat in self._carried(start, step):
-                if seat.loss > ceiling:
+            for placement in self._carried(start, step):
+                if placement.loss > ceiling:
                     break
-                yield seat
+                yield placement
 
 
 def sifted_order(
     state: MPS, bond_dim: int, check_deadline: Callable[[], None] = lambda: None
 ) -> tuple[np.ndarray, float]:
-    """Moves one mode at a time to its best seat. Also gives the share of the loss that is saved."""
+    """Moves one mode at a time to its best site. Also gives the share of the loss that is saved."""
     count, widest = state.sector.norb, HEADROOM * state.bond_dim
     order, chain = list(range(count)), Chain(state, bond_dim, widest)
     first, unit = chain.loss, chain.loss / count
@@ -110,8 +110,8 @@ def sifted_order(
         before = chain
         for mode in list(order):
             check_deadline()
-            seats = chain.seats(order.index(mode), chain.loss + HOPELESS_RISE * unit)
-            best = min(seats, key=lambda seat: seat.loss, default=None)
+            placements = chain.placements(order.index(mode), chain.loss + HOPELESS_RISE * unit)
+            best = min(placements, key=lambda placement: placement.loss, default=None)
             if best and best.loss < chain.loss - LEAST_SAVING * unit:
                 order.remove(mode)
                 order.insert(best.place, mode)

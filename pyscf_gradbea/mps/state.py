@@ -10,6 +10,7 @@ the left of the chain, and ends in a singlet.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 
@@ -94,17 +95,27 @@ def multiplicity(symmetry: str, label: Label) -> int:
     return label[1] + 1 if symmetry == "su2" else 1
 
 
+def _left_counts(sector: Sector) -> Iterator[dict[Label, int]]:
+    """For each bond, how many states of the left block have each label that can be completed."""
+    states, (total, last_twos) = LOCAL_STATES[sector.symmetry], sector.last_label
+    counts = {sector.first_label: 1}
+    yield counts
+    for remaining in reversed(range(sector.norb)):
+        grown: dict[Label, int] = defaultdict(int)
+        for left, count in counts.items():
+            for state in states:
+                for right in fuse(sector.symmetry, left, state):
+                    electrons = total - right[0]
+                    holes = remaining * states[-1][0] - electrons
+                    if abs(right[1] - last_twos) <= min(electrons, holes):
+                        grown[right] += count
+        yield (counts := grown)
+
+
 def exact_dims(sector: Sector) -> list[dict[Label, int]]:
     """For each bond, ends included, the dimension per label that holds any state exactly."""
     symmetry, states = sector.symmetry, LOCAL_STATES[sector.symmetry]
-    from_left = [{sector.first_label: 1}]
-    for _ in range(sector.norb):
-        grown: dict[Label, int] = defaultdict(int)
-        for left, count in from_left[-1].items():
-            for state in states:
-                for right in fuse(symmetry, left, state):
-                    grown[right] += count
-        from_left.append(grown)
+    from_left = list(_left_counts(sector))
     from_right = {sector.last_label: 1}
     dims = [from_right]
     for counts in reversed(from_left[:-1]):
@@ -120,3 +131,10 @@ def exact_dims(sector: Sector) -> list[dict[Label, int]]:
 def exact_bond_dim(sector: Sector) -> int:
     """The smallest D that truncates nothing, whatever the state."""
     return max(sum(dims.values()) for dims in exact_dims(sector))
+
+
+@cache
+def truncates(sector: Sector, bond_dim: int) -> bool:
+    """Whether any state needs more. A long chain soon has more labels than that on one bond."""
+    crowded = any(len(counts) > bond_dim for counts in _left_counts(sector))
+    return crowded or bond_dim < exact_bond_dim(sector)

@@ -17,9 +17,9 @@ from systems import (
 )
 
 from pyscf_gradbea import Hamiltonian, WorkerError, lattice
-from pyscf_gradbea.backend.messages import Squeeze, Sweep
+from pyscf_gradbea.backend.messages import Sweep
 from pyscf_gradbea.backend.resources import estimate_megabytes, plan_resources, prefers_products
-from pyscf_gradbea.descent.energy_gradient import energy_gradient
+from pyscf_gradbea.method.energy_gradient import energy_and_gradient
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.pair_density import pair_density
 from pyscf_gradbea.mps.products import channel_mpo
@@ -57,7 +57,9 @@ def test_dmrg_tdvp_and_the_energy_gradient(sector, product_mpo):
             engine.expectation(hamiltonian.rotated(expm(t * generator)), state)
             for t in (1e-4, -1e-4)
         )
-        slope = np.vdot(energy_gradient(engine, hamiltonian, schmidt_form(state)), generator) / 2
+        energy, gradient = energy_and_gradient(engine, hamiltonian, schmidt_form(state))
+        assert energy == pytest.approx(engine.expectation(hamiltonian, state), abs=1e-10)
+        slope = np.vdot(gradient, generator) / 2
         assert slope == pytest.approx((up - down) / 2e-4, abs=1e-7)
         assert abs(slope) > 1e-3
 
@@ -92,17 +94,19 @@ def test_a_sweep_reports_the_energy_of_the_truncated_state():
 
 @each_sector
 @pytest.mark.parametrize("product_mpo", [False, True], ids=["conventional", "products"])
-def test_environments_in_memory_give_what_block2_gives_through_files(sector, product_mpo):
+def test_memory_and_files_give_the_same_bits_and_what_block2s_driver_gives(sector, product_mpo):
     rng = np.random.default_rng(0)
     model = (density_model if product_mpo else random_hamiltonian)(rng, sector.norb, sector.nelec)
     state = spread_state(sector, 8, rng)
     two, one = Sweep(2, 3, 1e-4, 1e-16), Sweep(1, 3, 0, 1e-16)
     with (
         engine_for(model, sector, product_mpo=product_mpo, in_memory=True) as ours,
-        engine_for(model, sector, product_mpo=product_mpo, in_memory=False) as theirs,
+        engine_for(model, sector, product_mpo=product_mpo, in_memory=False) as files,
+        engine_for(model, sector, product_mpo=product_mpo, internals=False) as theirs,
     ):
         for sweeps in ([two, one], [two, two, one], [two, one, one], [one], [one, one]):
             found, expected = (x.sweep(model, state, sweeps) for x in (ours, theirs))
+            assert found[1:] == files.sweep(model, state, sweeps)[1:]
             assert found[1:] == pytest.approx(expected[1:], abs=1e-6)
             assert found.energy == pytest.approx(theirs.expectation(model, found.state), abs=1e-10)
 
@@ -122,9 +126,6 @@ def test_sparse_integrals_lose_no_operator(sector):
             exact = exact_energy(model, sector.symmetry == "su2")
             found = engine.sweep(model, state, EXACT)
             assert found.energy == pytest.approx(exact, abs=1e-7)
-            squeezing = [Sweep(1, 100, 0, 1e-12, Squeeze(1, 1e-5))] * 2
-            penalized = engine.sweep(model, found.state, squeezing)
-            assert penalized.energy == pytest.approx(exact, abs=1e-4)
 
 
 def test_environments_go_to_files_where_memory_or_address_space_is_short(monkeypatch, tmp_path):
@@ -135,7 +136,7 @@ def test_environments_go_to_files_where_memory_or_address_space_is_short(monkeyp
 
     monkeypatch.delenv("GRADBEA_SCRATCH", raising=False)
     assert in_memory()
-    assert not in_memory(estimate_megabytes(model, sector, 200, False)[0] + 1)
+    assert not in_memory(estimate_megabytes(sector, 200, np.inf)[0] + 1)
     before = resource.getrlimit(resource.RLIMIT_AS)
     resource.setrlimit(resource.RLIMIT_AS, (1 << 46, before[1]))
     try:
@@ -146,13 +147,13 @@ def test_environments_go_to_files_where_memory_or_address_space_is_short(monkeyp
     assert not in_memory()
 
 
-def test_an_assistant_shares_the_work():
+def test_a_second_worker_shares_the_work():
     rng, sector = np.random.default_rng(0), Sector("su2", 5, (3, 2))
     hamiltonian, generator = random_hamiltonian(rng, 5, (3, 2)), 0.05 * antisymmetric(rng, 1, 5)
     state, following = spread_state(sector, 100, rng), hamiltonian.rotated(expm(-generator))
     others = set(workers_of())
-    with engine_for(hamiltonian, sector, threads=2, assistant_threads=1) as engine:
-        engine.start_assistant()
+    with engine_for(hamiltonian, sector, threads=2, second_worker_threads=1) as engine:
+        engine.start_second_worker()
         form = schmidt_form(state)
         assert engine.pair_density(form) == pytest.approx(pair_density(form), abs=1e-12)
         energy = engine.expectation(hamiltonian, state)
@@ -162,7 +163,7 @@ def test_an_assistant_shares_the_work():
         assert after == pytest.approx(energy, abs=1e-5)  # first order in the Krylov error
         engine.unload()
         assert engine.expectation(following, moved) == pytest.approx(after, abs=1e-12)
-        psutil.Process(engine._assistant.worker._keeper.pid).children()[0].kill()
+        psutil.Process(engine._second.worker._keeper.pid).children()[0].kill()
         with pytest.raises(WorkerError, match="SIGKILL"):
             engine.evolve(state, generator, 100, meanwhile=hamiltonian)
         assert set(workers_of()) <= others

@@ -7,9 +7,8 @@ from scipy.linalg import expm
 from systems import antisymmetric, density_model, engine_for, random_hamiltonian
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, WorkerError
-from pyscf_gradbea.backend.messages import Squeeze, Sweep
-from pyscf_gradbea.descent.energy_gradient import energy_gradient
-from pyscf_gradbea.descent.schedules import cycle_sweeps
+from pyscf_gradbea.dmrg.schedules import cycle_sweeps
+from pyscf_gradbea.method.energy_gradient import energy_and_gradient
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.schmidt import schmidt_form
 from pyscf_gradbea.mps.state import Sector
@@ -19,7 +18,6 @@ LAUNCHER = (
     "mpirun --allow-run-as-root --oversubscribe --bind-to none --mca btl self,vader "
     "--mca mpi_yield_when_idle 1 -n 2"
 )
-SQUEEZING = Sweep(1, 99, 0, 1e-14, Squeeze(4, 0.1))
 needs_mpi = pytest.mark.skipif(not HAS_MPI, reason="needs the block2-mpi wheel")
 pytestmark = pytest.mark.skipif(not shutil.which("mpirun"), reason="needs Open MPI")
 
@@ -44,10 +42,8 @@ def test_two_ranks_agree_with_one(symmetry, nelec, product_mpo):
             )
             # One-site TDVP has an error of its own in su2, which varies with rounding.
             assert rough == pytest.approx(moved, abs=2e-3)
-            gradient = energy_gradient(engine, hamiltonian, schmidt_form(state))
-            penalized = engine.sweep(hamiltonian, swept.state, [SQUEEZING] * 3)
-        assert penalized.energy > swept.energy + 1e-5
-        found.append([swept.energy, penalized.energy, moved, *gradient.ravel()])
+            gradient = energy_and_gradient(engine, hamiltonian, schmidt_form(state))[1]
+        found.append([swept.energy, moved, *gradient.ravel()])
     assert found[1] == pytest.approx(found[0], abs=1e-6)
 
 

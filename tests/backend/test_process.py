@@ -1,15 +1,18 @@
 """What happens to the caller when block2 dies, and to block2 when the caller stops."""
 
 import os
+import resource
 import signal
-import threading
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from systems import engine_for, is_gone, wait_for, workers_of
+from systems import ROOT, engine_for, is_gone, wait_for, workers_of
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError, WorkerError, lattice
-from pyscf_gradbea.descent.schedules import relaxing_sweeps
+from pyscf_gradbea.dmrg.schedules import relaxing_sweeps
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.state import Sector
 from pyscf_gradbea.signals import stop_signals_call
@@ -44,7 +47,7 @@ def test_a_sudden_end_keeps_the_best_result(endless, scratch, victim, number, er
             started.extend(child for child in workers_of() if child not in others)
             assert list(scratch.iterdir())
             pid = os.getpid() if victim is None else started[victim].pid
-            threading.Timer(0.05, os.kill, (pid, number)).start()
+            os.kill(pid, number)
 
     # A shell that started the tests in the background has them ignore SIGINT.
     with stop_signals_call(signal.default_int_handler), pytest.raises(error, match=words):
@@ -74,7 +77,38 @@ def test_missing_mpi_says_what_to_install(endless, monkeypatch, no_worker):
         endless.run(ranks=2)
 
 
-def test_a_run_that_cannot_fit_is_refused(no_worker):
-    optimizer = GradBEAOrbitalOptimizer(lattice.hubbard(8, 8, 4), bond_dim=2000, max_memory=4000)
-    with pytest.raises(InputError, match=r"need about \d+ MB.*4000 MB is max_memory"):
-        optimizer.run()
+def test_a_scratch_folder_is_made_for_two_jobs_at_once(tmp_path, monkeypatch):
+    monkeypatch.setenv("GRADBEA_SCRATCH", str(tmp_path / "not" / "yet"))
+
+    def energy(u):
+        return GradBEAOrbitalOptimizer(lattice.hubbard(2, 1, u), max_cycle=0, verbose=0).run().e_tot
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(energy, [0, 3])) == pytest.approx([-2, -1])
+    assert not list((tmp_path / "not" / "yet").iterdir())
+
+
+@pytest.mark.parametrize("limit", [200, 3000], ids=["the caller's write", "block2's write"])
+def test_a_full_scratch_disk_is_named(endless, scratch, limit):
+    """A limit on the size of files stands in for it."""
+    endless.run(max_cycle=0)  # the helper library is compiled now
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, before[1]))
+    try:
+        with pytest.raises(WorkerError, match="scratch folder.*GRADBEA_SCRATCH") as failed:
+            endless.run(max_cycle=1)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert "Traceback" not in str(failed.value)
+
+
+def test_the_worker_imports_nothing_from_a_later_working_folder(tmp_path):
+    for name in ("random", "numpy", "block2"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit('the wrong module')")
+    script = (
+        "import os; from pyscf_gradbea import GradBEAOrbitalOptimizer as O, lattice; "
+        f"o = O(lattice.hubbard(2, 1, 3), max_cycle=0, verbose=0); os.chdir({str(tmp_path)!r}); "
+        "print(o.run().e_tot)"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT)
+    assert float(output) == pytest.approx(-1)

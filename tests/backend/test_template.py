@@ -10,7 +10,7 @@ from systems import ROOT, engine_for, random_hamiltonian, random_rotation
 
 from pyscf_gradbea import Hamiltonian
 from pyscf_gradbea.backend.messages import Integrals, Sweep
-from pyscf_gradbea.backend.template import (
+from pyscf_gradbea.backend.worker.template import (
     HEADER_BYTES,
     TOP_BYTE,
     Layout,
@@ -76,12 +76,12 @@ def test_there_is_no_template_for_a_file_with_an_unexplained_number(extra):
 
 
 def largest_error_in_block2s_file(symmetry, norb, folder):
-    from pyscf_gradbea.backend.session import Session
+    from pyscf_gradbea.backend.worker.session import Session
 
     session = Session(folder, 1, mpi=False)
-    session.begin(Sector(symmetry, norb, NELEC[symmetry]), 10**8, True, 0)
+    session.begin(Sector(symmetry, norb, NELEC[symmetry]), 10**8, True, True)
     builder, integrals = session.builder, random_integrals(norb, symmetry)
-    built, loaded = (builder.build(Integrals(*integrals)) for _ in range(2))
+    built, loaded = (builder.build(Integrals(*integrals, flag)) for flag in (False, True))
     assert (type(built).__name__, type(loaded).__name__) == ("SimplifiedMPO", "MPO")
     template = builder._template
     found, expected = template.filled(*integrals), builder._save(*integrals)
@@ -112,7 +112,7 @@ def energy(model, state):
 @pytest.mark.parametrize("symmetry", NELEC)
 @pytest.mark.parametrize("in_memory", [True, False], ids=["memory", "files"])
 def test_one_hamiltonian_after_another_gives_the_right_energy(symmetry, in_memory):
-    """The first is built, and the others come from the template, the last with many zeros."""
+    """All come from the template, the last with many zeros."""
     rng, sector = np.random.default_rng(0), Sector(symmetry, 12, NELEC[symmetry])
     first, second = (random_hamiltonian(rng, 12, sector.nelec) for _ in range(2))
     packed = ao2mo.restore(8, second.eri, 12)
@@ -124,10 +124,7 @@ def test_one_hamiltonian_after_another_gives_the_right_energy(symmetry, in_memor
     sweeps = [Sweep(2, 12, 1e-4, 1e-6), Sweep(1, 12, 0, 1e-6)]
     with engine_for(first, sector, in_memory=in_memory) as engine:
         for model in (first, turned, holed):
-            assert engine.expectation(model, state) == pytest.approx(
-                energy(model, state), abs=1e-10
-            )
-            found = engine.sweep(model, state, sweeps)
+            found = engine.sweep(model, state, sweeps, template=True)
             assert found.energy == pytest.approx(energy(model, found.state), abs=1e-10)
 
 

@@ -1,11 +1,10 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-from pyscf_gradbea.backend import throttle
+from pyscf_gradbea.backend.worker import throttle
 
 
 class Machine:
@@ -46,14 +45,6 @@ def test_a_lasting_crowd_is_seldom_tried(monkeypatch):
     assert [machine.sweep(2, 2) for _ in range(12)][-1] == [2, 2]
 
 
-def test_a_lane_keeps_to_its_share(monkeypatch):
-    machine = Machine(monkeypatch, 4)
-    machine.sweep(1, 1, 1)
-    machine.throttle.allow(2)
-    assert machine.sweep(1, 1) == [2, 1]
-    assert max(count for _ in range(10) for count in machine.sweep(4, 4)) == 2
-
-
 def run(script, *arguments):
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "4"}
     command = [sys.executable, "-c", script, *map(str, arguments)]
@@ -61,32 +52,14 @@ def run(script, *arguments):
     return [float(word) for word in output.splitlines()[-1].split()]
 
 
-ON_ONE_CORE = """
-import hashlib, os, threading
-from pyscf_gradbea.backend.throttle import queued_seconds
-os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-other = threading.Thread(target=hashlib.pbkdf2_hmac, args=("sha256", b"", b"", 10**9), daemon=True)
-other.start()
-before = queued_seconds()
-hashlib.pbkdf2_hmac("sha256", b"", b"", 200_000)
-print(queued_seconds() - before, flush=True)
-os._exit(0)
-"""
-
-
-@pytest.mark.skipif(not Path("/proc/self/schedstat").exists(), reason="Linux keeps no such count")
-def test_threads_that_share_a_core_are_seen_to_wait():
-    assert run(ON_ONE_CORE)[0] > 0
-
-
 CROWDED_SWEEPS = """
 import pathlib, sys, time
 import block2, numpy as np
 from oracles import exact_energy
 from systems import random_hamiltonian
-from pyscf_gradbea.backend import throttle
+from pyscf_gradbea.backend.worker import throttle
 from pyscf_gradbea.backend.messages import Integrals, Sweep
-from pyscf_gradbea.backend.session import Session
+from pyscf_gradbea.backend.worker.session import Session
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.state import Sector
 
@@ -94,7 +67,7 @@ throttle.WINDOW, throttle.queued_seconds = 0, lambda: 0.9 * time.monotonic()
 rng, sector = np.random.default_rng(0), Sector("su2", 5, (3, 2))
 model = random_hamiltonian(rng, 5, (3, 2))
 session = Session(pathlib.Path(sys.argv[1]), 4, False)
-session.begin(sector, 1 << 28, True, 0)
+session.begin(sector, 1 << 28, True, True)
 session.set_hamiltonian(Integrals(model.h1[None], [model.eri]))
 sweeps = [Sweep(2, 100, 1e-5, 1e-14)] * 4 + [Sweep(1, 100, 0, 1e-14)]
 found = session.sweep(spread_state(sector, 100, rng), sweeps)

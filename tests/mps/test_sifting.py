@@ -24,10 +24,10 @@ def dense_loss(sector, vector, bond_dim):
 
 
 def dense_reordered(sector, vector, order):
-    seats = list(np.argsort(order))
+    places = list(np.argsort(order))
     for i in list(range(sector.norb - 1)) * sector.norb:
-        if seats[i] > seats[i + 1]:
-            seats[i], seats[i + 1] = seats[i + 1], seats[i]
+        if places[i] > places[i + 1]:
+            places[i], places[i + 1] = places[i + 1], places[i]
             swap = np.zeros((sector.norb, sector.norb))
             swap[i, i + 1] = np.pi / 2
             vector = rotate_dense(sector, vector, [swap - swap.T])
@@ -44,17 +44,17 @@ def turned(state, angles):
 
 
 @each_sector
-def test_the_loss_at_every_seat(sector):
+def test_the_loss_at_every_site(sector):
     state = random_state(sector)
     chain, vector = Chain(state, 5, 1000), dense_state(state)
     assert 1e-3 < chain.loss == pytest.approx(dense_loss(sector, vector, 5))
     for start in (0, 2, sector.norb - 1):
         rest = [mode for mode in range(sector.norb) if mode != start]
-        seats = list(chain.seats(start, np.inf))
-        assert sorted(seat.place for seat in seats) == rest
-        for seat in seats:
-            moved = dense_reordered(sector, vector, np.insert(rest, seat.place, start))
-            assert seat.loss == pytest.approx(dense_loss(sector, moved, 5))
+        places = list(chain.placements(start, np.inf))
+        assert sorted(placement.place for placement in places) == rest
+        for placement in places:
+            moved = dense_reordered(sector, vector, np.insert(rest, placement.place, start))
+            assert placement.loss == pytest.approx(dense_loss(sector, moved, 5))
 
 
 @each_sector
@@ -77,7 +77,7 @@ def bonded_pairs(angles):
     return turned(state, {2 * k: angle for k, angle in enumerate(angles)})
 
 
-def test_a_weak_mode_is_seated_by_its_partner():
+def test_a_weak_mode_moves_next_to_its_partner():
     """Mode 1 is moved past two strong pairs. Their bonds then need four states instead of two."""
     state = turned(bonded_pairs([0.1, 0.7, 0.6]), dict.fromkeys(range(1, 5), np.pi / 2))
     assert Chain(state, 2, 100).loss == pytest.approx(-np.log(np.cos(0.1) ** 2))

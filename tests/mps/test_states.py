@@ -6,7 +6,7 @@ from scipy.linalg import expm
 from scipy.special import entr
 from systems import SECTORS, each_sector, random_rotation
 
-from pyscf_gradbea.descent.two_mode import best_angles
+from pyscf_gradbea.method.gates import best_angles
 from pyscf_gradbea.mps.algebra import overlap, parity, superpose
 from pyscf_gradbea.mps.correlations import mutual_information, spin_densities
 from pyscf_gradbea.mps.dense import fci_vector

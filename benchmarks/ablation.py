@@ -1,0 +1,141 @@
+"""The suite at equal time, with each heuristic of the default method left out in turn.
+
+Time is CPU time on one thread, so several of these can share a machine. No budget bends a run's
+path, so a step that two variants share is made once, and its time is charged to both.
+"""
+
+import argparse
+import hashlib
+import json
+import pickle
+import sys
+import time
+from contextlib import suppress
+from dataclasses import fields, replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+from pyscf.lib.logger import Logger
+from scipy.stats import gmean, ortho_group
+from suite import SUITE
+
+from pyscf_gradbea.errors import OutOfTime
+from pyscf_gradbea.method.loop import optimize
+from pyscf_gradbea.method.problem import open_problem
+from pyscf_gradbea.method.recipes import CHOSEN_START, REFINEMENT, recipe_for
+from pyscf_gradbea.method.records import RunState
+from pyscf_gradbea.method.stages.start import Trial
+from pyscf_gradbea.settings import Settings, natural_symmetry
+
+TRIALS = [name for name, stage in CHOSEN_START.items() if isinstance(stage, Trial)]
+REORDERINGS = REFINEMENT["energy stage"].reorderings
+HEURISTICS = [*TRIALS[1:], "screening", "descent", "energy stage", *REORDERINGS]
+
+
+def without(heuristic, recipe):
+    if heuristic == "screening":
+        return recipe | {name: replace(recipe[name], screen=False) for name in TRIALS}
+    if heuristic in REORDERINGS:
+        rest = tuple(kind for kind in REORDERINGS if kind != heuristic)
+        return recipe | {"energy stage": replace(recipe["energy stage"], reorderings=rest)}
+    return {name: stage for name, stage in recipe.items() if name != heuristic}
+
+
+def cpu_seconds():
+    workers = psutil.Process().children(recursive=True)
+    return time.process_time() + sum(sum(worker.cpu_times()[:2]) for worker in workers)
+
+
+class Replayed:
+    """A stage whose steps are kept in `folder`, and charged to `budget`."""
+
+    def __init__(self, stage, folder, budget):
+        self.stage, self.folder, self.budget = stage, folder, budget
+        self.finished, self.moves_orbitals = stage.finished, stage.moves_orbitals
+
+    def step(self, problem, state):
+        parameters = [getattr(self.stage, field.name) for field in fields(self.stage)]
+        place = state.stage, state.steps, [cycle.energy for cycle in state.history]
+        key = repr((place, [x for x in parameters if not callable(x)])).encode()
+        if not (path := self.folder / hashlib.sha256(key).hexdigest()).exists():
+            began = cpu_seconds()
+            found = self.stage.step(problem, state)
+            path.write_bytes(pickle.dumps((found, cpu_seconds() - began)))
+        found, seconds = pickle.loads(path.read_bytes())
+        self.budget[0] -= seconds
+        if self.budget[0] < 0:
+            raise OutOfTime
+        return found
+
+
+def start_up(problem):
+    """The worker and the MPO's template, which every variant needs at some step."""
+    problem.engine.wait_until_idle()
+    turn = ortho_group.rvs(problem.sector.norb, random_state=0)
+    problem.engine._load(problem.hamiltonian.rotated(turn), template=True)
+    problem.engine.wait_until_idle()
+
+
+def measure(name, seed, heuristics, arguments):
+    system, folder = SUITE[name], arguments.work / f"{name}-{seed}"
+    folder.mkdir(parents=True, exist_ok=True)
+    hamiltonian = system.hamiltonian(name, arguments.data, arguments.work)
+    settings = Settings(bond_dim=system.bond_dim, seed=seed, threads=1, max_cycle=10**6)
+    settings, began = settings.resolved(natural_symmetry(hamiltonian), 0), cpu_seconds()
+    with open_problem(hamiltonian, settings, Logger(sys.stderr, arguments.verbose)) as problem:
+        start_up(problem)
+        allowed = system.seconds - (cpu_seconds() - began)
+        for heuristic in heuristics:
+            rows, budget, states = without(heuristic, recipe_for(settings)), [allowed], []
+            replayed = {row: Replayed(stage, folder, budget) for row, stage in rows.items()}
+            optimize(problem, replayed, RunState(), states.append)
+            result = {"energy": states[-1].best.energy, "cycles": len(states[-1].cycles) - 1}
+            (folder / f"{heuristic}.json").write_text(json.dumps(result))
+            print(name, seed, f"without {heuristic}:", result, file=sys.stderr, flush=True)
+
+
+def errors(heuristic, names, seeds, work):
+    """At [system, seed]; NaN where there has been no run."""
+    found = np.full((len(names), len(seeds)), np.nan)
+    for i, j in np.ndindex(found.shape):
+        with suppress(FileNotFoundError):
+            result = json.loads((work / f"{names[i]}-{seeds[j]}" / f"{heuristic}.json").read_text())
+            found[i, j] = result["energy"] - SUITE[names[i]].reference
+    return found
+
+
+def report(names, seeds, work):
+    def row(title, cells):
+        print("|", " | ".join([title, *cells]), "|")
+
+    def percent(ratios):
+        return [f"{x - 1:+.0%}" for x in (*ratios, gmean(ratios, nan_policy="omit"))]
+
+    whole = errors("nothing", names, seeds, work)
+    row("", [*names, "geometric mean"])
+    row("error / 0.001", [f"{1000 * x:.3g}" for x in gmean(whole, axis=1, nan_policy="omit")])
+    row("highest seed over lowest", percent(np.nanmax(whole, 1) / np.nanmin(whole, 1)))
+    for heuristic in HEURISTICS:
+        if not np.isnan(ratios := errors(heuristic, names, seeds, work) / whole).all():
+            row(f"without {heuristic}", percent(gmean(ratios, axis=1, nan_policy="omit")))
+
+
+if __name__ == "__main__":
+    options = argparse.ArgumentParser(description=__doc__)
+    add = options.add_argument
+    add("data", type=Path, help="the folder of the iron-sulfur files that suite.py names")
+    add("--work", type=Path, default=Path("ablation"), help="empty it when the method changes")
+    add("--systems", nargs="+", choices=SUITE, default=list(SUITE))
+    add(
+        "--seeds", type=int, nargs="+", default=[0, 1, 2], help="the first is used for the variants"
+    )
+    add("--without", nargs="*", choices=HEURISTICS, default=HEURISTICS)
+    add("--report", action="store_true", help="only print what has been measured")
+    add("--verbose", type=int, default=0)
+    arguments = options.parse_args()
+    for name in [] if arguments.report else arguments.systems:
+        for seed in arguments.seeds:
+            variants = arguments.without if seed == arguments.seeds[0] else []
+            measure(name, seed, ["nothing", *variants], arguments)
+    report(arguments.systems, arguments.seeds, arguments.work)

@@ -1,0 +1,1 @@
+"""All that runs beside block2, in the worker process."""

@@ -1,0 +1,127 @@
+"""block2's MPOs for a Hamiltonian and for the generator of a rotation.
+
+Under MPI each rank holds the MPO of its share of the terms, and block2 adds them up.
+"""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import block2
+import numpy as np
+
+from ...mps.products import DensityTerms, channel_mpo
+from ...mps.state import Sector
+from ..messages import Blocks, Integrals
+from .product_mpo import assemble
+from .template import Template, learn_template
+
+TEMPLATE_NORB = 12  # a smaller MPO is built too fast to repay the learning
+
+
+def _share(driver: Any, owners: np.ndarray) -> np.ndarray:
+    if driver.mpi is None:
+        return np.ones(owners.shape, bool)
+    return owners % driver.mpi.size == driver.mpi.rank
+
+
+def _one_body_share(driver: Any, matrices: np.ndarray) -> np.ndarray:
+    orbitals = np.arange(matrices.shape[-1])
+    return matrices * _share(driver, np.minimum.outer(orbitals, orbitals))
+
+
+def _two_body_share(driver: Any, norb: int, block: np.ndarray) -> np.ndarray:
+    """Integrals go to a rank by their two lowest indices, so that each rank needs few channels."""
+    if driver.mpi is None:
+        return block
+    high, low = np.tril_indices(norb)
+    rows: list[np.ndarray] = []
+    for i, j in zip(high, low):
+        first, second = np.minimum(j, low), np.minimum(np.maximum(j, low), np.minimum(i, high))
+        owners = second * (second + 1) // 2 + first
+        rows.append(_share(driver, owners if block.ndim == 2 else owners[: len(rows) + 1]))
+    return block * np.concatenate(rows).reshape(block.shape)
+
+
+def _dense(blocks: Blocks) -> bool:
+    """A template keeps the terms that are zero, which sweeps would then carry along."""
+    return 2 * sum(map(np.count_nonzero, blocks)) > sum(block.size for block in blocks)
+
+
+def _conventional_mpo(driver: Any, symmetry: str, h1: np.ndarray, blocks: Blocks) -> Any:
+    """Without the search for operators that are used only through their transposes, which takes a
+    tenth of the time, and which only the spinless MPO needs."""
+    bs, norb, fcidump = driver.bw.bs, h1.shape[-1], driver.bw.bx.FCIDUMP()
+    # Not `driver.write_fcidump`, which has the run's size: a template needs a small one too.
+    header = norb, driver.target.n, driver.target.twos, 1, 0.0
+    if symmetry == "sz":  # the mixed block must be 4-fold packed, or block2 dies silently
+        alpha, mixed, beta = (block.ravel() for block in blocks)
+        fcidump.initialize_sz(*header, (h1[0].ravel(), h1[1].ravel()), (alpha, beta, mixed))
+    else:
+        fcidump.initialize_su2(*header, h1[0].ravel(), blocks[0])
+    hamiltonian = bs.HamiltonianQC(driver.vacuum, norb, driver.bw.VectorPG([0] * norb), fcidump)
+    mpo = bs.MPOQC(hamiltonian, block2.QCTypes.Conventional, "HQC")
+    summed_ahead = block2.OpNamesSet((block2.OpNames.R, block2.OpNames.RD))
+    mpo = bs.SimplifiedMPO(mpo, bs.RuleQC(), True, True, summed_ahead, "", symmetry == "spinless")
+    return mpo if driver.mpi is None else bs.ParallelMPO(mpo, driver.prule)
+
+
+class HamiltonianBuilder:
+    """Makes one MPO after another, from a template where that is allowed and pays."""
+
+    def __init__(self, driver: Any, sector: Sector) -> None:
+        self.driver, self.sector = driver, sector
+        self._path = Path(driver.scratch, "template")
+
+    def _save(self, h1: np.ndarray, blocks: Blocks) -> np.ndarray:
+        mpo = _conventional_mpo(self.driver, self.sector.symmetry, h1, blocks)
+        mpo.reduce_data()
+        mpo.save_data(str(self._path))
+        data = np.fromfile(self._path, np.uint8)
+        self._path.unlink()
+        return data
+
+    def _load(self, data: np.ndarray) -> Any:
+        self._path.write_bytes(data.data)
+        mpo = self.driver.bw.bs.MPO(0)
+        mpo.load_data(str(self._path))
+        self._path.unlink()
+        return mpo
+
+    @cached_property
+    def _template(self) -> Template | None:
+        """Takes as long as three MPOs."""
+        if self.driver.mpi is not None or self.sector.norb < TEMPLATE_NORB:
+            return None
+        return learn_template(self._save, self.sector.norb, self.sector.symmetry)
+
+    def build(self, integrals: Integrals) -> Any:
+        driver, symmetry, interaction = self.driver, self.sector.symmetry, integrals.interaction
+        h1 = _one_body_share(driver, integrals.h1)
+        if isinstance(interaction, DensityTerms):
+            mine = _share(driver, np.arange(len(interaction.weights)))
+            terms = DensityTerms(
+                interaction.pairs[mine], interaction.weights[mine], interaction.modes
+            )
+            return assemble(driver, self.sector, channel_mpo(symmetry, h1, terms))
+        blocks = tuple(_two_body_share(driver, self.sector.norb, block) for block in interaction)
+        if integrals.from_template and _dense(blocks) and self._template is not None:
+            return self._load(self._template.filled(h1, blocks))
+        return _conventional_mpo(driver, symmetry, h1, blocks)
+
+
+def generator_mpo(driver: Any, sector: Sector, generator: np.ndarray) -> Any:
+    """Σ K_kl E_kl, for K of shape (1, n, n), or (2, n, n) with one for each spin."""
+    # block2 cannot build an MPO from no terms, which a rank's share may well be.
+    generator = _one_body_share(driver, generator) + 1e-100 * np.eye(sector.norb)
+    terms = driver.expr_builder()
+    if sector.symmetry == "su2":
+        terms.add_sum_term("(C+D)0", np.sqrt(2) * generator[0], cutoff=0.0)
+    else:
+        terms.add_sum_term("CD", generator[-1], cutoff=0.0)
+    if sector.symmetry == "sz":
+        terms.add_sum_term("cd", generator[0], cutoff=0.0)
+    mpo = driver.get_mpo(terms.finalize(merge=False), cutoff=0.0, add_ident=False)
+    # block2 aborts where the generator gives zero. A larger constant would shorten its time steps.
+    mpo.const_e = 1e-12
+    return mpo

@@ -1,0 +1,193 @@
+"""DMRG sweeps, with the environments in files or in memory.
+
+block2 holds one environment at a time, and swaps the others through files on a single thread.
+`Environments` gives each bond a stack of its own instead, so that nothing is copied.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import block2
+
+from ..messages import Sweep
+
+INDEX_BYTES, INDEX_BYTES_PER_STATE = 1 << 18, 4000  # for the tables that locate a bond's blocks
+EMPTY_STACK = bytes(16)  # as a file
+
+
+class Outcome(NamedTuple):
+    """The last sweep's eigenvalue at its last site; then, if there is a two-site sweep, the last
+    one's lowest eigenvalue and largest discarded weight."""
+
+    energy: float
+    sweep_energy: float | None = None
+    discarded_weight: float | None = None
+
+
+def _dmrg(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep], **options: Any) -> None:
+    driver.dmrg(
+        mpo,
+        ket,
+        tol=0,
+        bond_dims=[sweep.bond_dim for sweep in sweeps],
+        noises=[sweep.noise for sweep in sweeps],
+        thrds=[sweep.threshold for sweep in sweeps],
+        store_wfn_spectra=False,
+        **options,
+    )
+
+
+def sweep_by_driver(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep]) -> Outcome:
+    """Through files, and through nothing but the driver's documented methods."""
+    two_site = sum(sweep.sites == 2 for sweep in sweeps)
+    switch = two_site if 0 < two_site < len(sweeps) else None
+    _dmrg(driver, mpo, ket, sweeps, n_sweeps=len(sweeps), twosite_to_onesite=switch)
+    _, discarded, energies = driver.get_dmrg_results()
+    energy = float(driver.expectation(ket, mpo, ket))
+    if not two_site:
+        return Outcome(energy)
+    return Outcome(energy, float(energies[two_site - 1][0]), float(discarded[two_site - 1]))
+
+
+def bond_stacks(driver: Any) -> list[Any]:
+    """One for each bond, as large as block2's own. Only the pages that get used take memory."""
+    size = driver.frame.dallocs[1].size
+    return [block2.DoubleTemporaryAllocator(size) for _ in range(driver.n_sites + 1)]
+
+
+@contextmanager
+def _extending(moving: Any, side: Any, site: int) -> Iterator[None]:
+    """Fused, each operator is truncated while it is still in the processor's cache. That would
+    skip the operators which the last step has left extended, and cached, by `site`."""
+    moving.fused_contraction_rotation = moving.cached_info != (side, site)
+    yield
+    moving.fused_contraction_rotation = False
+
+
+class Environments:
+    """Moves a `MovingEnvironment` along the chain, from site 0.
+
+    A bond needs its left environment or its right one, never both, so they share its stack.
+    """
+
+    def __init__(self, frame: Any, moving: Any, stacks: list[Any], bond_dim: int) -> None:
+        self.frame, self.moving, self.stacks, self.norb = frame, moving, stacks, moving.n_sites
+        count, size = self.norb + 1, INDEX_BYTES + INDEX_BYTES_PER_STATE * bond_dim
+        self.tables = block2.DoubleDataFrame(count * size, 4096, frame.save_dir, 0, 0, count)
+        frame.activate(0)  # the new frame has made itself the active one
+        moving.save_environments = False
+        self._lay_out()
+        for site in reversed(range(self.norb - moving.dot)):
+            self._extend_right(site)
+
+    def _lay_out(self) -> None:
+        """With a centre as wide as the chain, block2 sets up its records and contracts nothing."""
+        moving = self.moving
+        sites, moving.dot = moving.dot, self.norb
+        moving.init_environments(False)
+        moving.dot = sites
+        if sites == 2:
+            for site in range(self.norb - 1):
+                moving.envs[site].middle.append(moving.mpo.tensors[site + 1])
+
+    @contextmanager
+    def _writing_to(self, bond: int) -> Iterator[None]:
+        frame = self.frame
+        own = frame.iallocs[1], frame.dallocs[1]
+        frame.iallocs[1], frame.dallocs[1] = self.tables.iallocs[bond], self.stacks[bond]
+        try:
+            yield
+        finally:
+            frame.iallocs[1], frame.dallocs[1] = own
+
+    def _extend_left(self, centre: int) -> None:
+        with (
+            self._writing_to(centre),
+            _extending(self.moving, block2.OpCachingTypes.Left, centre - 1),
+        ):
+            self.moving.left_contract_rotate(centre, False)
+
+    def _extend_right(self, centre: int) -> None:
+        site = centre + self.moving.dot
+        with self._writing_to(site), _extending(self.moving, block2.OpCachingTypes.Right, site):
+            self.moving.right_contract_rotate(centre, False)
+
+    def _narrow_to_one_site(self, forward: bool) -> None:
+        """block2 reads and renames the environments' files for this, so it gets empty ones."""
+        moving = self.moving
+        for site in range(self.norb):
+            for name in (moving.get_left_partition_filename, moving.get_right_partition_filename):
+                Path(name(site, False)).write_bytes(EMPTY_STACK)
+        moving.dot = 1
+        with self._writing_to(1 if forward else self.norb - 1):
+            moving.prepare()
+        moving.remove_partition_files()
+
+    def walk(self, forward: bool, sites: int) -> Iterator[int]:
+        """Yields each position of the centre, once its environments are there."""
+        moving = self.moving
+        if sites < moving.dot:
+            self._narrow_to_one_site(forward)
+        moving.prepare()
+        for site in range(self.norb - sites + 1)[:: 1 if forward else -1]:
+            if site > moving.center:
+                self._extend_left(site)
+            elif site < moving.center:
+                self._extend_right(site)
+            moving.center = site
+            yield site
+
+
+class EnvironmentsInFiles:
+    """As `Environments`, with the same contractions, so that both give the same bits."""
+
+    def __init__(self, moving: Any) -> None:
+        self.moving = moving
+        moving.fused_contraction_rotation = True
+        moving.init_environments(False)
+        moving.fused_contraction_rotation = False
+
+    def walk(self, forward: bool, sites: int) -> Iterator[int]:
+        moving = self.moving
+        moving.dot = sites
+        moving.prepare()
+        for site in range(moving.n_sites - sites + 1)[:: 1 if forward else -1]:
+            side = block2.OpCachingTypes.Left if forward else block2.OpCachingTypes.Right
+            with _extending(moving, side, site - 1 if forward else site + sites):
+                moving.move_to(site, False)
+            yield site
+
+
+def sweep_by_sites(
+    driver: Any,
+    mpo: Any,
+    ket: Any,
+    sweeps: list[Sweep],
+    stacks: list[Any] | None,
+    after_site: Callable[[], None],
+) -> Outcome:
+    """With the environments on `stacks`, or else in files. This relies on block2's internals."""
+    _dmrg(driver, mpo, ket, sweeps, n_sweeps=-1)  # only sets it up
+    dmrg, driver._dmrg = driver._dmrg, None  # or the driver would keep the MPO alive
+    ket.info.bond_dim = max(ket.info.bond_dim, *(sweep.bond_dim for sweep in sweeps))
+    environments = (
+        Environments(driver.frame, dmrg.me, stacks, ket.info.bond_dim)
+        if stacks
+        else EnvironmentsInFiles(dmrg.me)
+    )
+    lowest = discarded = None
+    for number, sweep in enumerate(sweeps):
+        forward, steps = number % 2 == 0, []
+        for site in environments.walk(forward, sweep.sites):
+            steps.append(dmrg.blocking(site, forward, sweep.bond_dim, sweep.noise, sweep.threshold))
+            after_site()
+        if sweep.sites == 2:
+            lowest = min(float(step.energies[0]) for step in steps)
+            discarded = max(float(step.error) for step in steps)
+    if not stacks:
+        dmrg.me.remove_partition_files()
+    ket.dot = dmrg.me.dot
+    ket.save_data()
+    return Outcome(float(steps[-1].energies[0]), lowest, discarded)

@@ -1,0 +1,118 @@
+"""A saved MPO with blanks for its integrals. block2 loads one far faster than it builds it.
+
+Each number in the file is a constant, or a short sum over integrals that all lie on the same set
+of orbitals. Two MPOs of marked integrals reveal which sum stands where, so nothing here depends on
+block2's formulas or on the layout of its files.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..messages import Blocks
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+SMALL_NORB = 8  # four on each side of the middle, so that every kind of sum occurs
+HEADER_BYTES = 64  # block2 leaves some of these unset
+TOP_BYTE, TOP_BYTE_UNIT = 7, 2**16  # a double times the unit differs in that byte alone
+ROUNDING = 1e-12
+
+Save = Callable[[np.ndarray, Blocks], np.ndarray]  # from h1 and blocks to the bytes of their MPO
+
+
+def _doubles(data: np.ndarray) -> np.ndarray:
+    """The number that begins at each byte."""
+    return np.ndarray(len(data) - TOP_BYTE, float, data, strides=(1,))
+
+
+def _differences(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return HEADER_BYTES + np.flatnonzero(a[HEADER_BYTES:] != b[HEADER_BYTES:])
+
+
+def _flat(h1: np.ndarray, blocks: Blocks) -> np.ndarray:
+    rows, columns = np.tril_indices(h1.shape[-1])
+    return np.concatenate([h1[:, rows, columns], *blocks], axis=None)
+
+
+class Layout:
+    """Numbers each flat integral by its set of orbitals (`sets`), and within that (`places`)."""
+
+    def __init__(self, norb: int, symmetry: str) -> None:
+        self.norb, pairs = norb, np.array(np.tril_indices(norb), np.int16)
+        same = np.array(np.tril_indices(pairs.shape[1]))
+        couples = [same, np.indices([pairs.shape[1]] * 2), same] if symmetry == "sz" else [same]
+        self.shapes = [(2, pairs.shape[1]), *(couple.shape[1:] for couple in couples)]
+        two_body = (pairs[:, couple].reshape(4, -1) for couple in couples)
+        orbitals = np.sort(np.hstack([np.tile(pairs, (2, 2)), *two_body]), axis=0)
+        orbitals[1:] = np.where(orbitals[1:] == orbitals[:-1], orbitals[0], orbitals[1:])
+        keys = np.ravel_multi_index(tuple(np.sort(orbitals, axis=0)), (norb,) * 4)
+        _, self.sets, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+        self._by_set, self._starts = np.argsort(self.sets, kind="stable"), np.cumsum(sizes) - sizes
+        self.places = np.argsort(self._by_set) - self._starts[self.sets]
+
+    def find(self, sets: np.ndarray, places: np.ndarray) -> np.ndarray:
+        return self._by_set[self._starts[sets] + places]
+
+    def integrals(self, flat: np.ndarray) -> tuple[np.ndarray, Blocks]:
+        parts = np.split(flat, np.cumsum([np.prod(shape) for shape in self.shapes[:-1]]))
+        lower, *blocks = (part.reshape(shape) for part, shape in zip(parts, self.shapes))
+        h1, (rows, columns) = np.empty((2, self.norb, self.norb)), np.tril_indices(self.norb)
+        h1[:, rows, columns] = h1[:, columns, rows] = lower
+        return h1, tuple(blocks)
+
+
+class Template(NamedTuple):
+    data: np.ndarray
+    blanks: np.ndarray  # their first bytes
+    sums: "sparse.csr_array"  # [blank, flat integral]
+
+    def filled(self, h1: np.ndarray, blocks: Blocks) -> np.ndarray:
+        """Valid until the next call."""
+        _doubles(self.data)[self.blanks] = self.sums @ _flat(h1, blocks)
+        return self.data
+
+
+def _kinds_of_sum(save: Save, layout: Layout, marks: np.ndarray) -> np.ndarray | None:
+    """Coefficients at [kind, place], by rising total. They show when one mark is doubled."""
+    factors = [1, TOP_BYTE_UNIT, *(1 + (layout.places == place) for place in range(len(marks)))]
+    plain, scaled, *doubled = (save(*layout.integrals(x * marks[layout.places])) for x in factors)
+    if any(len(other) != len(plain) for other in (scaled, *doubled)):
+        return None
+    blanks = _differences(plain, scaled) - TOP_BYTE
+    totals, examples = np.unique(_doubles(plain)[blanks], return_index=True)
+    return np.array([_doubles(other)[blanks[examples]] - totals for other in doubled]).T / marks
+
+
+def learn_template(save: Save, norb: int, symmetry: str) -> Template | None:
+    """None if a byte that depends on the integrals is left unexplained."""
+    from scipy import sparse  # not at the start of every worker, many of which never get here
+
+    small, layout = Layout(SMALL_NORB, symmetry), Layout(norb, symmetry)
+    marks = np.random.default_rng(0).uniform(1, 2, small.places.max() + 1)
+    if (kinds := _kinds_of_sum(save, small, marks)) is None:
+        return None
+
+    # A blank's value in the first file tells its kind, and its ratio to the second's its set.
+    flat, totals = marks[layout.places], kinds @ marks
+    data, scaled = (save(*layout.integrals(x * flat)) for x in (1, TOP_BYTE_UNIT + layout.sets))
+    if len(data) != len(scaled):
+        return None
+    near_one = np.isin(np.arange(256) & 0x7F, (0x3F, 0x40))  # as top bytes; spares most candidates
+    blanks = np.flatnonzero((near_one[data] & (data != scaled))[TOP_BYTE:])
+    values = _doubles(data)[blanks]
+    kind = np.searchsorted((totals[1:] + totals[:-1]) / 2, values)
+    known = (totals[kind] - ROUNDING < values) & (values < totals[kind] + ROUNDING)
+    blanks, kind = blanks[known], kind[known]
+    ratios = _doubles(scaled)[blanks] / totals[kind]
+    _doubles(scaled)[blanks] = values[known]
+    if len(_differences(data, scaled)) or not np.allclose(ratios, ratios.round(), ROUNDING, 0):
+        return None
+
+    sets = ratios.round().astype(int) - TOP_BYTE_UNIT
+    terms = sparse.csr_array(kinds)[kind]
+    columns = layout.find(np.repeat(sets, np.diff(terms.indptr)), terms.indices)
+    sums = sparse.csr_array((terms.data, columns, terms.indptr), (len(blanks), len(flat)))
+    return Template(data, blanks, sums)

@@ -1,0 +1,115 @@
+"""The HDF5 file around a checkpoint: its version, its checksum, and what else it may hold."""
+
+import hashlib
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..errors import InputError
+from ..files import PathLike, atomic_output, check_writable
+from ..method.records import RunState
+from ..settings import Settings
+from ..signals import stop_signals_deferred
+from .layout import FORMAT_VERSION, Arrays, Checkpoint, from_arrays, from_format_1, to_arrays
+
+GROUP = "gradbea"
+_DAMAGE = OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError, OverflowError
+
+
+@contextmanager
+def _opened(path: PathLike) -> Iterator[h5py.File]:
+    """Through Python, since HDF5 refuses a file that the script has open in another mode."""
+    with stop_signals_deferred(), open(path, "rb") as stream, h5py.File(stream, "r") as file:
+        yield file
+
+
+def _digest(arrays: Arrays) -> bytes:
+    digest = hashlib.sha256()
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name} {array.dtype.str} {array.shape}".encode() + array.tobytes())
+    return digest.hexdigest().encode()
+
+
+def _refuse_newer(path: PathLike, group: Any) -> None:
+    if (version := int(group.attrs["format_version"])) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} is a checkpoint of format {version}, which is newer than this version of "
+            f"pyscf-gradbea reads (format {FORMAT_VERSION}); upgrade the package"
+        )
+
+
+def _exists(path: PathLike) -> bool:
+    """PySCF makes its chkfile as an empty file."""
+    return os.path.isfile(path) and os.path.getsize(path) > 0
+
+
+def holds_checkpoint(path: PathLike) -> bool:
+    """Raises InputError for a file that saving a checkpoint would destroy."""
+    if not _exists(path):
+        return False
+    try:
+        with _opened(path) as file:
+            if GROUP in file and "format_version" in file[GROUP].attrs:
+                _refuse_newer(path, file[GROUP])
+            return GROUP in file
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(f"the chkfile {path} is damaged, or no HDF5 file: {error}") from None
+
+
+def check_chkfile(path: PathLike) -> None:
+    check_writable(path)
+    holds_checkpoint(path)
+
+
+@stop_signals_deferred()
+def save(path: PathLike, settings: Settings, fingerprint: np.ndarray, state: RunState) -> None:
+    """Replaces our group, and keeps all else. The file is built in memory, because HDF5 leaves
+    one corrupt if it is killed or runs out of disk."""
+    arrays = to_arrays(settings, fingerprint, state)
+    image = io.BytesIO(Path(path).read_bytes() if _exists(path) else b"")
+    if image.getbuffer().nbytes:
+        with h5py.File(image, "r") as file:
+            alone = list(file) == [GROUP] and not len(file.attrs)
+        image = io.BytesIO() if alone else image
+    with h5py.File(image, "r+" if image.getbuffer().nbytes else "w") as file:
+        file.pop(GROUP, None)
+        group = file.create_group(GROUP)
+        group.attrs["format_version"] = FORMAT_VERSION
+        group.attrs["sha256"] = np.bytes_(_digest(arrays))
+        for name, array in arrays.items():
+            group[name] = array
+    with atomic_output(path) as output:
+        output.write(image.getbuffer())
+
+
+def load(path: PathLike) -> Checkpoint:
+    size, arrays = os.path.getsize(path), {}
+
+    def collect(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset):
+            if item.nbytes > size or item.dtype.hasobject:
+                raise ValueError(f"{name} is no plain array of a possible size")
+            arrays[name] = item[()]
+
+    try:
+        with _opened(path) as file:
+            if GROUP not in file:
+                raise InputError(f"{path} holds no gradBEA checkpoint")
+            _refuse_newer(path, file[GROUP])
+            file[GROUP].visititems(collect)
+            if file[GROUP].attrs["sha256"] != _digest(arrays):
+                raise ValueError("its contents do not match their checksum")
+            version = file[GROUP].attrs["format_version"]
+        return from_arrays(from_format_1(arrays) if version == 1 else arrays)
+    except (InputError, PermissionError):
+        raise
+    except _DAMAGE as error:
+        raise InputError(f"{path} is damaged, or no checkpoint: {error}") from None

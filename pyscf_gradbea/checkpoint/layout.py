@@ -1,0 +1,171 @@
+"""A run's state as named arrays, and back."""
+
+import json
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backend.messages import Swept
+from ..dmrg.schedules import Rounds
+from ..method.records import Cycle, Ensemble, Progress, Root, RunState
+from ..method.stages.baselines import MidCycle
+from ..method.stages.descent import DescentMemory
+from ..method.stages.energy import EnergyMemory, Search, TrialOrdering
+from ..mps.state import MPS, Sector, Site
+from ..orbitals.direction import LBFGS, Direction
+from ..orbitals.mean_field import MeanField
+from ..settings import Settings
+
+FORMAT_VERSION = 2
+# The others describe the machine or the script, not the calculation.
+STORED_OPTIONS = (
+    *("bond_dim", "symmetry", "unrestricted", "method", "start", "refine", "renyi"),
+    *("max_cycle", "conv_tol", "max_time", "seed"),
+)
+# What a stage's memory may hold. Their names and fields are part of the format.
+RECORDS: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (
+        *(Ensemble, Root, Swept, MeanField, Rounds, MidCycle, DescentMemory, Direction),
+        *(EnergyMemory, Search, TrialOrdering, LBFGS),
+    )
+}
+ENSEMBLES = "best", "current", "first"
+RUN_FIELDS = "stage", "steps", "memory", "mean_field", "first_dmrg_due", "seconds"
+
+Arrays = dict[str, np.ndarray]
+
+
+class Checkpoint(NamedTuple):
+    options: dict[str, Any]
+    fingerprint: np.ndarray
+    state: RunState
+
+    @property
+    def sector(self) -> Sector:
+        return self.state.best.mps.sector
+
+
+def stored_options(settings: Settings) -> dict[str, Any]:
+    return {name: getattr(settings, name) for name in STORED_OPTIONS}
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.arrays: Arrays = {}
+        self._groups: dict[int, str] = {}  # by the identity of a state, which is stored once
+
+    def mps(self, mps: MPS) -> str:
+        if id(mps) not in self._groups:
+            group = self._groups[id(mps)] = f"states/{len(self._groups)}"
+            blocks = [(i, key, m) for i, site in enumerate(mps.sites) for key, m in site.items()]
+            # Each label ends in its irrep, which is 0 with no point group.
+            table = [(i, *a, 0, *b, 0, *c, 0, *matrix.shape) for i, (a, b, c), matrix in blocks]
+            self.arrays[f"{group}/blocks"] = np.array(table, np.int32)
+            self.arrays[f"{group}/values"] = np.concatenate([m.ravel() for *_, m in blocks])
+        return self._groups[id(mps)]
+
+    def ensemble(self, name: str, ensemble: Ensemble) -> None:
+        states, energies, weights = zip(*ensemble.roots)
+        self.arrays[f"{name}/states"] = np.array([self.mps(mps) for mps in states], "S")
+        self.arrays[f"{name}/u"] = ensemble.u
+        self.arrays[f"{name}/energy"] = np.array(energies)
+        self.arrays[f"{name}/weight"] = np.array(weights)
+
+    def tree(self, value: Any) -> Any:
+        """For JSON. An object has one key, which says what it is."""
+        if isinstance(value, MPS):
+            return {"MPS": self.mps(value)}
+        if isinstance(value, np.ndarray):
+            self.arrays[name := f"arrays/{len(self.arrays)}"] = value
+            return {"array": name}
+        if isinstance(value, dict) or type(value) in RECORDS.values():
+            entries = value if isinstance(value, dict) else value._asdict()
+            return {type(value).__name__: {key: self.tree(x) for key, x in entries.items()}}
+        if isinstance(value, tuple):
+            return [self.tree(x) for x in value]
+        return value.item() if isinstance(value, np.generic) else value
+
+
+class _Reader:
+    def __init__(self, arrays: Arrays, sector: Sector) -> None:
+        self.arrays, self.sector = arrays, sector
+
+    def mps(self, group: str) -> MPS:
+        sites: list[Site] = [{} for _ in range(self.sector.norb)]
+        values, end = self.arrays[f"{group}/values"], 0
+        for i, a, b, _, c, d, _, e, f, _, rows, columns in self.arrays[f"{group}/blocks"].tolist():
+            start, end = end, end + rows * columns
+            sites[i][(a, b), (c, d), (e, f)] = values[start:end].reshape(rows, columns)
+        return MPS(self.sector, sites)
+
+    def ensemble(self, name: str) -> Ensemble:
+        columns = (self.arrays[f"{name}/{x}"].tolist() for x in ("states", "energy", "weight"))
+        roots = (Root(self.mps(group.decode()), *rest) for group, *rest in zip(*columns))
+        return Ensemble(self.arrays[f"{name}/u"], tuple(roots))
+
+    def tree(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(map(self.tree, value))
+        if not isinstance(value, dict):
+            return value
+        ((kind, content),) = value.items()
+        if kind in ("MPS", "array"):
+            return self.mps(content) if kind == "MPS" else self.arrays[content]
+        return (RECORDS | {"dict": dict})[kind](**{k: self.tree(x) for k, x in content.items()})
+
+
+def _text(value: str) -> np.ndarray:
+    return np.array([value], "S")
+
+
+def to_arrays(settings: Settings, fingerprint: np.ndarray, state: RunState) -> Arrays:
+    options, writer = stored_options(settings), _Writer()
+    if not isinstance(settings.start, str):
+        options["start"] = np.asarray(settings.start, float).tolist()
+    for name in ENSEMBLES:
+        writer.ensemble(name, getattr(state.progress, name))
+    run = {name: writer.tree(getattr(state, name)) for name in RUN_FIELDS}
+    for field in fields(Cycle):
+        column = np.array([getattr(cycle, field.name) for cycle in state.history])
+        writer.arrays[f"history/{field.name}"] = column.astype(
+            "S" if field.name == "stage" else column.dtype
+        )
+    return writer.arrays | {
+        "settings": _text(json.dumps(options)),
+        "run": _text(json.dumps(run)),
+        "nelec": np.array(state.best.mps.sector.nelec, np.int64),
+        "fingerprint": fingerprint,
+        "stop_reason": _text(state.stop_reason or ""),
+    }
+
+
+def from_arrays(arrays: Arrays) -> Checkpoint:
+    options = json.loads(arrays["settings"][0])
+    if not isinstance(options["start"], str):
+        options["start"] = np.array(options["start"])
+    alpha, beta = arrays["nelec"].tolist()
+    reader = _Reader(arrays, Sector(options["symmetry"], arrays["best/u"].shape[-1], (alpha, beta)))
+    columns = [arrays[f"history/{field.name}"] for field in fields(Cycle)]
+    columns = [x.astype(str) if x.dtype.kind == "S" else x for x in columns]
+    history = tuple(Cycle(*(x if x.ndim else x.item() for x in row)) for row in zip(*columns))
+    state = RunState(
+        progress=Progress(history=history, **{x: reader.ensemble(x) for x in ENSEMBLES}),
+        stop_reason=arrays["stop_reason"][0].decode() or None,
+        **{name: reader.tree(value) for name, value in json.loads(arrays["run"][0]).items()},
+    )
+    return Checkpoint(options, arrays["fingerprint"], state)
+
+
+def from_format_1(old: Arrays) -> Arrays:
+    """It names no row of the recipe, so the loop finds the place from the history."""
+    arrays = dict(old)
+    for name in ENSEMBLES:
+        group = name if f"{name}/u" in old else "best"
+        arrays[f"{name}/u"], arrays[f"{name}/energy"] = old[f"{group}/u"], old[f"{group}/energy"]
+        arrays[f"{name}/states"], arrays[f"{name}/weight"] = _text(group), np.ones(1)
+        arrays[f"{group}/blocks"] = np.insert(old[f"{group}/blocks"], [3, 5, 7], 0, axis=1)
+    arrays["history/two_site"] = old["history/sweep_energy"] != old["history/energy"]
+    due, seconds = old["history/stage"][-1] == b"trial", old["history/seconds"][-1]
+    return arrays | {"run": _text(json.dumps({"first_dmrg_due": bool(due), "seconds": seconds}))}

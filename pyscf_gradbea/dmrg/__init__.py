@@ -1,0 +1,1 @@
+"""Sweep schedules and error estimates."""

@@ -1,0 +1,90 @@
+"""The DMRG sweeps that each step of the method uses. `unit` is the Hamiltonian's energy unit."""
+
+from typing import NamedTuple, Protocol
+
+from ..backend.messages import Sweep, Swept
+from ..mps.state import MPS
+
+MAX_ROUNDS = 8
+LOOSEST, TIGHTEST = 1e-5, 1e-12
+ROUNDING = 1e-9  # a smaller gain in energy is none
+
+
+class Outcome(Protocol):
+    """Of DMRG: what the engine returned, or a record of it."""
+
+    @property
+    def energy(self) -> float: ...
+    @property
+    def sweep_energy(self) -> float | None: ...
+    @property
+    def discarded_weight(self) -> float | None: ...
+
+
+def truncation_error(found: Outcome, unit: float) -> float:
+    """In the energy, of one sweep: the scale for every tolerance.
+
+    It is the gap to the two-site eigenvalue. While DMRG is still converging that gap can vanish
+    or turn negative, so the discarded weight, at a tenth of an energy unit, bounds it from below.
+    """
+    gap = 0.0 if found.sweep_energy is None else found.energy - found.sweep_energy
+    return max(gap, 0.1 * unit * (found.discarded_weight or 0.0))
+
+
+def pending_gain(found: Outcome) -> float:
+    """How far the one-site sweep went below the two-site one: DMRG has about as far still to go."""
+    return 0.0 if found.sweep_energy is None else max(found.sweep_energy - found.energy, 0.0)
+
+
+def davidson_threshold(error: float, unit: float) -> float:
+    """A squared residual is an energy error, so it need only be small beside this one."""
+    return min(max(2e-3 * error / unit, TIGHTEST), LOOSEST)
+
+
+def trial_sweeps(bond_dim: int) -> list[Sweep]:
+    """From a first state to a rough energy."""
+    return [Sweep(2, bond_dim, 1e-3, 1e-4), *relaxing_sweeps(bond_dim, LOOSEST)]
+
+
+def cycle_sweeps(bond_dim: int, threshold: float) -> list[Sweep]:
+    """The two-site sweep redistributes the states among the quantum numbers; the other gives the
+    true energy."""
+    return [Sweep(2, bond_dim, 10 * threshold, threshold), *relaxing_sweeps(bond_dim, threshold)]
+
+
+def relaxing_sweeps(bond_dim: int, threshold: float, count: int = 1) -> list[Sweep]:
+    """These never raise the energy, and never change the quantum numbers of a bond."""
+    return [Sweep(1, bond_dim, 0, threshold)] * count
+
+
+class Rounds(NamedTuple):
+    """DMRG on its way to convergence, in rounds of three sweeps."""
+
+    latest: MPS
+    lowest: Swept | None = None
+    threshold: float = LOOSEST
+    done: int = 0
+    converged: bool = False
+
+    @property
+    def finished(self) -> bool:
+        return self.converged or self.done >= MAX_ROUNDS
+
+    def sweeps(self, bond_dim: int) -> list[Sweep]:
+        two_site, one_site = cycle_sweeps(bond_dim, self.threshold)
+        return [two_site, two_site._replace(noise=0), one_site]
+
+    def after(self, found: Swept, unit: float, precision: float, negligible: float = 0) -> "Rounds":
+        """Converged once a round gains less than `precision` times the truncation error, or less
+        than `negligible`."""
+        gain = float("inf") if self.lowest is None else self.lowest.energy - found.energy
+        tolerance = max(precision * truncation_error(found, unit), negligible)
+        wanted = davidson_threshold(tolerance, unit)
+        useful = davidson_threshold(precision * pending_gain(found), unit)
+        return Rounds(
+            latest=found.state,
+            lowest=found if gain > 0 else self.lowest,
+            threshold=max(wanted, useful, self.threshold / 1e4),
+            done=self.done + 1,
+            converged=gain < max(tolerance, ROUNDING * unit) and self.threshold <= 30 * wanted,
+        )

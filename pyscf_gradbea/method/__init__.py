@@ -1,0 +1,1 @@
+"""The methods, as recipes of stages over a plain run state. Start at loop.py."""

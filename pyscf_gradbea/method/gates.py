@@ -1,0 +1,55 @@
+"""Gates between neighbouring modes, which turn or exchange them with no sweep of block2."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from ..mps.entropy import Renyi, renyi_entropy
+from ..mps.gates import Bond, sort_by_swaps, sweep_gates
+from ..mps.schmidt import Spectrum
+from ..mps.state import MPS
+from .problem import Problem
+
+GRID = 8  # angles tried over the half turn, since a bond's entropy has several minima
+HEADROOM = 2  # gates keep this many times D, and leave the truncation to DMRG
+
+
+def best_angles(bond: Bond, count: int, renyi: Renyi) -> np.ndarray:
+    """The angle, or one for each spin, that minimizes the bond's Rényi entropy."""
+    angles = np.zeros(count)
+
+    def entropy(spectra: Callable[[float], Spectrum], angle: float) -> float:
+        return renyi_entropy(spectra(angle), bond.symmetry, renyi)
+
+    for direction in [np.ones(1)] if count == 1 else [np.ones(2), *np.eye(2)]:
+        cost, spacing = partial(entropy, bond.spectra_along(angles, direction)), np.pi / GRID
+        values = [cost(spacing * k) for k in range(GRID)]
+        centre = spacing * int(np.argmin(values))
+        bounds = centre - spacing, centre + spacing
+        found = minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": 2e-3})
+        if min(found.fun, *values) < values[0] - 1e-9:
+            angles += direction * (found.x if found.fun < min(values) else centre)
+    return angles
+
+
+def disentangle_bonds(problem: Problem, u: np.ndarray, mps: MPS) -> tuple[np.ndarray, MPS]:
+    """One sweep that gives each pair of neighbours its best angle."""
+
+    def choose(_: int, bond: Bond) -> np.ndarray:
+        problem.engine.check_deadline()
+        return best_angles(bond, len(u), problem.objective)
+
+    return sweep_gates(u, mps, HEADROOM * problem.bond_dim, choose)
+
+
+def sort_modes(
+    problem: Problem, u: np.ndarray, mps: MPS, order: np.ndarray
+) -> tuple[np.ndarray, MPS]:
+    """Swaps neighbours until the modes are in `order`, or its mirror image if that is nearer."""
+    goal = np.argsort(order)
+    if goal @ np.arange(len(goal)) < goal[::-1] @ np.arange(len(goal)):
+        goal = len(goal) - 1 - goal
+    bond_dim = HEADROOM * problem.bond_dim
+    return sort_by_swaps(u, mps, goal, bond_dim, problem.engine.check_deadline)

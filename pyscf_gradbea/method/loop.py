@@ -1,0 +1,53 @@
+"""The loop that runs a recipe. It alone knows the budgets, so they cut a path but never bend it."""
+
+from collections.abc import Callable
+from typing import ClassVar, Protocol
+
+from ..errors import OutOfTime
+from .problem import Problem
+from .records import RunState
+
+FIRST_DMRG = "first DMRG"  # a row of every recipe, at which a state from elsewhere enters
+
+
+class Stage(Protocol):
+    """A step holds one DMRG run at most, and depends on nothing but its arguments."""
+
+    moves_orbitals: ClassVar[bool]
+
+    def finished(self, problem: Problem, state: RunState) -> bool: ...
+    def step(self, problem: Problem, state: RunState) -> RunState: ...
+
+
+Recipe = dict[str, Stage]
+
+
+def _remaining_rows(recipe: Recipe, state: RunState) -> list[str]:
+    """The state's row may be another recipe's, if options have changed since."""
+    names = list(recipe)
+    if state.stage in recipe:
+        return names[names.index(state.stage) :]
+    if state.started:
+        return [name for name in names if recipe[name].moves_orbitals]
+    return names[names.index(FIRST_DMRG) :] if state.progress else names
+
+
+def optimize(
+    problem: Problem, recipe: Recipe, state: RunState, keep: Callable[[RunState], None]
+) -> str:
+    """Goes on from `state`, hands each new one to `keep`, and returns the reason for stopping."""
+    problem.earlier_seconds = state.seconds
+    try:
+        for name in _remaining_rows(recipe, state):
+            stage, state = recipe[name], state if state.stage == name else state.entering(name)
+            while not stage.finished(problem, state):
+                if stage.moves_orbitals and len(state.cycles) > problem.settings.max_cycle:
+                    return "max_cycle"
+                if state.progress:
+                    problem.enforce_deadline()
+                state = stage.step(problem, state)
+                state = state._replace(steps=state.steps + 1, seconds=problem.seconds)
+                keep(state)
+    except OutOfTime:
+        return "max_time"
+    return "converged"

@@ -1,0 +1,153 @@
+"""What every stage is given beside the run's state: the Hamiltonian, its engine and the clock."""
+
+import copy
+import time
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+from pyscf.lib.logger import Logger
+from threadpoolctl import threadpool_limits
+
+from ..backend.engine import Engine
+from ..backend.messages import Sweep, Swept
+from ..backend.resources import Resources, plan_resources
+from ..dmrg.schedules import Rounds
+from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit
+from ..mps.entropy import Renyi, bond_entropies, significant_form
+from ..mps.gradient import bea_gradient
+from ..mps.pair_density import THREADED_BLAS_BOND_DIM
+from ..mps.schmidt import SchmidtForm
+from ..mps.state import MPS
+from ..settings import Settings
+from .records import Cycle, Ensemble, Progress, RunState, lowest
+
+
+def plan(hamiltonian: Hamiltonian, settings: Settings) -> Resources:
+    """Raises InputError for settings that do not fit the Hamiltonian or the machine."""
+    limits = settings.bond_dim, settings.threads, settings.ranks, settings.max_memory
+    return plan_resources(hamiltonian, settings.sector(hamiltonian), *limits)
+
+
+def caller_threads(settings: Settings) -> threadpool_limits:
+    """For a `with` block. A BLAS that shares out small blocks crawls once a core is busy."""
+    blas = settings.threads if settings.bond_dim >= THREADED_BLAS_BOND_DIM else 1
+    return threadpool_limits({"blas": blas, "openmp": settings.threads})
+
+
+def start_engine(hamiltonian: Hamiltonian, settings: Settings) -> Engine:
+    engine = Engine(settings.sector(hamiltonian), plan(hamiltonian, settings))
+    if settings.ranks > 1:  # a launcher that does not work must show before any other work
+        engine.wait_until_idle()
+    return engine
+
+
+class Problem:
+    """Nothing in it that changes during a run has a bearing on the path that the run takes.
+
+    The MPO for the orbitals `home` is built directly, since there may be no other. The rest come
+    from the template.
+    """
+
+    def __init__(
+        self, hamiltonian: Hamiltonian, settings: Settings, engine: Engine, log: Logger
+    ) -> None:
+        self.hamiltonian, self.settings, self.engine, self.log = hamiltonian, settings, engine, log
+        self.sector, self.bond_dim = engine.sector, settings.bond_dim
+        self.unit = engine.unit = energy_unit(hamiltonian)
+        self.home: np.ndarray | None = settings.given_rotation(hamiltonian.norb)
+        self.began, self.earlier_seconds = time.monotonic(), 0.0
+        self._rotated: dict[bytes, Hamiltonian] = {}  # the last, shared with the copies
+
+    @property
+    def seconds(self) -> float:
+        return self.earlier_seconds + time.monotonic() - self.began
+
+    @property
+    def objective(self) -> Renyi:
+        """The entropy to minimize. D counts multiplets, so a high spin at a bond costs nothing."""
+        return Renyi(self.settings.renyi, whole_multiplets=self.settings.method == "gradbea")
+
+    def at(self, bond_dim: int) -> "Problem":
+        """The same at another D, which the engine must have room for."""
+        other = copy.copy(self)
+        other.bond_dim, other.settings = bond_dim, replace(self.settings, bond_dim=bond_dim)
+        return other
+
+    def rng(self, stage: str, step: int = 0) -> np.random.Generator:
+        """One for each step, so that no step depends on what those before it have drawn."""
+        return np.random.default_rng([self.settings.seed, zlib.crc32(stage.encode()), step])
+
+    def enforce_deadline(self) -> None:
+        """Call this once there is a result to fall back on."""
+        if self.settings.max_time is not None:
+            self.engine.deadline = self.began + self.settings.max_time
+
+    def rotated(self, u: np.ndarray) -> Hamiltonian:
+        """The same object for the same orbitals, so that the engine keeps its MPO."""
+        if (key := u.tobytes()) not in self._rotated:
+            self._rotated.clear()
+            self._rotated[key] = self.hamiltonian.rotated(np.ascontiguousarray(u))
+        return self._rotated[key]
+
+    def sweep(self, u: np.ndarray, mps: MPS, sweeps: list[Sweep]) -> Swept:
+        template = self.home is None or not np.array_equal(u, self.home)
+        return self.engine.sweep(self.rotated(u), mps, sweeps, template)
+
+    def converge(self, u: np.ndarray, mps: MPS, precision: float, negligible: float = 0) -> Swept:
+        """A whole DMRG run; `Rounds.after` says when it ends."""
+        rounds = Rounds(mps)
+        while not rounds.finished:
+            found = self.sweep(u, rounds.latest, rounds.sweeps(self.bond_dim))
+            rounds = rounds.after(found, self.unit, precision, negligible)
+        assert rounds.lowest
+        return rounds.lowest
+
+    def by_rotation(self, gradient: np.ndarray) -> np.ndarray:
+        """A gradient for each spin, summed where both spins share one rotation."""
+        return gradient if self.settings.unrestricted else gradient.sum(0, keepdims=True)
+
+    def record(
+        self,
+        state: RunState,
+        stage: str,
+        u: np.ndarray,
+        swept: Swept,
+        gradient: np.ndarray | None = None,
+        form: SchmidtForm | None = None,
+    ) -> RunState:
+        """Ends a cycle. The gradient is the BEA's unless the stage gives its own."""
+        form, renyi = form or significant_form(swept.state), Renyi(self.settings.renyi)
+        if gradient is None:
+            gradient = self.by_rotation(bea_gradient(form, renyi))
+        earlier = state.history if state.started else state.history[:-1]
+        discarded = state.history[-1].discarded_weight if state.history else 0.0
+        entropies = bond_entropies(form, renyi)
+        cycle = Cycle(
+            cycle=len(earlier),
+            stage=stage,
+            energy=swept.energy,
+            sweep_energy=swept.energy if swept.sweep_energy is None else swept.sweep_energy,
+            bea=float(entropies.sum()),
+            entropies=entropies,
+            von_neumann=bond_entropies(form, Renyi(1)),
+            gradient_norm=float(np.linalg.norm(gradient) / np.sqrt(2)),
+            discarded_weight=discarded
+            if swept.discarded_weight is None
+            else swept.discarded_weight,
+            seconds=self.seconds,
+            two_site=swept.sweep_energy is not None,
+        )
+        first = best = current = Ensemble.of(u, swept.state, swept.energy)
+        if state.progress and stage != "trial":
+            first, best = state.progress.first, lowest(state.best, current)
+        return state._replace(progress=Progress(first, best, current, (*earlier, cycle)))
+
+
+@contextmanager
+def open_problem(hamiltonian: Hamiltonian, settings: Settings, log: Logger) -> Iterator[Problem]:
+    """With a worker of its own, which ends with the block."""
+    with start_engine(hamiltonian, settings) as engine, caller_threads(settings):
+        yield Problem(hamiltonian, settings, engine, log)

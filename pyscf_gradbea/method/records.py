@@ -1,0 +1,120 @@
+"""The state of a run, as plain data. A checkpoint holds all of it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..mps.state import MPS
+from ..orbitals.mean_field import MeanField
+
+
+class Root(NamedTuple):
+    mps: MPS
+    energy: float  # its expectation value
+    weight: float = 1.0
+
+
+class Ensemble(NamedTuple):
+    """What is optimized: one rotation, (1, n, n) or (2, n, n), and states in those orbitals."""
+
+    u: np.ndarray
+    roots: tuple[Root, ...]
+
+    @classmethod
+    def of(cls, u: np.ndarray, mps: MPS, energy: float) -> "Ensemble":
+        # As a checkpoint gives it back, since a product's rounding depends on the layout.
+        return cls(np.ascontiguousarray(u), (Root(mps, energy),))
+
+    @property
+    def energy(self) -> float:
+        return sum(root.weight * root.energy for root in self.roots)
+
+    @property
+    def mps(self) -> MPS:
+        """For code that handles a single root."""
+        (root,) = self.roots
+        return root.mps
+
+
+def lowest(*ensembles: Ensemble) -> Ensemble:
+    return min(ensembles, key=lambda ensemble: ensemble.energy)
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    """One entry of `history`; docs/reference.md describes the attributes."""
+
+    cycle: int
+    stage: str
+    energy: float
+    sweep_energy: float
+    bea: float
+    entropies: np.ndarray = field(repr=False)
+    von_neumann: np.ndarray = field(repr=False)
+    gradient_norm: float
+    discarded_weight: float
+    seconds: float
+    two_site: bool = field(default=True, repr=False)  # whether it had such a sweep
+
+
+def count_cycles(history: Iterable[Cycle]) -> int:
+    """Those that moved the orbitals, as opposed to a first DMRG."""
+    return sum(cycle.stage in ("descent", "refine") for cycle in history)
+
+
+class Progress(NamedTuple):
+    """The ensembles of the first DMRG, of the lowest energy and of the last record.
+
+    Until the start is chosen, that record is a "trial", which the next one replaces.
+    """
+
+    first: Ensemble
+    best: Ensemble
+    current: Ensemble
+    history: tuple[Cycle, ...]
+
+
+class RunState(NamedTuple):
+    """It is replaced whole, so an interrupt never splits it.
+
+    `stage` names a row of the recipe, which has taken `steps` steps and carries `memory` from one
+    to the next. `first_dmrg_due` says that the current state is not yet converged at the full D.
+    """
+
+    stage: str = ""
+    steps: int = 0
+    memory: Any = None
+    mean_field: MeanField | None = None
+    first_dmrg_due: bool = True
+    progress: Progress | None = None
+    seconds: float = 0.0
+    stop_reason: str | None = None
+
+    def entering(self, stage: str) -> "RunState":
+        return self._replace(stage=stage, steps=0, memory=None)
+
+    @property
+    def history(self) -> tuple[Cycle, ...]:
+        return self.progress.history if self.progress else ()
+
+    @property
+    def best(self) -> Ensemble:
+        assert self.progress
+        return self.progress.best
+
+    @property
+    def current(self) -> Ensemble:
+        assert self.progress
+        return self.progress.current
+
+    @property
+    def started(self) -> bool:
+        return bool(self.history) and self.history[-1].stage != "trial"
+
+    @property
+    def cycles(self) -> tuple[Cycle, ...]:
+        """The history from its latest first DMRG on; a new D brings a new one."""
+        starts = [i for i, cycle in enumerate(self.history) if cycle.stage == "start"]
+        return self.history[starts[-1] :] if starts else ()

@@ -1,0 +1,72 @@
+"""The paper's two baselines: rotations of neighbouring modes, with a reordering in each cycle.
+
+"fiedler" follows Krumnow, Veis, Legeza and Eisert (2016), and "swap" follows Friesecke, Werner,
+Kapás, Menczer and Legeza (2024), both as the paper describes them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from ...dmrg.schedules import cycle_sweeps, davidson_threshold
+from ...mps.gates import Bond, sweep_gates
+from ...mps.state import MPS
+from ...orbitals.ordering import fiedler_order
+from ..gates import HEADROOM, disentangle_bonds, sort_modes
+from ..problem import Problem
+from ..records import RunState
+from ..tolerances import WINDOW, converged, latest_error
+from .descent import already_refined
+
+
+def swap_layers(problem: Problem, u: np.ndarray, mps: MPS) -> tuple[np.ndarray, MPS]:
+    """A layer on the even bonds and one on the odd. In N/2 cycles every pair has been adjacent."""
+
+    def choose(parity: int, i: int, _: Bond) -> np.ndarray:
+        problem.engine.check_deadline()
+        return np.full(len(u), np.pi / 2 if i % 2 == parity else 0.0)
+
+    for parity in (0, 1):
+        u, mps = sweep_gates(u, mps, HEADROOM * problem.bond_dim, partial(choose, parity))
+    return u, mps
+
+
+def fiedler_reordering(problem: Problem, u: np.ndarray, mps: MPS) -> tuple[np.ndarray, MPS]:
+    """Sorts the modes by the Fiedler vector of their mutual information."""
+    return sort_modes(problem, u, mps, fiedler_order(problem.engine.mutual_information(mps)))
+
+
+class MidCycle(NamedTuple):
+    u: np.ndarray
+    mps: MPS
+    rotations: int
+
+
+@dataclass(frozen=True)
+class TwoModeCycles:
+    """Each cycle but the first begins with the reordering, so that it ends on optimized modes."""
+
+    reorder: Callable[[Problem, np.ndarray, MPS], tuple[np.ndarray, MPS]]
+    rotation_sweeps: int = 2  # in each cycle, each followed by DMRG
+    moves_orbitals: ClassVar[bool] = True
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        window = max(WINDOW, problem.sector.norb // 2)  # the period of their oscillation
+        return already_refined(problem, state) or converged(problem, state, "descent", window)
+
+    def step(self, problem: Problem, state: RunState) -> RunState:
+        threshold = davidson_threshold(latest_error(state, problem.unit), problem.unit)
+        sweeps = cycle_sweeps(problem.bond_dim, threshold)
+        u, mps, rotations = state.memory or (state.current.u, state.current.mps, 0)
+        if state.memory is None and len(state.history) > 1:
+            u, mps = self.reorder(problem, u, mps)
+            swept = problem.sweep(u, mps, [sweeps[0], *sweeps])
+            return state._replace(memory=MidCycle(u, swept.state, 0))
+        u, mps = disentangle_bonds(problem, u, mps)
+        swept = problem.sweep(u, mps, sweeps)
+        if rotations + 1 < self.rotation_sweeps:
+            return state._replace(memory=MidCycle(u, swept.state, rotations + 1))
+        return problem.record(state, "descent", u, swept)._replace(memory=None)

@@ -1,0 +1,120 @@
+"""Descent on the block entropy area: the paper's protocol, and the faster default."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy.linalg import expm
+
+from ...dmrg.schedules import ROUNDING, cycle_sweeps, davidson_threshold, pending_gain
+from ...mps.entropy import block_entropy_area, significant_form
+from ...mps.gradient import bea_gradient
+from ...mps.state import MPS
+from ...orbitals.direction import Direction, largest_angle, polak_ribiere, preconditioner
+from ...orbitals.line_search import Found, Move, Probe, sufficient_decrease, to_minimum
+from ..gates import disentangle_bonds
+from ..problem import Problem
+from ..records import RunState
+from ..tolerances import converged, energy_scale, recent_gain
+
+
+class DescentMemory(NamedTuple):
+    """What outlives each DMRG run: the last direction, a good angle, and the steps in a cycle."""
+
+    last: Direction | None = None
+    angle: float = 0.1
+    steps: int = 1
+
+
+def descend(
+    problem: Problem,
+    state: RunState,
+    memory: DescentMemory,
+    line_search: Callable[[Move, Probe, float, float], Found],
+    tdvp_sites: int,
+    scaling: np.ndarray | float = 1.0,
+) -> tuple[np.ndarray, MPS, DescentMemory]:
+    """Steps down the BEA from the current state, which TDVP carries into the new orbitals."""
+
+    def probe_of(mps: MPS) -> Probe:
+        form = significant_form(mps)
+        return Probe(mps, form, block_entropy_area(form, problem.objective))
+
+    def move(generator: np.ndarray, mps: MPS, angle: float) -> Probe:
+        return probe_of(problem.engine.evolve(mps, angle * generator, problem.bond_dim, tdvp_sites))
+
+    u, probe, (last, guess, steps) = state.current.u, probe_of(state.current.mps), memory
+    for _ in range(steps):
+        gradient = problem.by_rotation(bea_gradient(probe.form, problem.objective))
+        if np.linalg.norm(gradient) < ROUNDING:
+            break
+        last = polak_ribiere(gradient, last, scaling)
+        generator = last.direction / largest_angle(last.direction)
+        slope = float(np.vdot(gradient, generator)) / 2
+        probe, angle, guess = line_search(partial(move, generator), probe, slope, guess)
+        if not angle:
+            last = None
+            break
+        u = u @ expm(-angle * generator)
+    return u, probe.state, DescentMemory(last, guess, steps)
+
+
+def already_refined(problem: Problem, state: RunState) -> bool:
+    """Such orbitals, even from another D, lie past the BEA's minimum. Descent would undo that."""
+    return problem.settings.refine and any(cycle.stage == "refine" for cycle in state.history)
+
+
+@dataclass(frozen=True)
+class PaperDescent:
+    """The paper's Fig. 2a: gradient, one line search, rotated integrals, DMRG."""
+
+    negligible: float = 0.1  # of a recent cycle's gain: DMRG is converged no further
+    moves_orbitals: ClassVar[bool] = True
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        return already_refined(problem, state) or converged(problem, state, "descent")
+
+    def step(self, problem: Problem, state: RunState) -> RunState:
+        memory = state.memory or DescentMemory()
+        u, _, memory = descend(problem, state, memory, to_minimum, tdvp_sites=2)
+        negligible = self.negligible * energy_scale(state, problem.unit)
+        swept = problem.converge(u, state.current.mps, 0.5, negligible)
+        return problem.record(state, "descent", u, swept)._replace(memory=memory)
+
+
+@dataclass(frozen=True)
+class FastDescent:
+    """Several cheap steps between two DMRG runs, with their number governed by the energy."""
+
+    first_steps: int = 6
+    max_steps: int = 12
+    # Once a cycle adds less than this share to the descent's gain, the energy stage gains more.
+    little: float = 0.1
+    moves_orbitals: ClassVar[bool] = True
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        cycles = state.cycles
+        if not problem.settings.refine:
+            return converged(problem, state, "descent")
+        if already_refined(problem, state) or len(cycles) < 3:
+            return already_refined(problem, state)
+        total = recent_gain(cycles, len(cycles) - 1)
+        return recent_gain(cycles, 1) <= self.little * total + ROUNDING * problem.unit
+
+    def step(self, problem: Problem, state: RunState) -> RunState:
+        memory = state.memory or DescentMemory(steps=self.first_steps)
+        problem.engine.unload()
+        # The entropy of index 1/2 is linear in the Schmidt values, hence the square root.
+        scaling = preconditioner(state.current.mps, problem.settings.unrestricted, 0.5)
+        u, mps, memory = descend(problem, state, memory, sufficient_decrease, 1, scaling)
+        # A gradient never exchanges two orbitals, but a search over each bond's angle does.
+        u, mps = disentangle_bonds(problem, u, mps)
+        scale = max(energy_scale(state, problem.unit), pending_gain(state.history[-1]))
+        threshold = davidson_threshold(scale, problem.unit)
+        swept = problem.sweep(u, mps, cycle_sweeps(problem.bond_dim, threshold))
+        lower = swept.energy < state.current.energy
+        steps = min(memory.steps + 1, self.max_steps) if lower else max(memory.steps // 2, 1)
+        state = problem.record(state, "descent", u, swept)
+        return state._replace(memory=memory._replace(steps=steps))

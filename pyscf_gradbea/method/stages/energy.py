@@ -1,0 +1,171 @@
+"""Minimizes E(u) = min over MPS of <H(u)> itself, for which the BEA only stands in."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy.linalg import expm
+
+from ...dmrg.schedules import cycle_sweeps, davidson_threshold, relaxing_sweeps
+from ...mps.entropy import significant_form
+from ...mps.state import MPS
+from ...orbitals.direction import LBFGS, largest_angle, preconditioner
+from ...orbitals.line_search import MAX_ANGLE
+from ..energy_gradient import checked_gradient
+from ..gates import disentangle_bonds, sort_modes
+from ..problem import Problem
+from ..records import Ensemble, RunState
+from ..tolerances import converged, energy_scale
+from .reordering import REORDERINGS
+
+FIRST_ANGLE = 0.03
+# One-site sweeps keep each quantum number's share of D, so every few steps have a two-site sweep.
+TWO_SITE_INTERVAL = 4
+
+
+class Search(NamedTuple):
+    """L-BFGS from one ordering. TDVP carries the state along, and DMRG relaxes it."""
+
+    held: Ensemble
+    gradient: np.ndarray
+    curvature: LBFGS
+    radius: float = MAX_ANGLE
+    interval: int = TWO_SITE_INTERVAL
+    until_two_site: int = TWO_SITE_INTERVAL
+
+
+def _evaluate(
+    problem: Problem, state: RunState, u: np.ndarray, mps: MPS, two_site: bool
+) -> tuple[RunState, np.ndarray]:
+    scale, unit = energy_scale(state, problem.unit), problem.unit
+    sweeps = relaxing_sweeps(problem.bond_dim, davidson_threshold(0.2 * scale, unit))
+    if two_site:
+        sweeps = cycle_sweeps(problem.bond_dim, davidson_threshold(scale, unit)) + sweeps
+    swept = problem.sweep(u, mps, sweeps)
+    problem.engine.unload()
+    form = significant_form(swept.state)
+    gradient = problem.by_rotation(checked_gradient(problem, u, form, swept.energy))
+    return problem.record(state, "refine", u, swept, gradient, form), gradient
+
+
+def _begin(
+    problem: Problem, state: RunState, u: np.ndarray, mps: MPS, two_site: bool
+) -> tuple[RunState, Search]:
+    state, gradient = _evaluate(problem, state, u, mps, two_site)
+    scaling = preconditioner(state.current.mps, problem.settings.unrestricted, 1)
+    return state, Search(state.current, gradient, LBFGS(scaling))
+
+
+def _next_step(search: Search, usual_gain: float) -> np.ndarray:
+    step = search.curvature.step(search.gradient)
+    if (angle := largest_angle(step)) == 0:
+        return step
+    step = step / angle
+    if not search.curvature.pairs:  # with no curvature known, aim for a gain of the usual size
+        slope = abs(float(np.vdot(step, search.gradient))) / 2
+        angle = min(FIRST_ANGLE, max(usual_gain / slope, FIRST_ANGLE / 10))
+    return step * min(angle, search.radius)
+
+
+def _advance(problem: Problem, state: RunState, search: Search) -> tuple[RunState, Search]:
+    held, gradient, curvature, radius, interval, until_two_site = search
+    step, until_two_site = _next_step(search, energy_scale(state, problem.unit)), until_two_site - 1
+    u = held.u @ expm(step)
+    mps = problem.engine.evolve(held.mps, -step, problem.bond_dim, meanwhile=problem.rotated(u))
+    if not until_two_site:  # now, while the MPO is being built
+        scaling = preconditioner(held.mps, problem.settings.unrestricted, 1)
+        curvature = curvature._replace(scaling=scaling)
+    state, new_gradient = _evaluate(problem, state, u, mps, two_site=not until_two_site)
+    lower = state.current.energy < held.energy
+    if until_two_site:
+        curvature = curvature.learn(step, new_gradient - gradient)
+        radius = min(2 * radius, MAX_ANGLE) if lower else largest_angle(step) / 2
+    else:  # the gradient jumps with the quantum numbers, which says nothing about the curvature
+        interval = until_two_site = TWO_SITE_INTERVAL if lower else 2 * interval
+    if lower:
+        held, gradient = state.current, new_gradient
+    return state, Search(held, gradient, curvature, radius, interval, until_two_site)
+
+
+class TrialOrdering(NamedTuple):
+    search: Search
+    kind: str
+    saving: float
+    energies: tuple[float, ...]
+
+
+class EnergyMemory(NamedTuple):
+    """`savings` holds the kinds of ordering in their turn, each with what it must promise."""
+
+    search: Search
+    savings: dict[str, float]
+    interval: int
+    steps: int = 0  # since the last trial ordering
+    trial: TrialOrdering | None = None
+
+
+@dataclass(frozen=True)
+class EnergyStage:
+    """Steps, and now and then a trial ordering, which gets a few steps to beat the old one."""
+
+    reorderings: tuple[str, ...] = tuple(REORDERINGS)
+    interval: int = 7
+    trial_steps: int = 3
+    max_trial_steps: int = 8  # while it is behind, but on course to catch up
+    moves_orbitals: ClassVar[bool] = True
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        return converged(problem, state, "refine")
+
+    def step(self, problem: Problem, state: RunState) -> RunState:
+        problem.engine.start_second_worker()
+        if (memory := state.memory) is None:
+            state, search = _begin(problem, state, state.best.u, state.best.mps, two_site=False)
+            savings = {kind: REORDERINGS[kind].least_saving for kind in self.reorderings}
+            return state._replace(memory=EnergyMemory(search, savings, self.interval))
+        if memory.trial:
+            return self._try_further(problem, state, memory, memory.trial)
+        if memory.steps == memory.interval:
+            memory = memory._replace(steps=0)
+            if (proposed := self._propose(problem, state, memory)) is not None:
+                return proposed
+        state, search = _advance(problem, state, memory.search)
+        return state._replace(memory=memory._replace(search=search, steps=memory.steps + 1))
+
+    def _propose(self, problem: Problem, state: RunState, memory: EnergyMemory) -> RunState | None:
+        """The first kind that promises enough. It then goes last, or it could shut out the rest."""
+        held, rng = memory.search.held, problem.rng(state.stage, state.steps)
+        for kind, least in sorted(
+            memory.savings.items(), key=lambda x: {"compact": 0, "gates": 2}.get(x[0], 1)
+        ):
+            order, saving = REORDERINGS[kind].find(problem, held.mps, least, rng)
+            if order is None:
+                continue
+            u, mps = sort_modes(problem, held.u, held.mps, order)
+            for _ in range(REORDERINGS[kind].gate_sweeps):
+                u, mps = disentangle_bonds(problem, u, mps)
+            state, search = _begin(problem, state, u, mps, two_site=True)
+            savings = {k: v for k, v in memory.savings.items() if k != kind} | {kind: least}
+            trial = TrialOrdering(search, kind, saving, (search.held.energy,))
+            return state._replace(memory=memory._replace(savings=savings, trial=trial))
+        return None
+
+    def _try_further(
+        self, problem: Problem, state: RunState, memory: EnergyMemory, trial: TrialOrdering
+    ) -> RunState:
+        state, search = _advance(problem, state, trial.search)
+        energies = *trial.energies, search.held.energy
+        behind, steps = energies[-1] - memory.search.held.energy, len(trial.energies)
+        if steps < self.trial_steps or (
+            steps < self.max_trial_steps
+            and 0 < behind < 2 * (energies[-self.trial_steps - 1] - energies[-1])
+        ):
+            trial = trial._replace(search=search, energies=energies)
+            return state._replace(memory=memory._replace(trial=trial))
+        problem.log.info("trial ordering, %s: %+.2e in the energy", trial.kind, behind)
+        if behind < 0:
+            return state._replace(memory=EnergyMemory(search, memory.savings, self.interval))
+        # The next of its kind must promise more, or it would be the same one again.
+        savings = memory.savings | {trial.kind: memory.savings[trial.kind] + trial.saving}
+        interval = memory.interval * (1 if trial.saving else 2)
+        return state._replace(memory=EnergyMemory(memory.search, savings, interval))

@@ -1,0 +1,181 @@
+"""Cycle 0: the starting orbitals and the first state, chosen by short, cheap DMRG runs.
+
+Descent finds a local minimum, and DMRG sticks in the quantum numbers it starts from, so both
+choices matter more than anything that follows.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from ...dmrg.schedules import ROUNDING, Rounds, trial_sweeps
+from ...hamiltonian.hamiltonian import scaled
+from ...mps.algebra import superpose
+from ...mps.determinant import determinant_loss, determinant_state
+from ...mps.gradient import one_particle_density
+from ...mps.guess import spread_state, state_near
+from ...mps.schmidt import schmidt_form
+from ...mps.state import MPS, truncates
+from ...orbitals.bases import Bases
+from ...orbitals.mean_field import MeanField, lowest_mean_field
+from ..problem import Problem
+from ..records import RunState
+
+TRIAL_BOND_DIM = 32  # below this a sweep's time is mostly overhead
+STATES_PER_MULTIPLET = 3
+BLUR = 0.1  # the chance that a random state has a spin orbital unlike the mean field
+ADMIXTURE = 0.2  # of that state, so that DMRG keeps to no symmetry of its guess
+
+
+def _mean_field(state: RunState) -> MeanField:
+    assert state.mean_field
+    return state.mean_field
+
+
+def _density(state: RunState, u: np.ndarray) -> np.ndarray:
+    return u.transpose(0, 2, 1) @ _mean_field(state).density @ u
+
+
+def _hopeless(problem: Problem, state: RunState, density: np.ndarray, bond_dim: int) -> bool:
+    states = bond_dim * (STATES_PER_MULTIPLET if problem.sector.symmetry == "su2" else 1)
+    to_beat = determinant_loss(_density(state, state.current.u), states)
+    return (
+        determinant_loss(density, states) > to_beat + state.history[-1].discarded_weight + ROUNDING
+    )
+
+
+def _bases(problem: Problem, state: RunState) -> Bases:
+    rng, unrestricted = problem.rng(state.stage), problem.settings.unrestricted
+    return Bases(problem.hamiltonian, unrestricted, rng, problem.engine.check_deadline)
+
+
+def given_orbitals(problem: Problem, state: RunState) -> np.ndarray:
+    return problem.settings.given_rotation(problem.sector.norb)
+
+
+def open_shell_orbitals(problem: Problem, state: RunState) -> np.ndarray | None:
+    return _bases(problem, state).open_shell(_mean_field(state))
+
+
+def localized_orbitals(problem: Problem, state: RunState) -> np.ndarray:
+    return _bases(problem, state).localized()
+
+
+def split_localized_orbitals(problem: Problem, state: RunState) -> np.ndarray:
+    return _bases(problem, state).split_localized(_mean_field(state))
+
+
+def compact_order(problem: Problem, state: RunState) -> np.ndarray | None:
+    return _bases(problem, state).compacted(state.current.u)
+
+
+def natural_orbitals(problem: Problem, state: RunState) -> np.ndarray:
+    density = one_particle_density(schmidt_form(state.current.mps))
+    return _bases(problem, state).natural(state.current.u, density)
+
+
+def paired_orbitals(problem: Problem, state: RunState) -> np.ndarray | None:
+    """Only for a start above the mean field. They hold that at any D, but gain least from a larger
+    D and from the descent, so as an ordinary trial they would win where they end higher."""
+    if state.mean_field is None or state.current.energy <= state.mean_field.energy:
+        return None
+    return _bases(problem, state).paired(state.mean_field)
+
+
+def unbiased(problem: Problem, mps: MPS, rng: np.random.Generator) -> MPS:
+    """With nothing to truncate, Davidson's method keeps the point-group symmetry of its guess."""
+    if truncates(problem.sector, problem.bond_dim):
+        return mps
+    return superpose(mps, spread_state(problem.sector, problem.bond_dim, rng), ADMIXTURE)
+
+
+@dataclass(frozen=True)
+class MeanFieldGuess:
+    """A broken-symmetry Hartree-Fock solution, from which every trial takes its first state."""
+
+    moves_orbitals: ClassVar[bool] = False
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        return state.mean_field is not None
+
+    def step(self, problem: Problem, state: RunState) -> RunState:
+        reduced = scaled(problem.hamiltonian, 1 / problem.unit)
+        found = lowest_mean_field(reduced, problem.rng(state.stage))
+        return state._replace(mean_field=found._replace(energy=found.energy * problem.unit))
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Two sweeps at a small D, in `orbitals` if there are any. The lowest state is kept.
+
+    With `screen` they are spared where even the mean field would lose more than the best does.
+    """
+
+    orbitals: Callable[[Problem, RunState], np.ndarray | None]
+    screen: bool = True
+    moves_orbitals: ClassVar[bool] = False
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        return state.steps > 0
+
+    def step(self, problem: Problem, state: RunState) -> RunState:
+        if (u := self.orbitals(problem, state)) is None:
+            return state
+        sector, bond_dim = problem.sector, min(problem.bond_dim, TRIAL_BOND_DIM)
+        density = _density(state, u)
+        if self.screen and state.progress and _hopeless(problem, state, density, bond_dim):
+            problem.log.info(
+                "no trial of %s: D = %d cannot hold the mean field", state.stage, bond_dim
+            )
+            return state
+        occupations = np.diagonal(density, axis1=1, axis2=2)
+        guess = state_near(sector, occupations, BLUR, bond_dim, problem.rng(state.stage, 1))
+        determinant = determinant_state(sector, density, bond_dim, problem.engine.check_deadline)
+        if determinant is not None:
+            guess = superpose(determinant, guess, ADMIXTURE)
+        swept = problem.sweep(u, guess, trial_sweeps(bond_dim))
+        problem.log.info("trial at D = %d: E = %.8f from %s", bond_dim, swept.energy, state.stage)
+        if state.progress and state.current.energy <= swept.energy:
+            return state
+        return problem.record(state, "trial", u, swept)._replace(first_dmrg_due=True)
+
+
+@dataclass(frozen=True)
+class FirstDMRG:
+    """Converges the best state at the full D. Each round of sweeps is a step."""
+
+    precision: float = 0.5  # see `Rounds.after`
+    moves_orbitals: ClassVar[bool] = False
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        return not state.first_dmrg_due
+
+    def step(self, problem: Problem, state: RunState) -> RunState:
+        held = state.best
+        rounds = state.memory or Rounds(unbiased(problem, held.mps, problem.rng(state.stage)))
+        found = problem.sweep(held.u, rounds.latest, rounds.sweeps(problem.bond_dim))
+        rounds = rounds.after(found, problem.unit, self.precision)
+        assert rounds.lowest
+        if rounds.lowest is found:
+            if held.energy < found.energy and held.mps.bond_dim <= problem.bond_dim:
+                found = found._replace(state=held.mps, energy=held.energy)
+            state = problem.record(state, "trial", held.u, found)
+        return state._replace(memory=rounds, first_dmrg_due=not rounds.finished)
+
+
+@dataclass(frozen=True)
+class AcceptStart:
+    """Makes the last trial's record the first of a count of cycles."""
+
+    moves_orbitals: ClassVar[bool] = False
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        return state.started
+
+    def step(self, problem: Problem, state: RunState) -> RunState:
+        assert state.progress
+        *earlier, last = state.history
+        history = *earlier, replace(last, stage="start", seconds=problem.seconds)
+        return state._replace(progress=state.progress._replace(history=history), mean_field=None)

@@ -1,0 +1,1 @@
+"""Orbitals as arrays: mean fields, localization, ordering, search directions, line searches."""

@@ -1,0 +1,97 @@
+"""Unrestricted Hartree-Fock within the active space, as a source of starting guesses.
+
+Cooling from a high temperature lets the strongest instability choose the broken symmetry, so
+local moments form without any knowledge of atoms.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of
+
+COOLING_STEPS = 100
+FINAL_STEPS = 40
+SETTLED = 1e-9  # the slope of the energy at which the final steps end
+LEAST_MOMENT = 0.1
+WARMTHS = np.geomspace(0.32, 0.2, 5)  # first temperatures, as shares of the on-site repulsion
+CHARGE_MIXING, SPIN_MIXING = 0.15, 1.3  # charge sloshes, while moments grow slowly
+
+
+class MeanField(NamedTuple):
+    energy: float
+    density: np.ndarray  # (2, n, n)
+    fock: np.ndarray
+
+
+def _filled(fock: np.ndarray, nelec: tuple[int, int], temperature: float) -> np.ndarray:
+    levels, orbitals = np.linalg.eigh(fock)
+    counts, norb = np.array(nelec)[:, None], fock.shape[-1]
+    occupations = 1.0 * (np.arange(norb) < counts)
+    if temperature:
+        low, high = levels[:, :1] - 40 * temperature, levels[:, -1:] + 40 * temperature
+        for _ in range(20):
+            middle = (low + high) / 2
+            occupations = expit((middle - levels) / temperature)
+            few = occupations.sum(1, keepdims=True) < counts
+            low, high = np.where(few, middle, low), np.where(few, high, middle)
+    return orbitals * occupations[:, None, :] @ orbitals.transpose(0, 2, 1)
+
+
+def _anneal(hamiltonian: Hamiltonian, warmth: float, rng: np.random.Generator) -> MeanField:
+    h1, potential = h1_by_spin(hamiltonian), interaction_of(hamiltonian).potential
+    norb, nelec = hamiltonian.norb, hamiltonian.nelec
+    spins = np.array([1.0, -1.0])[:, None, None]
+    # The on-site repulsion. Moments set in near a quarter of it.
+    coupling = np.linalg.norm(potential(spins * np.eye(norb))[0], 2)
+    spin_mixing = SPIN_MIXING if 0 < min(nelec) <= max(nelec) < norb else CHARGE_MIXING
+    density = np.multiply.outer(nelec, np.eye(norb)) / norb
+    for temperature in warmth * coupling * np.geomspace(1, 0.35, COOLING_STEPS):
+        noise = rng.normal(size=(norb, norb)) * 0.05 * temperature / np.sqrt(norb)
+        fock = h1 + potential(density) + spins * (noise + noise.T)
+        step = _filled(fock, nelec, temperature) - density
+        density += CHARGE_MIXING * step.mean(0) + spin_mixing * (step - step.mean(0))
+    return _settle(hamiltonian, density, nelec)
+
+
+def _settle(
+    hamiltonian: Hamiltonian, density: np.ndarray, nelec: tuple[int, int], steps: int = FINAL_STEPS
+) -> MeanField:
+    h1, potential = h1_by_spin(hamiltonian), interaction_of(hamiltonian).potential
+    fock = h1 + potential(density)
+    for _ in range(steps):  # optimal damping: the energy is quadratic in the density
+        step = _filled(fock, nelec, 0) - density
+        change = potential(step)
+        slope, curvature = np.vdot(fock, step), np.vdot(change, step)
+        length = 1.0 if curvature <= -slope else max(-slope / curvature, 0.0) if curvature else 0.0
+        density, fock = density + length * step, fock + length * change
+        if abs(slope) < SETTLED:
+            break
+    density = _filled(fock, nelec, 0)
+    fock = h1 + potential(density)
+    return MeanField(float(np.vdot(h1 + fock, density)) / 2 + hamiltonian.ecore, density, fock)
+
+
+def _refill(hamiltonian: Hamiltonian, solution: MeanField) -> MeanField:
+    """Keeps the moments, lets the charge settle anew with one electron of each spin fewer, and
+    then adds these two. Returns `solution` unless that leads lower.
+
+    Cooling favours the charges with the most entropy. In a mixed-valence cluster those are reduced
+    metals and holes on the ligands, which DMRG does not undo. Added last, the electrons spread
+    over the metals.
+    """
+    (alpha, beta), moments = hamiltonian.nelec, (solution.density[0] - solution.density[1]) / 2
+    if np.linalg.norm(moments) < LEAST_MOMENT or not min(alpha, beta):
+        return solution
+    level = np.eye(hamiltonian.norb) * (alpha + beta - 2) / (2 * hamiltonian.norb)
+    density = np.array([level + moments, level - moments])
+    ion = _settle(hamiltonian, density, (alpha - 1, beta - 1), FINAL_STEPS // 2)
+    refilled = _settle(hamiltonian, _filled(ion.fock, (alpha, beta), 0), (alpha, beta))
+    return min(solution, refilled, key=lambda x: x.energy)
+
+
+def lowest_mean_field(hamiltonian: Hamiltonian, rng: np.random.Generator) -> MeanField:
+    """Of several coolings. The Hamiltonian must be at an ordinary scale."""
+    found = (_refill(hamiltonian, _anneal(hamiltonian, warmth, rng)) for warmth in WARMTHS)
+    return min(found, key=lambda solution: solution.energy)

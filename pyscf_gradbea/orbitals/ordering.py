@@ -1,0 +1,118 @@
+"""Orders for the chain, from the couplings between each pair of orbitals."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+MOVES_PER_PAIR = 25
+NEARBY = 8
+INSERTION_PASSES = 3
+
+
+def _distances(count: int) -> np.ndarray:
+    return abs(np.subtract.outer(*[np.arange(count)] * 2))
+
+
+def fiedler_order(weights: np.ndarray) -> np.ndarray:
+    """Orders the nodes of a graph by the second eigenvector of its Laplacian."""
+    weights = abs(weights) + 1e-9 * abs(weights).max()  # joins parts that are disconnected
+    laplacian = np.diag(weights.sum(1)) - weights
+    return np.argsort(np.linalg.eigh(laplacian)[1][:, min(1, len(weights) - 1)], kind="stable")
+
+
+def chain_order(weights: np.ndarray) -> np.ndarray:
+    """Fiedler's order, then the best swaps while they lower Σ w_ij |i − j|."""
+    order = fiedler_order(weights)
+    distance = _distances(len(order))
+    for _ in range(10 * len(order)):
+        w = abs(weights[np.ix_(order, order)]) * (distance > 0)
+        cost = w @ distance  # of the orbital now at i, were it at j
+        change = cost - np.diag(cost)[:, None]
+        change = change + change.T + 2 * w * distance
+        i, j = np.unravel_index(change.argmin(), change.shape)
+        if change[i, j] >= -1e-9 * w.sum():
+            break
+        order[[i, j]] = order[[j, i]]
+    return order
+
+
+def _moved(order: np.ndarray, start: int, stop: int, choice: float) -> np.ndarray:
+    """With a stretch reversed, or its ends swapped, or rolled."""
+    moved, stretch = order.copy(), order[start:stop]
+    if choice < 1 / 3:
+        moved[start:stop] = stretch[::-1]
+    elif choice < 2 / 3:
+        moved[start], moved[stop - 1] = stretch[-1], stretch[0]
+    else:
+        cut = 1 + int((3 * choice - 2) * (len(stretch) - 1))
+        moved[start:stop] = np.concatenate([stretch[cut:], stretch[:cut]])
+    return moved
+
+
+def compact_cost(weights: np.ndarray, order: np.ndarray) -> float:
+    """Σ w_ij √|i − j|."""
+    return float(np.vdot(abs(weights[np.ix_(order, order)]), np.sqrt(_distances(len(order)))))
+
+
+def compact_order(
+    weights: np.ndarray,
+    rng: np.random.Generator,
+    check_deadline: Callable[[], None],
+    least_gain: float = 0.01,
+) -> np.ndarray | None:
+    """Anneals `compact_cost`. None unless it falls by the share `least_gain` from the order given.
+
+    Where D is far too small, DMRG drops a long coupling whole, and its length costs no more. Many
+    short ones and a few very long ones then beat the even spread of `chain_order`.
+    """
+    count = len(weights)
+    if count < 3:
+        return None
+    order, moves = np.arange(count), MOVES_PER_PAIR * count**2
+    lengths = np.sqrt(_distances(count))
+    weights = abs(weights) * (lengths > 0)
+    first = cost = np.vdot(weights, lengths)
+    allowances = (
+        np.geomspace(0.5, 0.01, moves) * weights.sum() / count * rng.exponential(size=moves)
+    )
+    starts, reach = rng.integers(count, size=moves), rng.choice([count, NEARBY], moves)
+    others = (starts + rng.integers(1, np.minimum(reach, count))) % count
+    ends = np.sort([starts, others], axis=0).T.tolist()
+    for (start, last), choice, allowance in zip(ends, rng.random(moves), allowances):
+        check_deadline()
+        tried = _moved(order, start, last + 1, choice)
+        if (found := np.vdot(weights.take(tried, 0).take(tried, 1), lengths)) < cost + allowance:
+            order, cost = tried, found
+    return order if cost < (1 - least_gain) * first else None
+
+
+def weighted_cost(weights: np.ndarray, order: np.ndarray) -> float:
+    """Σ w_ij d_ij, where the distance d weighs each orbital by the sum of its couplings.
+
+    One that is hardly correlated then costs nothing to pass, as in DMRG, and can sit by its
+    partners; the BEA pushes it to the chain's end.
+    """
+    totals, places = weights.sum(1)[order], np.empty(len(order))
+    places[order] = np.cumsum(totals) - totals / 2
+    return float(np.vdot(weights, abs(places[:, None] - places)))
+
+
+def weighted_order(
+    weights: np.ndarray, check_deadline: Callable[[], None], least_gain: float
+) -> np.ndarray | None:
+    """Moves one orbital at a time to lower `weighted_cost`. None if it saves too little."""
+    count, cost = len(weights), partial(weighted_cost, weights)
+    order = np.arange(count)
+    for orbital in np.tile(np.argsort(weights.sum(1)), INSERTION_PASSES):
+        check_deadline()
+        rest = order[order != orbital]
+        order = min(order, *(np.insert(rest, i, orbital) for i in range(count)), key=cost)
+    return order if cost(order) < (1 - least_gain) * cost(np.arange(count)) else None
+
+
+def saving(
+    cost: Callable[[np.ndarray, np.ndarray], float], weights: np.ndarray, order: np.ndarray
+) -> float:
+    """The share of the present order's cost that `order` saves."""
+    return 1 - cost(weights, order) / cost(weights, np.arange(len(order)))

@@ -1,0 +1,161 @@
+"""What the methods must achieve, against exact energies."""
+
+import itertools
+from functools import partial
+
+import numpy as np
+import pytest
+from pyscf import fci
+from systems import hydrogen_chain, mean_field, molecule, shared
+
+from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
+from pyscf_gradbea import fcidump, lattice
+from pyscf_gradbea.errors import OutOfTime
+from pyscf_gradbea.method import gates, recipes
+from pyscf_gradbea.method.stages import baselines
+from pyscf_gradbea.method.stages.reordering import REORDERINGS
+
+
+@pytest.mark.parametrize("start", ["given", "auto"])
+@pytest.mark.parametrize(
+    "model",
+    [lattice.spinless_ttv(4, 3, 0.4, 0, periodic=False), lattice.hubbard(8, 1, 0, periodic=False)],
+    ids=["spinless", "su2"],
+)
+def test_free_fermions_reach_the_exact_energy(model, start):
+    levels = np.linalg.eigvalsh(model.h1)
+    exact = sum(levels[:count].sum() for count in model.nelec)
+    opt = Optimizer(model, bond_dim=4, start=start, verbose=0).run()
+    assert opt.e_tot == pytest.approx(exact, abs=1e-6)
+    assert start == "auto" or opt.e_start > exact + 0.01
+
+
+@pytest.mark.parametrize("method", ["paper", "swap", "fiedler"])
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (lattice.hubbard(3, 3, 2, nelec=10), {}),
+        (lattice.hubbard(3, 3, 2, nelec=10), {"unrestricted": True}),
+        (lattice.spinless_ttv(4, 4, 0.4, 0.8), {}),
+    ],
+    ids=["su2", "unrestricted", "spinless"],
+)
+def test_published_methods_lower_the_energy_well_below_its_start(method, model, options):
+    opt = Optimizer(model, bond_dim=12, method=method, max_cycle=6, verbose=0, **options).run()
+    assert (opt.start, opt.refine) == ("given", False)
+    assert {cycle.stage for cycle in opt.history[1:]} == {"descent"}
+    assert opt.e_tot < opt.e_start - 0.1
+    assert opt.bea < 0.7 * opt.history[0].bea
+
+
+def test_swap_layers_make_every_pair_neighbours(h8_run):
+    u, mps, met = np.eye(8)[None], h8_run._best().mps, set()
+    with h8_run._running(h8_run._settings()) as problem:
+        for _ in range(4):
+            met |= set(map(frozenset, itertools.pairwise(abs(u[0]).argmax(0))))
+            u, mps = baselines.swap_layers(problem, u, mps)
+    assert len(met) == 8 * 7 // 2
+
+
+def test_work_outside_block2_heeds_the_deadline(h8_run):
+    state = Optimizer(h8_run._hamiltonian, bond_dim=8, max_time=1e-9, verbose=0).run()._state
+    u, mps, rng = state.best.u, state.best.mps, np.random.default_rng(0)
+    with h8_run._running(h8_run._settings()) as problem:
+        information = problem.engine.mutual_information(mps)
+        problem.engine.mutual_information = lambda _: information
+        problem.engine.deadline = problem.began
+        works = [
+            partial(move, problem, u, mps)
+            for move in (baselines.swap_layers, gates.disentangle_bonds)
+        ]
+        works += [partial(gates.sort_modes, problem, u, mps, np.r_[0:8:2, 1:8:2])]
+        works += [
+            partial(x.find, problem, mps, 0, rng) for x in REORDERINGS.values() if x.least_saving
+        ]
+        works += [
+            partial(recipes.CHOSEN_START[name].orbitals, problem, state)
+            for name in ("localized orbitals", "split-localized orbitals", "compact order")
+        ]
+        for work in works:
+            with pytest.raises(OutOfTime):
+                work()
+
+
+def test_auto_start_escapes_canonical_orbitals(h8_run, h8_hamiltonian, h8):
+    opt = Optimizer(h8_hamiltonian, bond_dim=8, max_cycle=0, verbose=0).run()
+    exact = fci.FCI(h8).kernel()[0]
+    assert 0 < opt.e_tot - exact < 0.1 * (h8_run.e_start - exact)
+
+
+def test_the_energy_stage_goes_below_the_descent():
+    options = {"bond_dim": 10, "start": "given", "max_cycle": 25, "verbose": 0}
+    with_it, without = (
+        Optimizer(lattice.hubbard(4, 2, 4), refine=refine, **options).run()
+        for refine in (True, False)
+    )
+    assert with_it.e_tot < without.e_tot - 1e-3
+
+
+def test_the_energy_stage_unfolds_a_folded_chain(monkeypatch):
+    monkeypatch.setitem(recipes.DESCENTS, "gradbea", {})
+    chain = lattice.hubbard(12, 1, 8, periodic=False)
+    options = {"bond_dim": 8, "max_cycle": 0, "verbose": 0}
+    straight = Optimizer(chain, start="given", **options).run()
+    folding = np.eye(12)[:, [0, 11, 1, 10, 2, 9, 3, 8, 4, 7, 5, 6]]
+    opt = Optimizer(chain, start=folding, **options).run()
+    assert opt.e_tot > straight.e_tot + 0.2
+    assert opt.run(max_cycle=12).e_tot < straight.e_tot + 0.03
+
+
+def whole_molecule(atom, basis="sto-3g", spin=0):
+    return mean_field(molecule(atom, basis, spin=spin))
+
+
+def test_one_orbital():
+    assert Optimizer(whole_molecule("He")).run().e_tot == pytest.approx(-2.8077839575, abs=1e-6)
+
+
+def test_linear_h3():
+    opt = Optimizer(mean_field(hydrogen_chain(3, 1.0))).run()
+    assert opt.e_tot == pytest.approx(-1.5683518645, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_triplet_carbon(seed):
+    opt = Optimizer(whole_molecule("C", spin=2), seed=seed).run()
+    assert opt.e_tot == pytest.approx(-37.2187335506, abs=1e-6)
+
+
+def test_two_electrons_in_many_orbitals():
+    mf = whole_molecule("H 0 0 0; H 0 0 0.74", "aug-cc-pvdz")
+    assert Optimizer(mf, bond_dim=100).run().e_tot == pytest.approx(
+        fci.FCI(mf).kernel()[0], abs=1e-6
+    )
+
+
+@pytest.mark.parametrize(("seed", "start"), [(0, "auto"), (1, "auto"), (2, "given")])
+def test_c2_does_not_stick_in_an_excited_state(seed, start):
+    hamiltonian = fcidump.read(shared("fcidump/gci_c2_comment-lines.fcidump"))
+    opt = Optimizer(hamiltonian, bond_dim=800, seed=seed, start=start, verbose=0).run()
+    assert opt.e_tot == pytest.approx(-75.5507848211, abs=1e-6)
+
+
+def test_refined_orbitals_skip_the_descent_at_a_larger_bond_dimension():
+    opt = Optimizer(lattice.hubbard(3, 2, 4), bond_dim=4, start="given", max_cycle=4, verbose=0)
+    before, done = opt.run().e_tot, len(opt.history)
+    assert opt.history[-1].stage == "refine"
+    opt.run(bond_dim=8, max_cycle=2)
+    assert [cycle.stage for cycle in opt.history[done:]] == ["start", "refine", "refine"]
+    assert opt.e_tot < before - 1e-3
+
+
+def test_a_run_stops_once_its_cycles_gain_less_than_conv_tol():
+    def run(conv_tol):
+        options = {"bond_dim": 6, "start": "given", "max_cycle": 60, "verbose": 0}
+        opt = Optimizer(lattice.hubbard(3, 2, 4), conv_tol=conv_tol, **options).run()
+        return opt, np.minimum.accumulate([cycle.energy for cycle in opt.history])
+
+    (opt, lowest), (endless, further) = run(1e-3), run(0)
+    assert (opt.stop_reason, endless.stop_reason) == ("converged", "max_cycle")
+    assert lowest[-13] - lowest[-1] < 12e-3
+    assert list(further[: len(lowest)]) == list(lowest)
