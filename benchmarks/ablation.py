@@ -23,19 +23,22 @@ from suite import SUITE
 from pyscf_gradbea.errors import OutOfTime
 from pyscf_gradbea.method.loop import optimize
 from pyscf_gradbea.method.problem import open_problem
-from pyscf_gradbea.method.recipes import CHOSEN_START, REFINEMENT, recipe_for
+from pyscf_gradbea.method.recipes import CHOSEN_START, recipe_for
 from pyscf_gradbea.method.records import RunState
+from pyscf_gradbea.method.stages.energy import EnergyStage
 from pyscf_gradbea.method.stages.start import Trial
 from pyscf_gradbea.settings import Settings, natural_symmetry
 
 TRIALS = [name for name, stage in CHOSEN_START.items() if isinstance(stage, Trial)]
-REORDERINGS = REFINEMENT["energy stage"].reorderings
-HEURISTICS = [*TRIALS[1:], "screening", "descent", "energy stage", *REORDERINGS]
+REORDERINGS = EnergyStage().reorderings
+SWITCHES = {"screening": "screen", "wide first sweep": "widen"}  # fields of a stage
+HEURISTICS = [*TRIALS[1:], *SWITCHES, "descent", "energy stage", *REORDERINGS]
 
 
 def without(heuristic, recipe):
-    if heuristic == "screening":
-        return recipe | {name: replace(recipe[name], screen=False) for name in TRIALS}
+    if switch := SWITCHES.get(heuristic):
+        rows = {name: stage for name, stage in recipe.items() if hasattr(stage, switch)}
+        return recipe | {name: replace(stage, **{switch: False}) for name, stage in rows.items()}
     if heuristic in REORDERINGS:
         rest = tuple(kind for kind in REORDERINGS if kind != heuristic)
         return recipe | {"energy stage": replace(recipe["energy stage"], reorderings=rest)}
@@ -55,7 +58,10 @@ class Replayed:
         self.finished, self.moves_orbitals = stage.finished, stage.moves_orbitals
 
     def step(self, problem, state):
-        parameters = [getattr(self.stage, field.name) for field in fields(self.stage)]
+        stage, memory = self.stage, state.memory
+        if isinstance(stage, EnergyStage) and not (memory and memory.steps == stage.interval):
+            stage = EnergyStage()  # its kinds of ordering bear only on the steps that propose one
+        parameters = [getattr(stage, field.name) for field in fields(stage)]
         place = state.stage, state.steps, [cycle.energy for cycle in state.history]
         key = repr((place, [x for x in parameters if not callable(x)])).encode()
         if not (path := self.folder / hashlib.sha256(key).hexdigest()).exists():
@@ -87,6 +93,7 @@ def measure(name, seed, heuristics, arguments):
         start_up(problem)
         allowed = system.seconds - (cpu_seconds() - began)
         for heuristic in heuristics:
+            problem.settings = replace(settings, refine=heuristic != "energy stage")
             rows, budget, states = without(heuristic, recipe_for(settings)), [allowed], []
             replayed = {row: Replayed(stage, folder, budget) for row, stage in rows.items()}
             optimize(problem, replayed, RunState(), states.append)

@@ -10,14 +10,19 @@ import numpy as np
 from common import cluster, parser
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer
-from pyscf_gradbea.descent.production import dmrg_ladder
-from pyscf_gradbea.descent.records import Point
-from pyscf_gradbea.descent.schedules import LOOSEST, cycle_sweeps
+from pyscf_gradbea.dmrg.schedules import LOOSEST, cycle_sweeps
+from pyscf_gradbea.method.ladder import dmrg_ladder
+from pyscf_gradbea.method.records import Ensemble, lowest
 from pyscf_gradbea.mps.gates import sweep_gates
 
 RECORDS = {"fe2s2": "fe2s2.h5", "fe4s4": "fe4s4_su2.h5"}
 BOND_DIMS = {"fe2s2": [100, 250, 500], "fe4s4": [128, 256]}
 CONVERGED = {"fe2s2": -116.6056091, "fe4s4": -327.244}
+# Z. Li's own energies on the published Fe4S4 file, as H. Zhai has transcribed them.
+LI_ON_FE4S4 = {
+    "localized": {100: -327.157422, 500: -327.214060, 1000: -327.226723, 2000: -327.234789},
+    "EMO": {100: -327.200321, 500: -327.227047, 1000: -327.234198, 2000: -327.238697},
+}
 NEGLIGIBLE = {"fe2s2": 0.0, "fe4s4": 3e-4}  # a round's gain; on Fe4S4 the sets are 1e-2 apart
 
 
@@ -41,26 +46,17 @@ def carried(u, state, target):
     return u, state
 
 
-def first_state(run, record, target):
+def first_state(problem, record, target):
     options = {"start": target, "bond_dim": 32, "max_cycle": 0, "verbose": 0}
-    tried = GradBEAOrbitalOptimizer(run.hamiltonian, threads=run.settings.threads, **options).run()
-    sweeps, found = cycle_sweeps(record.state.bond_dim, LOOSEST), {}
-    starts = {"trials": tried._best()[:2], "our record": carried(*record[:2], target)}
-    for name, (u, state) in starts.items():
-        found[name] = Point(u, *run.sweep(u, state, [sweeps[0], *sweeps])[:2])
-        print(f"  three sweeps from {name}: {found[name].energy:.6f}", flush=True)
-    return min(found.values(), key=lambda point: point.energy)
-
-
-def reporting(sweep):
-    def sweep_and_print(u, state, sweeps):
-        found = sweep(u, state, sweeps)
-        print(
-            f"    {len(sweeps)} sweeps at D = {sweeps[-1].bond_dim}: {found.energy:.6f}", flush=True
-        )
-        return found
-
-    return sweep_and_print
+    tried = GradBEAOrbitalOptimizer(
+        problem.hamiltonian, threads=problem.settings.threads, **options
+    ).run()
+    sweeps, found, best = cycle_sweeps(record.mps.bond_dim, LOOSEST), [], tried._best()
+    starts = {"trials": (best.u, best.mps), "our record": carried(record.u, record.mps, target)}
+    for name, (u, mps) in starts.items():
+        found.append(Ensemble.of(u, *problem.sweep(u, mps, [sweeps[0], *sweeps])[:2]))
+        print(f"  three sweeps from {name}: {found[-1].energy:.6f}", flush=True)
+    return lowest(*found)
 
 
 def factors_saved(ours, theirs, converged):
@@ -68,9 +64,9 @@ def factors_saved(ours, theirs, converged):
 
     The error is close to a power of D. Interpolating the energy itself would flatter us.
     """
-    errors, sizes = np.log([(x.energy - converged, x.bond_dim) for x in theirs[::-1]]).T
-    wanted = np.log([x.energy - converged for x in ours])
-    return np.exp(np.interp(wanted, errors, sizes, np.nan, np.nan)) / [x.bond_dim for x in ours]
+    errors, sizes = np.log([(energy - converged, size) for size, energy in theirs.items()][::-1]).T
+    wanted = np.log([energy - converged for energy in ours.values()])
+    return np.exp(np.interp(wanted, errors, sizes, np.nan, np.nan)) / list(ours)
 
 
 if __name__ == "__main__":
@@ -79,6 +75,9 @@ if __name__ == "__main__":
     options.add_argument("emo", help="the rotation to EMO, as a text matrix")
     options.add_argument("-D", "--bond-dims", type=int, nargs="+")
     options.add_argument("--orbitals", nargs="+", default=["ours", "EMO", "published"])
+    options.add_argument(
+        "--offset", type=float, default=0, help="to the published scale: 0.006 for the stand-in"
+    )
     arguments = options.parse_args()
     hamiltonian = cluster(arguments, arguments.name)
     sizes = arguments.bond_dims or BOND_DIMS[arguments.name]
@@ -86,13 +85,16 @@ if __name__ == "__main__":
     record = opt.restore(Path(__file__).with_name("results") / RECORDS[arguments.name])._best()
     targets = {"EMO": np.loadtxt(arguments.emo), "published": np.eye(hamiltonian.norb)}
     ladders = {}
-    with opt._running(opt._settings()) as run:
-        run.note = lambda line: print(" ", line, flush=True)
-        run.sweep = reporting(run.sweep)
+    with opt._running(opt._settings()) as problem:
         for name in arguments.orbitals:
             print(name, flush=True)
-            first = record if name == "ours" else first_state(run, record, targets[name])
-            ladders[name] = dmrg_ladder(run, first, sizes, NEGLIGIBLE[arguments.name])
-            if name != "ours" and "ours" in ladders:
-                factors = factors_saved(ladders["ours"], ladders[name], CONVERGED[arguments.name])
-                print("  the factor in D that ours save:", *factors.round(2))
+            first = record if name == "ours" else first_state(problem, record, targets[name])
+            for result in dmrg_ladder(problem, first, sizes, NEGLIGIBLE[arguments.name]):
+                ladders.setdefault(name, {})[result.bond_dim] = result.energy + arguments.offset
+                print(f"  D = {result.bond_dim}: {result.energy:.6f}", flush=True)
+    if arguments.name == "fe4s4":
+        ladders |= {f"{name}, by Li": ladder for name, ladder in LI_ON_FE4S4.items()}
+    if ours := ladders.pop("ours", None):
+        for name, theirs in ladders.items():
+            factors = factors_saved(ours, theirs, CONVERGED[arguments.name])
+            print(f"the factor in D that ours save against {name}:", *factors.round(2))

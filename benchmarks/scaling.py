@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, lattice
 from pyscf_gradbea.backend.messages import Sweep
-from pyscf_gradbea.descent.energy_gradient import energy_gradient
+from pyscf_gradbea.method.energy_gradient import energy_and_gradient
 from pyscf_gradbea.mps.guess import state_near
 from pyscf_gradbea.mps.schmidt import schmidt_form
 
@@ -21,22 +21,25 @@ def cycle(hamiltonian, bond_dim, symmetry):
     Learning the conventional MPO's template counts towards the memory, but not the time.
     """
     opt, norb = GradBEAOrbitalOptimizer(hamiltonian, verbose=0), hamiltonian.norb
-    with opt._running(replace(opt._settings(), bond_dim=bond_dim, symmetry=symmetry)) as run:
+    with opt._running(replace(opt._settings(), bond_dim=bond_dim, symmetry=symmetry)) as problem:
+        rng = np.random.default_rng(0)
         filling = np.outer(hamiltonian.nelec, np.ones(norb)) / norb
-        state = state_near(run.engine.sector, filling, 0.1, bond_dim, run.rng)
-        step = run.rng.normal(size=(1, norb, norb)) * 0.01
-        run.engine.wait_until_idle()
+        state = state_near(problem.engine.sector, filling, 0.1, bond_dim, rng)
+        step = rng.normal(size=(1, norb, norb)) * 0.01
+        problem.engine.wait_until_idle()
         step, idle = step - step.swapaxes(1, 2), used_megabytes()
         with Watch(memory=True) as whole:
-            for earlier in range(0 if run.engine.resources.product_mpo else 2):
-                run.engine._load(run.rotated(expm(-(1 + earlier) * step)))
-                run.engine.wait_until_idle()
+            if not problem.engine.resources.product_mpo:
+                problem.engine._load(problem.rotated(expm(-step)), template=True)
+                problem.engine.wait_until_idle()
             with Watch() as watch:
-                state = run.engine.evolve(state, -step, bond_dim)
-                state = run.sweep(expm(step), state, [Sweep(1, bond_dim, 0, 1e6)]).state
-                energy_gradient(run.engine, run.rotated(expm(step)), schmidt_form(state))
+                state = problem.engine.evolve(state, -step, bond_dim)
+                state = problem.sweep(expm(step), state, [Sweep(1, bond_dim, 0, 1e6)]).state
+                energy_and_gradient(
+                    problem.engine, problem.rotated(expm(step)), schmidt_form(state)
+                )
         peak = max(whole.megabytes, used_megabytes())
-        return watch.seconds, peak - idle, peak, run.engine.resources.megabytes
+        return watch.seconds, peak - idle, peak, problem.engine.resources.megabytes
 
 
 def series(title, sizes, measure):

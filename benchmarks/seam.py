@@ -42,6 +42,6 @@ if __name__ == "__main__":
             max_cycle=arguments.cycles,
             conv_tol=0,
         ).run()
-        *others, seam = bond_orders(*opt._best()[:2], side)
+        *others, seam = bond_orders(opt._best().u, opt._best().mps, side)
         print(f"{name}: {opt.e_tot:.4f}; bond order {seam:.3f} at the seam,", end=" ")
         print(f"{np.mean(others):.3f} between other rows", flush=True)

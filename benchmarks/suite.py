@@ -89,19 +89,21 @@ class System(NamedTuple):
         return fcidump.read(path)
 
 
+# References are published, or for Fe4S4 the paper's with the stand-in's offset. The rest are our
+# lowest variational energies, at D = 200 to 700.
 SUITE = {
     "fe2s2": System("fe2s2.fcidump.gz", 64, 60, -116.6056091),
     "fe4s4": System("fe4s4_standin.fcidump.gz", 64, 120, -327.250),
     "dimer": System("fe_dimer/hc-36.fcidump.gz", 64, 120, -4733.939888),
-    "cr2": System(cr2, 24, 60, 0),
-    "feo": System(feo, 16, 60, 0),
-    "c2": System(c2, 48, 60, 0),
-    "tetracene": System(lambda: valence_space(acene(4), ["C 2pz"]), 48, 60, 0),
+    "cr2": System(cr2, 24, 60, -2086.250462),
+    "feo": System(feo, 16, 60, -1337.019273),
+    "c2": System(c2, 48, 60, -75.728473),
+    "tetracene": System(lambda: valence_space(acene(4), ["C 2pz"]), 48, 60, -688.613910),
     "polyenyl": System(
-        lambda: valence_space(polyenyl(13), ["C 2pz"], openshell_option=3), 16, 60, 0
+        lambda: valence_space(polyenyl(13), ["C 2pz"], openshell_option=3), 16, 60, -500.880624
     ),
-    "h16": System(hydrogen_sheet, 48, 60, 0),
+    "h16": System(hydrogen_sheet, 48, 60, -7.862877),
     "hubbard4": System(lambda: lattice.hubbard(4, 4, 4), 64, 60, -13.621854821),
-    "doped": System(lambda: lattice.hubbard(4, 6, 8, nelec=20, periodic=False), 48, 60, 0),
-    "ttv6": System(lambda: lattice.spinless_ttv(6, 6, 0.4, 0.8), 32, 60, 0),
+    "doped": System(lambda: lattice.hubbard(4, 6, 8, nelec=20, periodic=False), 48, 60, -17.3444),
+    "ttv6": System(lambda: lattice.spinless_ttv(6, 6, 0.4, 0.8), 32, 60, -18.341063),
 }

@@ -51,8 +51,9 @@ class Engine:
         self.blas = self._collect(self.worker)
         while self._announcements:
             self._announcements.pop()(self.blas)
-        plan = self.resources.stack_bytes, self.resources.in_memory, self.resources.internals
-        ranks = self._call("begin", pad_sector(self.sector), *plan)
+        plan = self.resources
+        ways = plan.in_memory, plan.internals, plan.throttle
+        ranks = self._call("begin", pad_sector(self.sector), plan.stack_bytes, *ways)
         if ranks != (wanted := self.resources.ranks):
             self.close()
             raise InputError(f"ranks={wanted}, but the launcher joined {ranks} in one job")

@@ -37,6 +37,7 @@ class Resources(NamedTuple):
     stack_bytes: int
     internals: bool  # whether block2 is the version that we know
     template: bool
+    throttle: bool
     in_memory: bool  # whether DMRG keeps its environments there, and not in scratch files
     product_mpo: bool
     megabytes: float  # the estimated peak, with the environments if they take memory
@@ -194,6 +195,7 @@ def plan_resources(
         stack_bytes=int(min(max(1000, 2 * memory), ceiling) * MB),
         internals=internals,
         template=internals,
+        throttle=True,
         in_memory=in_memory,
         product_mpo=product_mpo,
         megabytes=peak,

@@ -6,6 +6,7 @@ from ..backend.messages import Sweep, Swept
 from ..mps.state import MPS
 
 MAX_ROUNDS = 8
+CHEAP_BOND_DIM = 64
 LOOSEST, TIGHTEST = 1e-5, 1e-12
 ROUNDING = 1e-9  # a smaller gain in energy is none
 
@@ -70,9 +71,13 @@ class Rounds(NamedTuple):
     def finished(self) -> bool:
         return self.converged or self.done >= MAX_ROUNDS
 
-    def sweeps(self, bond_dim: int) -> list[Sweep]:
+    def sweeps(self, bond_dim: int, widen: bool = False) -> list[Sweep]:
+        """At a small D, DMRG can miss a whole correlation, for which no single bond makes room.
+        So `widen` lets the very first sweep keep more states, where that is cheap."""
         two_site, one_site = cycle_sweeps(bond_dim, self.threshold)
-        return [two_site, two_site._replace(noise=0), one_site]
+        wide = min(2 * bond_dim, CHEAP_BOND_DIM) if widen and not self.done else 0
+        first = two_site._replace(bond_dim=max(bond_dim, wide))
+        return [first, two_site._replace(noise=0), one_site]
 
     def after(self, found: Swept, unit: float, precision: float, negligible: float = 0) -> "Rounds":
         """Converged once a round gains less than `precision` times the truncation error, or less

@@ -96,11 +96,13 @@ class Problem:
         template = self.home is None or not np.array_equal(u, self.home)
         return self.engine.sweep(self.rotated(u), mps, sweeps, template)
 
-    def converge(self, u: np.ndarray, mps: MPS, precision: float, negligible: float = 0) -> Swept:
+    def converge(
+        self, u: np.ndarray, mps: MPS, precision: float, negligible: float = 0, widen: bool = False
+    ) -> Swept:
         """A whole DMRG run; `Rounds.after` says when it ends."""
         rounds = Rounds(mps)
         while not rounds.finished:
-            found = self.sweep(u, rounds.latest, rounds.sweeps(self.bond_dim))
+            found = self.sweep(u, rounds.latest, rounds.sweeps(self.bond_dim, widen))
             rounds = rounds.after(found, self.unit, precision, negligible)
         assert rounds.lowest
         return rounds.lowest

@@ -23,9 +23,9 @@ CHOSEN_START: Recipe = {
     "split-localized orbitals": Trial(start.split_localized_orbitals),
     "compact order": Trial(start.compact_order),
     "natural orbitals": Trial(start.natural_orbitals),
-    FIRST_DMRG: FirstDMRG(precision=10),  # loosely, since the orbitals are about to move
+    FIRST_DMRG: FirstDMRG(precision=100),  # loosely, since the orbitals are about to move
     "paired orbitals": Trial(start.paired_orbitals),
-    "first DMRG in paired orbitals": FirstDMRG(precision=10),
+    "first DMRG in paired orbitals": FirstDMRG(precision=100),
     "start": AcceptStart(),
 }
 DESCENTS: dict[str, Recipe] = {

@@ -9,11 +9,12 @@ from scipy.optimize import linear_sum_assignment
 from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of
 from .localize import localize
 from .mean_field import MeanField
-from .ordering import chain_order, compact_order
+from .ordering import chain_order, compact_cost, compact_order
 from .pairing import pairing
 
 # Pulay and Hamilton's bounds (1988) on the occupation of a natural orbital that is open.
 OPEN_SHELL = 0.02, 1.98
+LEAST_SAVING = 0.01
 DEGENERATE = 1e-3  # between the overlaps of two pairs
 
 
@@ -55,9 +56,11 @@ class Bases:
         return localize(self.factors[spin], orbitals, self.rng, self.check_deadline)
 
     def compacted(self, u: np.ndarray) -> np.ndarray | None:
-        """The same orbitals in `compact_order`, if that is another order."""
-        order = compact_order(self._couplings(u), self.rng, self.check_deadline)
-        return None if order is None else u[:, :, order]
+        """The same orbitals in `compact_order`, if that saves anything to speak of."""
+        couplings = self._couplings(u)
+        order = compact_order(couplings, self.rng, self.check_deadline)
+        before, after = (compact_cost(couplings, x) for x in (np.sort(order), order))
+        return u[:, :, order] if after < (1 - LEAST_SAVING) * before else None
 
     def _matched(self, orbitals: list[np.ndarray]) -> np.ndarray:
         """Puts on each site the beta orbital whose density is most like the alpha one's."""

@@ -56,23 +56,20 @@ def compact_cost(weights: np.ndarray, order: np.ndarray) -> float:
 
 
 def compact_order(
-    weights: np.ndarray,
-    rng: np.random.Generator,
-    check_deadline: Callable[[], None],
-    least_gain: float = 0.01,
-) -> np.ndarray | None:
-    """Anneals `compact_cost`. None unless it falls by the share `least_gain` from the order given.
+    weights: np.ndarray, rng: np.random.Generator, check_deadline: Callable[[], None]
+) -> np.ndarray:
+    """Anneals `compact_cost`.
 
     Where D is far too small, DMRG drops a long coupling whole, and its length costs no more. Many
     short ones and a few very long ones then beat the even spread of `chain_order`.
     """
     count = len(weights)
     if count < 3:
-        return None
+        return np.arange(count)
     order, moves = np.arange(count), MOVES_PER_PAIR * count**2
     lengths = np.sqrt(_distances(count))
     weights = abs(weights) * (lengths > 0)
-    first = cost = np.vdot(weights, lengths)
+    cost = np.vdot(weights, lengths)
     allowances = (
         np.geomspace(0.5, 0.01, moves) * weights.sum() / count * rng.exponential(size=moves)
     )
@@ -84,7 +81,7 @@ def compact_order(
         tried = _moved(order, start, last + 1, choice)
         if (found := np.vdot(weights.take(tried, 0).take(tried, 1), lengths)) < cost + allowance:
             order, cost = tried, found
-    return order if cost < (1 - least_gain) * first else None
+    return order
 
 
 def weighted_cost(weights: np.ndarray, order: np.ndarray) -> float:
@@ -98,21 +95,12 @@ def weighted_cost(weights: np.ndarray, order: np.ndarray) -> float:
     return float(np.vdot(weights, abs(places[:, None] - places)))
 
 
-def weighted_order(
-    weights: np.ndarray, check_deadline: Callable[[], None], least_gain: float
-) -> np.ndarray | None:
-    """Moves one orbital at a time to lower `weighted_cost`. None if it saves too little."""
+def weighted_order(weights: np.ndarray, check_deadline: Callable[[], None]) -> np.ndarray:
+    """Moves one orbital at a time to lower `weighted_cost`."""
     count, cost = len(weights), partial(weighted_cost, weights)
     order = np.arange(count)
     for orbital in np.tile(np.argsort(weights.sum(1)), INSERTION_PASSES):
         check_deadline()
         rest = order[order != orbital]
         order = min(order, *(np.insert(rest, i, orbital) for i in range(count)), key=cost)
-    return order if cost(order) < (1 - least_gain) * cost(np.arange(count)) else None
-
-
-def saving(
-    cost: Callable[[np.ndarray, np.ndarray], float], weights: np.ndarray, order: np.ndarray
-) -> float:
-    """The share of the present order's cost that `order` saves."""
-    return 1 - cost(weights, order) / cost(weights, np.arange(len(order)))
+    return order

@@ -1,6 +1,7 @@
 """What PySCF may ask of a solver and ours cannot give, and how to tell who is asking."""
 
 import inspect
+import traceback
 from collections.abc import Iterator
 from itertools import islice
 from types import FrameType
@@ -15,7 +16,7 @@ ONE_STATE = (
     "spin, give state_average_mix_ a solver for each. Otherwise get orbitals from "
     "GradBEAOrbitalOptimizer, and run block2 on its to_fcidump file"
 )
-_NO_VECTOR = (
+NO_VECTOR = (
     "holds an MPS and no CI vector, which mc.newton(), MC-PDFT and state-averaged gradients, and "
     "couplings need. For a small active space use PySCF's FCI solver in mc.mo_coeff"
 )
@@ -23,7 +24,7 @@ _LACKING = {
     name: reason
     for names, reason in {
         "absorb_h1e contract_1e contract_2e contract_ss energy gen_linkstr get_init_guess "
-        "make_hdiag make_precond pspace pspace_size lindep max_space level_shift": _NO_VECTOR,
+        "make_hdiag make_precond pspace pspace_size lindep max_space level_shift": NO_VECTOR,
         "trans_rdm1 trans_rdm1s trans_rdm12 trans_rdm12s states_trans_rdm12 e_states weights "
         "states_make_rdm1 states_make_rdm1s states_make_rdm12": "finds one state",
         "make_rdm123 make_rdm123s make_rdm1234 make_rdm1234s": "stops at two particles",
@@ -44,18 +45,19 @@ def missing_attribute(name: str) -> AttributeError:
     return AttributeError(f"'GradBEASolver' object has no attribute {name!r}")
 
 
-def _frames() -> Iterator[FrameType]:
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        yield frame
+def _pyscfs_frames() -> Iterator[FrameType]:
+    """Among the nearest callers. No others, since reading a frame's variables keeps them alive."""
+    for frame, _ in islice(traceback.walk_stack(inspect.currentframe()), 10):
+        if frame.f_globals.get("__name__", "").startswith("pyscf."):
+            yield frame
 
 
 def is_guessing_irrep() -> bool:
     """PySCF sets the mean field's irrep just as a user sets a wish. Only the caller differs."""
-    return any(frame.f_code.co_name == "label_symmetry_" for frame in islice(_frames(), 6))
+    return any(frame.f_code.co_name == "label_symmetry_" for frame in _pyscfs_frames())
 
 
 def is_expected_to_average(solver: Any) -> bool:
     """A solver that is assigned after `state_average_` is told nothing of it."""
-    owners = (frame.f_locals.get("self") for frame in islice(_frames(), 10))
+    owners = (frame.f_locals.get("self") for frame in _pyscfs_frames())
     return any(isinstance(x, StateAverageMCSCFSolver) and x.fcisolver is solver for x in owners)

@@ -296,6 +296,8 @@ class GradBEASolver(Configurable):
 
     @staticmethod
     def _checked(ci: Any, norb: int) -> Wavefunction:
+        if isinstance(ci, (np.ndarray, list)):
+            raise Unsupported(f"an array was given as the state: GradBEASolver {callers.NO_VECTOR}")
         if not isinstance(ci, Wavefunction) or ci.held.mps.sector.norb != norb:
             raise InputError(
                 f"expected the state of {norb} orbitals that kernel returned, got {ci!r:.80}"

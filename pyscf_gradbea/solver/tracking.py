@@ -12,19 +12,17 @@ import numpy as np
 from ..dmrg.schedules import relaxing_sweeps, truncation_error
 from ..method.loop import Recipe, optimize
 from ..method.problem import Problem
-from ..method.recipes import REFINEMENT, recipe_for
+from ..method.recipes import GIVEN_START, REFINEMENT, recipe_for
 from ..method.records import Ensemble, RunState
-from ..method.stages.start import ADMIXTURE, BLUR, TRIAL_BOND_DIM, AcceptStart, unbiased
+from ..method.stages.start import TRIAL_BOND_DIM, AcceptStart, Trial, unbiased
 from ..method.tolerances import settled_error
-from ..mps.algebra import superpose
-from ..mps.correlations import spin_densities
-from ..mps.guess import state_near
 from ..mps.state import truncates
 from ..report import cycle_line
 from .wavefunction import Wavefunction, landmarks
 
-# Drifts: up to which a state is of use, and past which DMRG, or a search from scratch, is repeated.
-MAX_DRIFT, DMRG_DRIFT, SEARCH_DRIFT = 0.3, 1e-4, 0.01
+# Drifts past which there is two-site DMRG; DMRG from the mean field too; a search from scratch,
+# for which they add up; and no use for the last state.
+DMRG_DRIFT, RESTART_DRIFT, SEARCH_DRIFT, MAX_DRIFT = 1e-4, 1e-3, 0.01, 0.3
 FURTHER_CYCLES = 4
 MAX_ROUNDS, THRESHOLD = 8, 1e-10
 ENERGY_TOLERANCE = 2e-8  # below CASSCF's default of 1e-7, which is on the total energy
@@ -96,38 +94,45 @@ class Tracker:
         relaxed = self.relax(found)
         return replace(relaxed, converged=found.converged and relaxed.converged)
 
+    def restart(self, ci: Wavefunction) -> Wavefunction:
+        """DMRG from the mean field, in the same orbitals. It finds a level that has crossed."""
+        recipe = GIVEN_START | {"given orbitals": Trial(lambda *_: ci.held.u)}
+        found = self._run(self._warm(), recipe, RunState(), 0)
+        return self.relax(found) if found.held.energy < ci.held.energy else found
+
     def improve(self, ci: Wavefunction, cycles: int) -> Wavefunction:
-        """DMRG with a random state mixed in, which finds new quantum numbers and a level that has
-        crossed. Then a few more steps of the orbitals, if they are being optimized."""
-        problem, u, mps = self._warm(), ci.held.u, ci.held.mps
-        rng = problem.rng("admixture")
-        if self.truncating:
-            occupations = np.diagonal(spin_densities(mps), axis1=1, axis2=2)
-            noise = state_near(problem.sector, occupations, BLUR, TRIAL_BOND_DIM, rng)
-            mps = superpose(mps, noise, ADMIXTURE)
-        swept = problem.converge(u, unbiased(problem, mps, rng), 0.5, ENERGY_TOLERANCE * self.unit)
+        """Two-site DMRG, then a few more steps of the orbitals if they are being optimized."""
+        problem, (u, mps) = self._warm(), (ci.held.u, ci.held.mps)
+        guess = unbiased(problem, mps, problem.rng("admixture"))
+        swept = problem.converge(u, guess, 0.5, ENERGY_TOLERANCE * self.unit, widen=True)
         if ci.held.energy < swept.energy:
-            swept = swept._replace(state=ci.held.mps, energy=ci.held.energy)
+            swept = swept._replace(state=mps, energy=ci.held.energy)
         recipe: Recipe = {"start": AcceptStart(), **(REFINEMENT if self.settings.refine else {})}
         state = problem.record(RunState().entering("start"), "trial", u, swept)
         found = self._run(problem, recipe, state, min(cycles, self.settings.max_cycle))
-        improved_at = found.improved_at if cycles else ci.improved_at
+        improved_at = ci.improved_at if self.truncating and not cycles else found.improved_at
         return self.relax(replace(found, travelled=ci.travelled, improved_at=improved_at))
 
     def follow(self, ci: Wavefunction, provisional: bool, new_options: bool) -> Wavefunction:
         """From the state of a nearby Hamiltonian. If `provisional`, a later call will follow."""
         drift, ci = ci.drift(self.marks), self.carried_over(ci)
-        if not self.truncating:
-            return self.improve(ci, 0)
         # Both energies must have moved: a new constant moves the total alone, and late in CASSCF
         # the active part still moves against the constant.
         moved = abs(self._energies(ci.held) - ci.improved_at).min()
-        if new_options or moved > max(ci.truncation_error, 1e-5 * self.unit):
+        far = new_options or moved > max(ci.truncation_error, 1e-5 * self.unit)
+        if far and self.truncating:
             ci = self.improve(ci, FURTHER_CYCLES)
+        elif (far or drift > DMRG_DRIFT) and not provisional:
+            ci = self.improve(ci, 0)
         else:
-            ci = self.improve(ci, 0) if drift > DMRG_DRIFT and not provisional else self.relax(ci)
-        if not new_options and (provisional or ci.travelled < SEARCH_DRIFT):
+            ci = self.relax(ci)
+        full, due = self.settings.bond_dim, ci.travelled > SEARCH_DRIFT and not provisional
+        if new_options or due and self.truncating:
+            other = self.search(full if new_options else min(full, TRIAL_BOND_DIM))
+        elif due or drift > RESTART_DRIFT and not provisional:
+            other = self.restart(ci)
+        else:
             return ci
-        full = self.settings.bond_dim
-        fresh = self.search(full if new_options else min(full, TRIAL_BOND_DIM))
-        return fresh if fresh.held.energy < ci.held.energy else replace(ci, travelled=0.0)
+        if other.held.energy < ci.held.energy - ENERGY_TOLERANCE * self.unit:
+            ci = replace(other, travelled=ci.travelled)
+        return replace(ci, travelled=0.0) if due or new_options else ci

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from math import comb, prod
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from pyscf import fci
@@ -15,6 +15,7 @@ from ..mps.dense import fci_vector
 from ..mps.pair_density import pair_density
 from ..mps.projection import to_sz
 from ..mps.schmidt import schmidt_form
+from .callers import NO_VECTOR
 
 MAX_DETERMINANTS = 1_000_000
 ARRAY_ATTRIBUTES = [
@@ -118,6 +119,9 @@ class Wavefunction:
             )
         vector = fci.addons.transform_ci(fci_vector(self.held.mps), sector.nelec, (u[0].T, u[-1].T))
         return np.asarray(vector, dtype)
+
+    def __getitem__(self, index: Any) -> NoReturn:
+        raise Unsupported(f"a ci cannot be indexed: GradBEASolver {NO_VECTOR}")
 
     def __getattr__(self, name: str) -> Any:
         """PySCF's helpers take a `ci` for an array."""

@@ -79,7 +79,7 @@ def largest_error_in_block2s_file(symmetry, norb, folder):
     from pyscf_gradbea.backend.worker.session import Session
 
     session = Session(folder, 1, mpi=False)
-    session.begin(Sector(symmetry, norb, NELEC[symmetry]), 10**8, True, True)
+    session.begin(Sector(symmetry, norb, NELEC[symmetry]), 10**8, True, True, True)
     builder, integrals = session.builder, random_integrals(norb, symmetry)
     built, loaded = (builder.build(Integrals(*integrals, flag)) for flag in (False, True))
     assert (type(built).__name__, type(loaded).__name__) == ("SimplifiedMPO", "MPO")

@@ -129,20 +129,21 @@ def test_a_shuffled_ring_is_cut_open_and_not_folded(seed):
 
 
 def test_an_order_that_is_already_compact_is_not_tried_again():
-    couplings = lattice.hubbard(10, 1, 4, periodic=False).h1
-    assert compact_order(couplings, np.random.default_rng(0), no_deadline) is None
-    assert compact_order(0 * couplings, np.random.default_rng(0), no_deadline) is None
+    bases = Bases(
+        lattice.hubbard(10, 1, 4, periodic=False), False, np.random.default_rng(0), no_deadline
+    )
+    assert bases.compacted(np.eye(10)[None]) is None
+    assert bases.compacted(np.eye(10)[None, :, np.r_[0:10:2, 1:10:2]]) is not None
 
 
 def test_a_weak_orbital_moves_next_to_its_partner():
     couplings = np.eye(8, k=1)
     couplings[0, 1], couplings[0, 5] = 0, 0.05
     couplings += couplings.T
-    order = list(weighted_order(couplings, no_deadline, 0.01))
+    order = list(weighted_order(couplings, no_deadline))
     assert abs(order.index(0) - order.index(5)) == 1
     assert [orbital for orbital in order if orbital] == list(range(1, 8))
-    assert weighted_order(couplings[np.ix_(order, order)], no_deadline, 0.01) is None
-    assert weighted_order(0 * couplings, no_deadline, 0.01) is None
+    assert list(weighted_order(couplings[np.ix_(order, order)], no_deadline)) == list(range(8))
 
 
 @pytest.mark.parametrize("bond_dim", [1, 5, 20])

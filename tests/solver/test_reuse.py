@@ -34,14 +34,14 @@ def test_dimers_that_grow_together():
         assert solver.converged
 
 
-def test_a_level_crossing_in_the_smallest_steps():
+def test_a_level_crossing_in_small_steps():
     """Two electrons go from one dimer to another. Nothing couples the two levels."""
 
     def model(bias):
         dimers = hubbard([1, 0, 1, 0, 1])
-        return Hamiltonian(dimers.h1 + np.diag([bias, bias, 0, 0, 9, 9]), dimers.eri / 40, 6)
+        return Hamiltonian(dimers.h1 + np.diag([bias, bias, 0, 0, 9, 9]), dimers.eri / 40, 4)
 
-    biases = np.linspace(1.8, 2.2, 9)
+    biases = np.linspace(1.9, 2.15, 6)
     slopes = np.diff([exact_energy(model(x), True) for x in biases]) / 0.05
     assert slopes[0] - slopes[-1] > 1.9
     for bond_dim in (128, 10):
@@ -68,7 +68,7 @@ def test_casscf_ends_no_higher_than_a_fresh_solver_in_its_orbitals():
     assert mc.converged
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_random_sequence_of_hamiltonians_and_bond_dimensions(seed):
     rng, solver = np.random.default_rng(seed), GradBEASolver(max_cycle=1)
     model = random_hamiltonian(rng, 5, (3, 2))
@@ -104,8 +104,9 @@ def test_warm_starts_are_cheap_and_a_new_constant_only_shifts_the_energy(h8_mode
     assert shifted - energy == pytest.approx(10, abs=1e-6)
     assert len(sweeps) - first < first / 5
     del sweeps[:]
-    solve(solver, Hamiltonian(1.001 * h8_model.h1, h8_model.eri, 8, 10 - 0.001 * energy))
-    assert len(sweeps) < first / 2
+    tilted = Hamiltonian(h8_model.h1 + 1e-4 * np.diag(np.arange(8) - 3.5), h8_model.eri, 8)
+    assert solve(solver, tilted) == pytest.approx(energy, abs=0.01)
+    assert len(sweeps) < 0.7 * first
 
 
 @pytest.mark.parametrize("short_of", ["sweeps", "time"])

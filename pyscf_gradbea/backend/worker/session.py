@@ -70,12 +70,15 @@ class Session:
         yield
         self.seconds[phase] = self.seconds.get(phase, 0.0) + time.perf_counter() - began
 
-    def begin(self, sector: Sector, stack_bytes: int, in_memory: bool, internals: bool) -> int:
+    def begin(
+        self, sector: Sector, stack_bytes: int, in_memory: bool, internals: bool, throttle: bool
+    ) -> int:
         """Sets up the driver, and returns the number of ranks.
 
         `internals` allows what rests on undocumented behaviour of block2.
         """
         self.sector, self.in_memory, self.internals = sector, in_memory, internals
+        self.check_crowding = self.throttle.check if throttle else lambda: None
         self.driver = DMRGDriver(
             scratch=str(self.scratch / "block2"),
             symm_type=SYMMETRIES[sector.symmetry],
@@ -115,10 +118,10 @@ class Session:
             self.throttle.watch()
             if self.internals:
                 stacks = (self.stacks or bond_stacks(self.driver)) if self.in_memory else None
-                outcome = sweep_by_sites(*problem, stacks, self.throttle.check)
+                outcome = sweep_by_sites(*problem, stacks, self.check_crowding)
             else:
                 outcome = sweep_by_driver(*problem)
-                self.throttle.check()
+                self.check_crowding()
         return Swept(self._export(ket), *outcome)
 
     def expectation(self, state: MPS) -> float:

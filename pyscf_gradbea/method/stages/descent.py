@@ -17,7 +17,7 @@ from ...orbitals.line_search import Found, Move, Probe, sufficient_decrease, to_
 from ..gates import disentangle_bonds
 from ..problem import Problem
 from ..records import RunState
-from ..tolerances import converged, energy_scale, recent_gain
+from ..tolerances import converged, energy_scale, recent_gain, settled_error
 
 
 class DescentMemory(NamedTuple):
@@ -90,7 +90,8 @@ class FastDescent:
 
     first_steps: int = 6
     max_steps: int = 12
-    # Once a cycle adds less than this share to the descent's gain, the energy stage gains more.
+    # The energy stage takes over once a cycle gains less than the truncation error, or than this
+    # share of the whole descent.
     little: float = 0.1
     moves_orbitals: ClassVar[bool] = True
 
@@ -98,10 +99,10 @@ class FastDescent:
         cycles = state.cycles
         if not problem.settings.refine:
             return converged(problem, state, "descent")
-        if already_refined(problem, state) or len(cycles) < 3:
+        if already_refined(problem, state) or len(cycles) < 3:  # the first often raises the energy
             return already_refined(problem, state)
-        total = recent_gain(cycles, len(cycles) - 1)
-        return recent_gain(cycles, 1) <= self.little * total + ROUNDING * problem.unit
+        little = self.little * recent_gain(cycles, len(cycles) - 1) + ROUNDING * problem.unit
+        return recent_gain(cycles, 1) <= max(little, settled_error(state, problem.unit))
 
     def step(self, problem: Problem, state: RunState) -> RunState:
         memory = state.memory or DescentMemory(steps=self.first_steps)

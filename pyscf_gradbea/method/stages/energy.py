@@ -12,11 +12,10 @@ from ...mps.state import MPS
 from ...orbitals.direction import LBFGS, largest_angle, preconditioner
 from ...orbitals.line_search import MAX_ANGLE
 from ..energy_gradient import checked_gradient
-from ..gates import disentangle_bonds, sort_modes
 from ..problem import Problem
 from ..records import Ensemble, RunState
 from ..tolerances import converged, energy_scale
-from .reordering import REORDERINGS
+from .reordering import REORDERINGS, reordered
 
 FIRST_ANGLE = 0.03
 # One-site sweeps keep each quantum number's share of D, so every few steps have a two-site sweep.
@@ -95,11 +94,10 @@ class TrialOrdering(NamedTuple):
 
 
 class EnergyMemory(NamedTuple):
-    """`savings` holds the kinds of ordering in their turn, each with what it must promise."""
+    """`savings` holds what each kind of ordering must promise."""
 
     search: Search
     savings: dict[str, float]
-    interval: int
     steps: int = 0  # since the last trial ordering
     trial: TrialOrdering | None = None
 
@@ -122,33 +120,18 @@ class EnergyStage:
         if (memory := state.memory) is None:
             state, search = _begin(problem, state, state.best.u, state.best.mps, two_site=False)
             savings = {kind: REORDERINGS[kind].least_saving for kind in self.reorderings}
-            return state._replace(memory=EnergyMemory(search, savings, self.interval))
+            return state._replace(memory=EnergyMemory(search, savings))
         if memory.trial:
             return self._try_further(problem, state, memory, memory.trial)
-        if memory.steps == memory.interval:
-            memory = memory._replace(steps=0)
-            if (proposed := self._propose(problem, state, memory)) is not None:
-                return proposed
+        if memory.steps == self.interval and self.reorderings:
+            memory, rng = memory._replace(steps=0), problem.rng(state.stage, state.steps)
+            demands = ((kind, memory.savings[kind]) for kind in self.reorderings)
+            if found := reordered(problem, memory.search.held, demands, rng):
+                state, search = _begin(problem, state, *found[2:], two_site=True)
+                trial = TrialOrdering(search, *found[:2], (search.held.energy,))
+                return state._replace(memory=memory._replace(trial=trial))
         state, search = _advance(problem, state, memory.search)
         return state._replace(memory=memory._replace(search=search, steps=memory.steps + 1))
-
-    def _propose(self, problem: Problem, state: RunState, memory: EnergyMemory) -> RunState | None:
-        """The first kind that promises enough. It then goes last, or it could shut out the rest."""
-        held, rng = memory.search.held, problem.rng(state.stage, state.steps)
-        for kind, least in sorted(
-            memory.savings.items(), key=lambda x: {"compact": 0, "gates": 2}.get(x[0], 1)
-        ):
-            order, saving = REORDERINGS[kind].find(problem, held.mps, least, rng)
-            if order is None:
-                continue
-            u, mps = sort_modes(problem, held.u, held.mps, order)
-            for _ in range(REORDERINGS[kind].gate_sweeps):
-                u, mps = disentangle_bonds(problem, u, mps)
-            state, search = _begin(problem, state, u, mps, two_site=True)
-            savings = {k: v for k, v in memory.savings.items() if k != kind} | {kind: least}
-            trial = TrialOrdering(search, kind, saving, (search.held.energy,))
-            return state._replace(memory=memory._replace(savings=savings, trial=trial))
-        return None
 
     def _try_further(
         self, problem: Problem, state: RunState, memory: EnergyMemory, trial: TrialOrdering
@@ -164,8 +147,7 @@ class EnergyStage:
             return state._replace(memory=memory._replace(trial=trial))
         problem.log.info("trial ordering, %s: %+.2e in the energy", trial.kind, behind)
         if behind < 0:
-            return state._replace(memory=EnergyMemory(search, memory.savings, self.interval))
+            return state._replace(memory=EnergyMemory(search, memory.savings))
         # The next of its kind must promise more, or it would be the same one again.
         savings = memory.savings | {trial.kind: memory.savings[trial.kind] + trial.saving}
-        interval = memory.interval * (1 if trial.saving else 2)
-        return state._replace(memory=EnergyMemory(memory.search, savings, interval))
+        return state._replace(memory=EnergyMemory(memory.search, savings))

@@ -1,52 +1,50 @@
 """Trial orderings for the energy stage, whose own small steps never exchange two orbitals."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from ...mps.sifting import sifted_order
 from ...mps.state import MPS
-from ...orbitals import ordering
+from ...orbitals.ordering import compact_cost, compact_order, weighted_cost, weighted_order
+from ..gates import disentangle_bonds, sort_modes
 from ..problem import Problem
+from ..records import Ensemble
 
-# An order, if any saves the share of its own cost that is asked for, and the share that it saves.
-Saving = tuple[np.ndarray | None, float]
+GATE_SWEEPS = 3
 
 
 class Reordering(NamedTuple):
-    find: Callable[[Problem, MPS, float, np.random.Generator], Saving]
+    """An order of the mutual information is tried if it saves this share of its own cost."""
+
+    order: Callable[[np.ndarray, np.random.Generator, Callable[[], None]], np.ndarray]
+    cost: Callable[[np.ndarray, np.ndarray], float]
     least_saving: float
-    gate_sweeps: int
-
-
-def _compact(problem: Problem, mps: MPS, least: float, rng: np.random.Generator) -> Saving:
-    weights = problem.engine.mutual_information(mps)
-    order = ordering.compact_order(weights, rng, problem.engine.check_deadline, least)
-    return order, 0.0 if order is None else ordering.saving(ordering.compact_cost, weights, order)
-
-
-def _weighted(problem: Problem, mps: MPS, least: float, _: np.random.Generator) -> Saving:
-    weights = problem.engine.mutual_information(mps)
-    order = ordering.weighted_order(weights, problem.engine.check_deadline, least)
-    return order, 0.0 if order is None else ordering.saving(ordering.weighted_cost, weights, order)
-
-
-def _sifted(cut: float, problem: Problem, mps: MPS, least: float, _: np.random.Generator) -> Saving:
-    kept = max(1, int(cut * mps.bond_dim))
-    order, saved = sifted_order(mps, kept, problem.engine.check_deadline)
-    return (order if saved > least else None), saved
-
-
-def _unchanged(problem: Problem, mps: MPS, least: float, _: np.random.Generator) -> Saving:
-    return np.arange(mps.sector.norb), 0.0
 
 
 REORDERINGS = {
-    "compact": Reordering(_compact, 0.1, 3),
-    "weighted": Reordering(_weighted, 0.01, 3),
-    "shallow": Reordering(partial(_sifted, 3 / 4), 0.01, 0),
-    "deep": Reordering(partial(_sifted, 1 / 2), 0.01, 0),
-    "gates": Reordering(_unchanged, 0, 3),
+    "compact": Reordering(compact_order, compact_cost, 0.1),
+    "weighted": Reordering(
+        lambda weights, _, check: weighted_order(weights, check), weighted_cost, 0.01
+    ),
 }
+
+
+def reordered(
+    problem: Problem,
+    held: Ensemble,
+    demands: Iterable[tuple[str, float]],
+    rng: np.random.Generator,
+) -> tuple[str, float, np.ndarray, MPS] | None:
+    """The first kind that saves what is demanded of it, its saving, and the state in that order."""
+    weights, unchanged = problem.engine.mutual_information(held.mps), np.arange(problem.sector.norb)
+    for kind, least in demands:
+        find, cost, _ = REORDERINGS[kind]
+        order = find(weights, rng, problem.engine.check_deadline)
+        before, after = cost(weights, unchanged), cost(weights, order)
+        if after < (1 - least) * before:
+            u, mps = sort_modes(problem, held.u, held.mps, order)
+            for _ in range(GATE_SWEEPS):
+                u, mps = disentangle_bonds(problem, u, mps)
+            return kind, 1 - after / before, u, mps
+    return None

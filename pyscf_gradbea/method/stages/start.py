@@ -146,7 +146,8 @@ class Trial:
 class FirstDMRG:
     """Converges the best state at the full D. Each round of sweeps is a step."""
 
-    precision: float = 0.5  # see `Rounds.after`
+    precision: float = 0.5  # see `Rounds`
+    widen: bool = True
     moves_orbitals: ClassVar[bool] = False
 
     def finished(self, problem: Problem, state: RunState) -> bool:
@@ -155,7 +156,7 @@ class FirstDMRG:
     def step(self, problem: Problem, state: RunState) -> RunState:
         held = state.best
         rounds = state.memory or Rounds(unbiased(problem, held.mps, problem.rng(state.stage)))
-        found = problem.sweep(held.u, rounds.latest, rounds.sweeps(problem.bond_dim))
+        found = problem.sweep(held.u, rounds.latest, rounds.sweeps(problem.bond_dim, self.widen))
         rounds = rounds.after(found, problem.unit, self.precision)
         assert rounds.lowest
         if rounds.lowest is found:
