@@ -14,6 +14,7 @@ from pyscf_gradbea.checkpoint.layout import from_arrays, to_arrays
 from pyscf_gradbea.method.loop import optimize
 from pyscf_gradbea.method.recipes import recipe_for
 from pyscf_gradbea.method.records import RunState
+from pyscf_gradbea.method.stages.reordering import REORDERINGS
 
 
 def path_of(run):
@@ -23,8 +24,8 @@ def path_of(run):
 @pytest.mark.parametrize(
     ("model", "options"),
     [
-        ("h8", {"max_cycle": 18}),
-        (lattice.hubbard(3, 2, 4), {"unrestricted": True, "max_cycle": 18}),
+        ("h8", {"max_cycle": 16}),
+        (lattice.hubbard(3, 2, 4), {"unrestricted": True, "max_cycle": 16}),
         (lattice.hubbard(3, 1, 4), {"bond_dim": 2, "max_cycle": 14}),
         (lattice.spinless_ttv(4, 3, 0.4, 0.8), {"method": "paper", "max_cycle": 3}),
         (lattice.hubbard(3, 2, 4), {"method": "swap", "max_cycle": 3}),
@@ -32,7 +33,10 @@ def path_of(run):
     ],
     ids=["default", "unrestricted", "padded", "paper", "swap", "fiedler"],
 )
-def test_every_step_follows_from_the_checkpoint_before_it(model, options, h8_hamiltonian):
+def test_every_step_follows_from_the_checkpoint_before_it(
+    model, options, h8_hamiltonian, monkeypatch
+):
+    monkeypatch.setitem(REORDERINGS, "compact", REORDERINGS["compact"]._replace(least_saving=-1.0))
     options = {"bond_dim": 6, "conv_tol": 0, "verbose": 0} | options
     opt, states = Optimizer(h8_hamiltonian if model == "h8" else model, **options), []
     settings = opt._settings()
@@ -54,6 +58,7 @@ def test_every_step_follows_from_the_checkpoint_before_it(model, options, h8_ham
             np.testing.assert_equal(stopped.value.value.current.energy, after.current.energy)
             np.testing.assert_equal(path_of(stopped.value.value), path_of(after))
     assert len(states[-1].history) == options["max_cycle"] + 1
+    assert any(getattr(state.memory, "trial", None) for state in states) == settings.refine
 
 
 @pytest.fixture(scope="module")

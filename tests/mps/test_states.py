@@ -107,9 +107,9 @@ def test_gates_rotate_the_state_and_the_orbitals_together(sector, rng):
 def test_swaps_take_each_mode_to_its_seat(sector, rng):
     state, norb = spread_state(sector, 100, rng), sector.norb
     identity = np.array([np.eye(norb)] * (1 + (sector.symmetry == "sz")))
-    for seats in (np.arange(norb)[::-1], *(rng.permutation(norb) for _ in range(4))):
-        u, moved = sort_by_swaps(identity, state, seats, 100, lambda: None)
-        assert abs(u[:, :, seats]) == pytest.approx(identity)
+    for sites in (np.arange(norb)[::-1], *(rng.permutation(norb) for _ in range(4))):
+        u, moved = sort_by_swaps(identity, state, sites, 100, lambda: None)
+        assert abs(u[:, :, sites]) == pytest.approx(identity)
         h1 = rng.normal(size=(1, norb, norb))
         old, new = (dense_state(x).T for x in (state, moved))
         before, after = one_body(sector, h1), one_body(sector, u.swapaxes(1, 2) @ h1 @ u)
