@@ -30,18 +30,15 @@ from pyscf_gradbea.method.stages.start import Trial
 from pyscf_gradbea.settings import Settings, natural_symmetry
 
 TRIALS = [name for name, stage in CHOSEN_START.items() if isinstance(stage, Trial)]
-REORDERINGS = EnergyStage().reorderings
-SWITCHES = {"screening": "screen", "wide first sweep": "widen"}  # fields of a stage
-HEURISTICS = [*TRIALS[1:], *SWITCHES, "descent", "energy stage", *REORDERINGS]
+# Fields of a stage.
+SWITCHES = {"screening": "screen", "wide first sweep": "widen", "trial orderings": "reorder"}
+HEURISTICS = [*TRIALS[1:], "descent", "energy stage", *SWITCHES]
 
 
 def without(heuristic, recipe):
     if switch := SWITCHES.get(heuristic):
         rows = {name: stage for name, stage in recipe.items() if hasattr(stage, switch)}
         return recipe | {name: replace(stage, **{switch: False}) for name, stage in rows.items()}
-    if heuristic in REORDERINGS:
-        rest = tuple(kind for kind in REORDERINGS if kind != heuristic)
-        return recipe | {"energy stage": replace(recipe["energy stage"], reorderings=rest)}
     return {name: stage for name, stage in recipe.items() if name != heuristic}
 
 
@@ -60,7 +57,7 @@ class Replayed:
     def step(self, problem, state):
         stage, memory = self.stage, state.memory
         if isinstance(stage, EnergyStage) and not (memory and memory.steps == stage.interval):
-            stage = EnergyStage()  # its kinds of ordering bear only on the steps that propose one
+            stage = EnergyStage()  # its switch bears only on the steps that propose an ordering
         parameters = [getattr(stage, field.name) for field in fields(stage)]
         place = state.stage, state.steps, [cycle.energy for cycle in state.history]
         key = repr((place, [x for x in parameters if not callable(x)])).encode()

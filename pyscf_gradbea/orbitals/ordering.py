@@ -1,13 +1,11 @@
 """Orders for the chain, from the couplings between each pair of orbitals."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
 MOVES_PER_PAIR = 25
 NEARBY = 8
-INSERTION_PASSES = 3
 
 
 def _distances(count: int) -> np.ndarray:
@@ -81,26 +79,4 @@ def compact_order(
         tried = _moved(order, start, last + 1, choice)
         if (found := np.vdot(weights.take(tried, 0).take(tried, 1), lengths)) < cost + allowance:
             order, cost = tried, found
-    return order
-
-
-def weighted_cost(weights: np.ndarray, order: np.ndarray) -> float:
-    """Σ w_ij d_ij, where the distance d weighs each orbital by the sum of its couplings.
-
-    One that is hardly correlated then costs nothing to pass, as in DMRG, and can sit by its
-    partners; the BEA pushes it to the chain's end.
-    """
-    totals, places = weights.sum(1)[order], np.empty(len(order))
-    places[order] = np.cumsum(totals) - totals / 2
-    return float(np.vdot(weights, abs(places[:, None] - places)))
-
-
-def weighted_order(weights: np.ndarray, check_deadline: Callable[[], None]) -> np.ndarray:
-    """Moves one orbital at a time to lower `weighted_cost`."""
-    count, cost = len(weights), partial(weighted_cost, weights)
-    order = np.arange(count)
-    for orbital in np.tile(np.argsort(weights.sum(1)), INSERTION_PASSES):
-        check_deadline()
-        rest = order[order != orbital]
-        order = min(order, *(np.insert(rest, i, orbital) for i in range(count)), key=cost)
     return order

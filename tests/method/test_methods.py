@@ -13,7 +13,7 @@ from pyscf_gradbea import fcidump, lattice
 from pyscf_gradbea.errors import OutOfTime
 from pyscf_gradbea.method import gates, recipes
 from pyscf_gradbea.method.stages import baselines
-from pyscf_gradbea.method.stages.reordering import REORDERINGS, reordered
+from pyscf_gradbea.method.stages.reordering import reordered
 
 
 @pytest.mark.parametrize("start", ["given", "auto"])
@@ -69,7 +69,7 @@ def test_work_outside_block2_heeds_the_deadline(h8_run):
             for move in (baselines.swap_layers, gates.disentangle_bonds)
         ]
         works += [partial(gates.sort_modes, problem, u, mps, np.r_[0:8:2, 1:8:2])]
-        works += [partial(reordered, problem, state.best, [(x, 1)], rng) for x in REORDERINGS]
+        works += [partial(reordered, problem, state.best, 1, rng)]
         works += [
             partial(recipes.CHOSEN_START[name].orbitals, problem, state)
             for name in ("localized orbitals", "split-localized orbitals", "compact order")

@@ -14,7 +14,7 @@ from pyscf_gradbea.checkpoint.layout import from_arrays, to_arrays
 from pyscf_gradbea.method.loop import optimize
 from pyscf_gradbea.method.recipes import recipe_for
 from pyscf_gradbea.method.records import RunState
-from pyscf_gradbea.method.stages.reordering import REORDERINGS
+from pyscf_gradbea.method.stages.energy import EnergyStage
 
 
 def path_of(run):
@@ -33,13 +33,13 @@ def path_of(run):
     ],
     ids=["default", "unrestricted", "padded", "paper", "swap", "fiedler"],
 )
-def test_every_step_follows_from_the_checkpoint_before_it(
-    model, options, h8_hamiltonian, monkeypatch
-):
-    monkeypatch.setitem(REORDERINGS, "compact", REORDERINGS["compact"]._replace(least_saving=-1.0))
+def test_every_step_follows_from_the_checkpoint_before_it(model, options, h8_hamiltonian):
     options = {"bond_dim": 6, "conv_tol": 0, "verbose": 0} | options
     opt, states = Optimizer(h8_hamiltonian if model == "h8" else model, **options), []
     settings = opt._settings()
+    recipe = recipe_for(settings)
+    if settings.refine:
+        recipe["energy stage"] = EnergyStage(least_saving=-1.0)  # so that an ordering is tried
 
     def stop(state):
         raise StopIteration(state)
@@ -49,12 +49,12 @@ def test_every_step_follows_from_the_checkpoint_before_it(
         return arrays | {"history/seconds": np.zeros(len(state.history))}
 
     with opt._running(settings) as problem:
-        optimize(problem, recipe_for(settings), RunState(), states.append)
+        optimize(problem, recipe, RunState(), states.append)
     with opt._running(settings) as problem:
         for before, after in reversed(list(zip(states[1:], states[2:]))):
             arrays = {name: np.array(x, order="C") for name, x in contents(before).items()}
             with pytest.raises(StopIteration) as stopped:
-                optimize(problem, recipe_for(settings), from_arrays(arrays).state, stop)
+                optimize(problem, recipe, from_arrays(arrays).state, stop)
             np.testing.assert_equal(stopped.value.value.current.energy, after.current.energy)
             np.testing.assert_equal(path_of(stopped.value.value), path_of(after))
     assert len(states[-1].history) == options["max_cycle"] + 1

@@ -15,7 +15,7 @@ from pyscf_gradbea.mps.determinant import determinant_loss, determinant_state
 from pyscf_gradbea.mps.state import Sector
 from pyscf_gradbea.orbitals.bases import Bases
 from pyscf_gradbea.orbitals.mean_field import lowest_mean_field
-from pyscf_gradbea.orbitals.ordering import compact_order, weighted_order
+from pyscf_gradbea.orbitals.ordering import compact_order
 from pyscf_gradbea.orbitals.pairing import pairing
 
 
@@ -134,16 +134,6 @@ def test_an_order_that_is_already_compact_is_not_tried_again():
     )
     assert bases.compacted(np.eye(10)[None]) is None
     assert bases.compacted(np.eye(10)[None, :, np.r_[0:10:2, 1:10:2]]) is not None
-
-
-def test_a_weak_orbital_moves_next_to_its_partner():
-    couplings = np.eye(8, k=1)
-    couplings[0, 1], couplings[0, 5] = 0, 0.05
-    couplings += couplings.T
-    order = list(weighted_order(couplings, no_deadline))
-    assert abs(order.index(0) - order.index(5)) == 1
-    assert [orbital for orbital in order if orbital] == list(range(1, 8))
-    assert list(weighted_order(couplings[np.ix_(order, order)], no_deadline)) == list(range(8))
 
 
 @pytest.mark.parametrize("bond_dim", [1, 5, 20])

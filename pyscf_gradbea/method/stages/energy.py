@@ -15,7 +15,7 @@ from ..energy_gradient import checked_gradient
 from ..problem import Problem
 from ..records import Ensemble, RunState
 from ..tolerances import converged, energy_scale
-from .reordering import REORDERINGS, reordered
+from .reordering import reordered
 
 FIRST_ANGLE = 0.03
 # One-site sweeps keep each quantum number's share of D, so every few steps have a two-site sweep.
@@ -88,16 +88,13 @@ def _advance(problem: Problem, state: RunState, search: Search) -> tuple[RunStat
 
 class TrialOrdering(NamedTuple):
     search: Search
-    kind: str
     saving: float
     energies: tuple[float, ...]
 
 
 class EnergyMemory(NamedTuple):
-    """`savings` holds what each kind of ordering must promise."""
-
     search: Search
-    savings: dict[str, float]
+    least_saving: float  # that the next ordering must promise
     steps: int = 0  # since the last trial ordering
     trial: TrialOrdering | None = None
 
@@ -106,7 +103,8 @@ class EnergyMemory(NamedTuple):
 class EnergyStage:
     """Steps, and now and then a trial ordering, which gets a few steps to beat the old one."""
 
-    reorderings: tuple[str, ...] = tuple(REORDERINGS)
+    reorder: bool = True
+    least_saving: float = 0.1
     interval: int = 7
     trial_steps: int = 3
     max_trial_steps: int = 8  # while it is behind, but on course to catch up
@@ -119,16 +117,15 @@ class EnergyStage:
         problem.engine.start_second_worker()
         if (memory := state.memory) is None:
             state, search = _begin(problem, state, state.best.u, state.best.mps, two_site=False)
-            savings = {kind: REORDERINGS[kind].least_saving for kind in self.reorderings}
-            return state._replace(memory=EnergyMemory(search, savings))
+            return state._replace(memory=EnergyMemory(search, self.least_saving))
         if memory.trial:
             return self._try_further(problem, state, memory, memory.trial)
-        if memory.steps == self.interval and self.reorderings:
+        if memory.steps == self.interval and self.reorder:
             memory, rng = memory._replace(steps=0), problem.rng(state.stage, state.steps)
-            demands = ((kind, memory.savings[kind]) for kind in self.reorderings)
-            if found := reordered(problem, memory.search.held, demands, rng):
-                state, search = _begin(problem, state, *found[2:], two_site=True)
-                trial = TrialOrdering(search, *found[:2], (search.held.energy,))
+            if found := reordered(problem, memory.search.held, memory.least_saving, rng):
+                saving, u, mps = found
+                state, search = _begin(problem, state, u, mps, two_site=True)
+                trial = TrialOrdering(search, saving, (search.held.energy,))
                 return state._replace(memory=memory._replace(trial=trial))
         state, search = _advance(problem, state, memory.search)
         return state._replace(memory=memory._replace(search=search, steps=memory.steps + 1))
@@ -145,9 +142,9 @@ class EnergyStage:
         ):
             trial = trial._replace(search=search, energies=energies)
             return state._replace(memory=memory._replace(trial=trial))
-        problem.log.info("trial ordering, %s: %+.2e in the energy", trial.kind, behind)
+        problem.log.info("trial ordering: %+.2e in the energy", behind)
         if behind < 0:
-            return state._replace(memory=EnergyMemory(search, memory.savings))
-        # The next of its kind must promise more, or it would be the same one again.
-        savings = memory.savings | {trial.kind: memory.savings[trial.kind] + trial.saving}
-        return state._replace(memory=EnergyMemory(memory.search, savings))
+            return state._replace(memory=EnergyMemory(search, memory.least_saving))
+        # The next must promise more, or it would be the same one again.
+        least_saving = memory.least_saving + trial.saving
+        return state._replace(memory=EnergyMemory(memory.search, least_saving))
