@@ -1,7 +1,8 @@
 """Chooses the BLAS for block2, and puts it in place before block2 is imported.
 
-block2's wheel calls MKL, which runs a slow generic path on AMD processors. `small_blas.c` is
-compiled on first use and takes those calls over. Where that fails, block2 keeps its own BLAS.
+block2's wheel calls MKL, which is slow on tiny matrices, most of all on AMD processors.
+`small_blas.c` is compiled on first use and takes those calls over. Where that fails, block2 keeps
+its own BLAS.
 """
 
 import ctypes
@@ -39,11 +40,12 @@ def supported_choices() -> list[str]:
 
 
 def chosen_blas() -> str:
-    """GRADBEA_BLAS, or else the best for this processor. MKL is at home on Intel's."""
+    """GRADBEA_BLAS, or else the best for this processor."""
     pinned = os.environ.get("GRADBEA_BLAS") or "auto"
     if pinned != "auto":
         return pinned
-    return supported_choices()[0] if "AuthenticAMD" in _processor_words() else "block2"
+    best = supported_choices()[0]
+    return best if COMPILER_FLAGS[best] else "block2"
 
 
 def _scipy_routine(name: str) -> ctypes.c_void_p:
