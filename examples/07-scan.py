@@ -7,7 +7,7 @@ from pyscf_gradbea import GradBEAOrbitalOptimizer
 previous = None
 for distance in (1.2, 1.4, 1.6):
     mol = gto.M(atom=f"N 0 0 0; N 0 0 {distance}", basis="6-31g", verbose=0)
-    opt = GradBEAOrbitalOptimizer(mcscf.CASCI(scf.RHF(mol).run(), 6, 6), bond_dim=8, max_cycle=3)
+    opt = GradBEAOrbitalOptimizer(mcscf.CASCI(scf.RHF(mol).run(), 6, 6), bond_dim=8)
     if previous:
         opt.follow(previous)
     previous = opt.run()

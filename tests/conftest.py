@@ -13,6 +13,22 @@ from pyscf_gradbea import GradBEAOrbitalOptimizer, fcidump
 # A shell starts background jobs with Ctrl-C ignored, and the tests that send one would hang.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+# Files and tests of `pytest -m fast`: all of the numerics, and one run through each interface.
+FAST = {
+    *("test_gradient", "test_states", "test_hamiltonian", "test_extrapolation", "test_throttle"),
+    *("test_damaged_files_are_read_or_refused", "test_matrix_products_against_numpy"),
+    *("test_restore_and_go_on", "test_results_describe_the_best_state", "test_ucasci"),
+    *("test_auto_start_escapes_canonical_orbitals", "test_standard_input_and_output"),
+    "test_the_manual_has_every_option_and_no_dead_link",
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {item.path.stem, item.originalname} & FAST:
+            item.add_marker("fast")
+
 
 @pytest.fixture(scope="session")
 def h8():

@@ -6,7 +6,9 @@ import shlex
 import shutil
 import subprocess
 import sys
+from math import comb
 
+import numpy as np
 import pytest
 from pyscf import fci
 from systems import ROOT, in_process, shared
@@ -28,10 +30,11 @@ def folder(tmp_path, monkeypatch):
 
 
 def lowest(names, name="opt"):
-    """The exact energy of an optimizer's Hamiltonian, over all spins."""
+    """The exact energy of an optimizer's Hamiltonian. A random guess keeps to no symmetry."""
     model = names[name]._hamiltonian
-    solver = fci.direct_spin1.FCI().set(nroots=2)
-    return solver.kernel(model.h1, model.eri, model.norb, model.nelec, ecore=model.ecore)[0][0]
+    guess = np.random.default_rng(0).normal(size=[comb(model.norb, x) for x in model.nelec])
+    problem = model.h1, model.eri, model.norb, model.nelec
+    return fci.direct_spin1.kernel(*problem, ci0=guess, ecore=model.ecore, max_cycle=300)[0]
 
 
 # What each example arrives at, what is right, and by how much its small D may lie above that.
@@ -43,7 +46,7 @@ OUTCOMES = {
     "04": lambda names: (names["opt"].e_tot, lowest(names), 0.5),
     "05": lambda names: (names["opt"].e_tot, lowest(names), 0.2),
     "06": lambda names: (names["results"][-1].energy, lowest(names), 1e-3),
-    "07": lambda names: (names["opt"].e_tot, lowest(names), 0.02),
+    "07": lambda names: (names["opt"].e_tot, lowest(names), 0.005),
 }
 
 
