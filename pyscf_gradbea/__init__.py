@@ -15,10 +15,12 @@ if TYPE_CHECKING:
     from .hamiltonian.hamiltonian import Hamiltonian
     from .optimizer import GradBEAOrbitalOptimizer
     from .solver import GradBEASolver
+    from .state import DMRGState
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "DMRGState",
     "GradBEAOrbitalOptimizer",
     "GradBEASolver",
     "Hamiltonian",
@@ -34,6 +36,7 @@ if find_spec("matplotlib"):  # or `import *` would fail without the extra [plot]
 # Loaded on first use, so that the worker process starts without importing PySCF.
 _MODULES = {"fcidump": ".hamiltonian.fcidump", "lattice": ".hamiltonian.lattice", "plot": ".plot"}
 _MEMBERS = {
+    "DMRGState": ".state",
     "GradBEAOrbitalOptimizer": ".optimizer",
     "GradBEASolver": ".solver",
     "Hamiltonian": ".hamiltonian.hamiltonian",

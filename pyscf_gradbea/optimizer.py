@@ -1,7 +1,6 @@
 """The PySCF-style object that optimizes orbitals."""
 
 import os
-import re
 import sys
 import time
 import warnings
@@ -16,7 +15,6 @@ from pyscf import lib
 
 from . import checkpoint
 from .backend.messages import Swept
-from .backend.padding import MIN_SITES
 from .backend.resources import check_fit
 from .dmrg.extrapolation import DMRGResult
 from .errors import InputError, Unsupported
@@ -38,6 +36,7 @@ from .options import Configurable
 from .point_group import check_irrep
 from .report import CYCLE_HEADER, POINT_GROUP_NOTE, cycle_line, describe_engine
 from .settings import Settings, natural_symmetry
+from .state import DMRGState
 
 # A change to one of these after a run asks for another calculation; else `kernel` goes on.
 _DEFINING = "symmetry", "unrestricted", "method", "start", "renyi", "seed"
@@ -66,6 +65,7 @@ class GradBEAOrbitalOptimizer(Configurable):
         self._restored: dict[str, Any] = {}
         self._taken_from: str | None = None  # the origin of a state that has not been run here yet
         self._state, self._dmrg_results = RunState(), list[DMRGResult]()
+        self._public: DMRGState | None = None  # kept for the density matrices that it caches
         self._seconds: dict[str, float] = {}
         self._source: Source | None = None
         if isinstance(source, Hamiltonian):
@@ -137,6 +137,19 @@ class GradBEAOrbitalOptimizer(Configurable):
     def e_tot(self) -> float | None:
         """The expectation value of the state that is held, core energy included."""
         return self._best().energy if self._state.progress else None
+
+    @property
+    def state(self) -> DMRGState | None:
+        """The state of `e_tot`."""
+        if self._state.progress is None:
+            return None
+        if self._public is None or self._public._held is not self._best():
+            record = min(self.history, key=lambda cycle: abs(cycle.energy - self._best().energy))
+            self._public = self._public_state(self._best(), record.discarded_weight)
+        return self._public
+
+    def _public_state(self, held: Ensemble, discarded_weight: float) -> DMRGState:
+        return DMRGState(self._hamiltonian, held, discarded_weight, self._settings().threads)
 
     @property
     def e_start(self) -> float | None:
@@ -299,8 +312,14 @@ class GradBEAOrbitalOptimizer(Configurable):
         self._dmrg_results = []
         with self._running(replace(settings, bond_dim=max(sizes))) as problem:
             describe_engine(problem.engine, problem.log, "info")
-            for result in dmrg_ladder(problem, best, sizes):
-                self._dmrg_results.append(result)
+            for size, (mps, energy, two_site, weight) in zip(
+                sizes, dmrg_ladder(problem, best, sizes)
+            ):
+                assert two_site is not None and weight is not None
+                state = self._public_state(Ensemble.of(best.u, mps, energy), weight)
+                self._dmrg_results.append(
+                    result := DMRGResult(size, energy, two_site, weight, state)
+                )
                 line = "D = %5d  E = %.10f  discarded %.2e"
                 problem.log.note(line, result.bond_dim, result.energy, result.discarded_weight)
         return self.dmrg_results
@@ -314,16 +333,7 @@ class GradBEAOrbitalOptimizer(Configurable):
 
     def save_mps(self, folder: PathLike, tag: str = "KET") -> None:
         """Writes the state, so that `DMRGDriver(scratch=folder).load_mps(tag)` reads it."""
-        state = self._best().mps
-        if state.sector.norb < MIN_SITES:
-            raise InputError(
-                f"block2 needs at least four orbitals, and there are {state.sector.norb}"
-            )
-        if not isinstance(tag, str) or not re.fullmatch(r"[\w@.+-]+", tag):
-            raise InputError(f"tag must be a plain name such as 'KET', got {tag!r}")
-        os.makedirs(folder, exist_ok=True)
-        with self._running(replace(self._held_settings(), ranks=1)) as problem:
-            problem.engine.save(state, os.path.abspath(folder), tag)
+        self._public_state(self._best(), 0.0).save_mps(folder, tag)
 
     def _settings(self) -> Settings:
         return Settings(**self._restored | self._given).resolved(self._symmetry, self._verbose)

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import expm_multiply
 _INDEX = {(0, 0): 0, (1, -1): 1, (1, 1): 2, (2, 0): 3}
 
 
-def _add_half(twos, m, sigma, total):
+def add_half(twos, m, sigma, total):
     """The textbook coefficient for adding a spin 1/2 of projection sigma; all are doubled."""
     if total > twos:
         return np.sqrt((twos + sigma * (m + sigma) + 1) / (2 * twos + 2))
@@ -32,7 +32,7 @@ def dense_state(state):
                     new_m = m + sigma * su2
                     if abs(new_m) > right[1] and su2:
                         continue
-                    factor = _add_half(left[1], m, sigma, right[1]) if su2 and sigma else 1
+                    factor = add_half(left[1], m, sigma, right[1]) if su2 and sigma else 1
                     index = local[0] if size == 2 else _INDEX[local[0], sigma]
                     shape = len(amplitudes), size, block.shape[1]
                     grown.setdefault((right, new_m), np.zeros(shape))[:, index] += (

@@ -1,8 +1,8 @@
 """Extrapolation of DMRG energies to zero discarded weight."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import InitVar, dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,10 @@ class DMRGResult:
     energy: float
     sweep_energy: float
     discarded_weight: float
+    state: InitVar[Any] = None  # no field, so that `asdict` gives plain numbers
+
+    def __post_init__(self, state: Any) -> None:
+        object.__setattr__(self, "state", state)
 
 
 class Extrapolation(NamedTuple):

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..mps.products import DensityTerms
 from .checks import check_electrons, check_eri, check_h1, check_rotation, real_array
-from .interaction import Blocks, Interaction
+from .interaction import Blocks, DenseInteraction, Interaction, ProductInteraction
 
 ORDINARY_SCALES = 0.5, 1024.0  # those of molecules in hartree, and of lattices in units of t
 
@@ -80,6 +81,24 @@ def h1_by_spin(hamiltonian: Hamiltonian) -> np.ndarray:
 def interaction_of(hamiltonian: Hamiltonian) -> Interaction:
     """The internal form, which is kept off the public class."""
     return hamiltonian._interaction
+
+
+def to_plain(hamiltonian: Hamiltonian) -> dict[str, Any]:
+    """As built-in types and arrays, for a stored format."""
+    form = hamiltonian._interaction
+    plain = {"h1": hamiltonian._h1, "nelec": hamiltonian.nelec, "ecore": hamiltonian.ecore}
+    if isinstance(form, ProductInteraction):
+        return plain | {"terms": tuple(form.terms)}
+    return plain | {"blocks": form.blocks}
+
+
+def from_plain(plain: dict[str, Any]) -> Hamiltonian:
+    form = (
+        ProductInteraction(DensityTerms(*plain["terms"]))
+        if "terms" in plain
+        else DenseInteraction(plain["h1"].shape[-1], plain["blocks"])
+    )
+    return Hamiltonian(plain["h1"], form, plain["nelec"], plain["ecore"])
 
 
 def scaled(hamiltonian: Hamiltonian, factor: float) -> Hamiltonian:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ..dmrg.extrapolation import DMRGResult
+from ..backend.messages import Swept
 from ..dmrg.schedules import davidson_threshold, relaxing_sweeps, truncation_error
 from .energy_gradient import check_energy
 from .problem import Problem
@@ -14,7 +14,7 @@ PRECISION = 0.05  # of the truncation error, so that an extrapolation sees conve
 
 def dmrg_ladder(
     problem: Problem, held: Ensemble, bond_dims: list[int], negligible: float = 0.0
-) -> Iterator[DMRGResult]:
+) -> Iterator[Swept]:
     """Sweeps at each D in turn. A round that gains less than `negligible` ends them early."""
     problem.home, unit = held.u, problem.unit
     for rung, bond_dim in enumerate(bond_dims):
@@ -27,5 +27,4 @@ def dmrg_ladder(
         if relaxed.energy < held.energy or held.mps.bond_dim > bond_dim:
             held = Ensemble.of(held.u, relaxed.state, relaxed.energy)
         check_energy(at_d, held)
-        assert swept.sweep_energy is not None and swept.discarded_weight is not None
-        yield DMRGResult(bond_dim, held.energy, swept.sweep_energy, swept.discarded_weight)
+        yield swept._replace(state=held.mps, energy=held.energy)

@@ -1,4 +1,4 @@
-"""One- and two-orbital quantities: spin densities and the mutual information."""
+"""One- and two-orbital quantities: spin densities, entropies and the mutual information."""
 
 from concurrent.futures import ThreadPoolExecutor
 from itertools import product
@@ -8,9 +8,9 @@ from scipy.special import entr
 
 from .gradient import one_particle_density
 from .projection import to_sz
-from .schmidt import SchmidtForm, schmidt_form
+from .schmidt import SchmidtForm, schmidt_form, weighted
 from .spin import SiteOperator, identity
-from .state import LOCAL_STATES, MPS
+from .state import LOCAL_STATES, MPS, multiplicity
 from .transfer import Environment, stack, trace, transfer, weight_environment
 
 THREADED_BOND_DIM = 750  # in `sz`; with smaller blocks, threads mostly wait for Python's lock
@@ -23,6 +23,18 @@ def spin_densities(state: MPS) -> np.ndarray:
         return np.repeat(one_particle_density(schmidt_form(state)) / 2, 2, axis=0)
     density = one_particle_density(schmidt_form(to_sz(state)))
     return density if len(density) == 2 else np.array([density[0], 0 * density[0]])
+
+
+def orbital_entropies(state: MPS) -> np.ndarray:
+    """Von Neumann's. In a singlet, an orbital's two spin states share their weight equally."""
+    form = schmidt_form(to_sz(state) if state.sector.twos else state)
+    states = LOCAL_STATES[form.state.symmetry]
+    weights = np.zeros((state.sector.norb, len(states)))
+    for row, site, spectrum in zip(weights, form.state.sites, form.spectra):
+        for key, block in weighted(site, spectrum, 0).items():
+            row[states.index(key[1])] += np.vdot(block, block)
+    counts = np.array([multiplicity(form.state.symmetry, local) for local in states])
+    return entr(weights / counts) @ counts
 
 
 def two_point(form: SchmidtForm, first: SiteOperator, seconds: list[SiteOperator]) -> np.ndarray:

@@ -44,11 +44,15 @@ def _spins(key: Key) -> tuple[int, int, int]:
 
 
 def _present_links(
-    symmetry: str, site: Site, pairs: Iterable[Pair], ranks: tuple[int, int], operator: SiteOperator
+    symmetry: str,
+    sites: tuple[Site, Site],
+    pairs: Iterable[Pair],
+    ranks: tuple[int, int],
+    operator: SiteOperator,
 ) -> Iterator[tuple[Key, Key, float]]:
     for pair in pairs:
         for link in links(symmetry, pair, ranks, operator):
-            if link[0] in site and link[1] in site:
+            if link[0] in sites[0] and link[1] in sites[1]:
                 yield link
 
 
@@ -72,11 +76,13 @@ def transfer(
     operator: SiteOperator,
     ranks: tuple[int, int],
     scale: float = 1.0,
+    ket_site: Site | None = None,
 ) -> Environment:
     """The environment of (scale × block operator × site operator), to the right of `site`."""
     moved: Environment = {}
-    for bra, ket, factor in _present_links(symmetry, site, env, ranks, operator):
-        block = _sandwich(scale * factor * site[bra].T, env[bra[0], ket[0]], site[ket])
+    other = site if ket_site is None else ket_site
+    for bra, ket, factor in _present_links(symmetry, (site, other), env, ranks, operator):
+        block = _sandwich(scale * factor * site[bra].T, env[bra[0], ket[0]], other[ket])
         accumulate(moved, (bra[2], ket[2]), block)
     return moved
 
@@ -92,7 +98,7 @@ def transfer_back(
 ) -> Environment:
     """The adjoint of `transfer`, applied to `right`, on the blocks that `pairs` names."""
     moved: Environment = {}
-    for bra, ket, factor in _present_links(symmetry, site, pairs, ranks, operator):
+    for bra, ket, factor in _present_links(symmetry, (site, site), pairs, ranks, operator):
         if (bra[2], ket[2]) in right:
             block = _sandwich(scale * factor * site[bra], right[bra[2], ket[2]], site[ket].T)
             accumulate(moved, (bra[0], ket[0]), block)

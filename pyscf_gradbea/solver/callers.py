@@ -10,15 +10,12 @@ from typing import Any
 from pyscf.mcscf.addons import StateAverageMCSCFSolver
 
 from ..errors import Unsupported
+from ..state import NO_VECTOR
 
 ONE_STATE = (
     "GradBEASolver finds one state: no several roots, no state averaging. For states of different "
     "spin, give state_average_mix_ a solver for each. Otherwise get orbitals from "
     "GradBEAOrbitalOptimizer, and run block2 on its to_fcidump file"
-)
-NO_VECTOR = (
-    "holds an MPS and no CI vector, which mc.newton(), MC-PDFT and state-averaged gradients, and "
-    "couplings need. For a small active space use PySCF's FCI solver in mc.mo_coeff"
 )
 _LACKING = {
     name: reason
@@ -28,7 +25,7 @@ _LACKING = {
         "trans_rdm1 trans_rdm1s trans_rdm12 trans_rdm12s states_trans_rdm12 e_states weights "
         "states_make_rdm1 states_make_rdm1s states_make_rdm12": "finds one state",
         "make_rdm123 make_rdm123s make_rdm1234 make_rdm1234s": "stops at two particles",
-        "large_ci": "lists no determinants; pass mc.ci to fci.addons.large_ci, if it is small",
+        "large_ci": "lists them in its own orbitals, with mc.ci.large_ci(tol)",
         "guess_wfnsym": "ignores the point group",
     }.items()
     for name in names.split()

@@ -16,14 +16,14 @@ from ..hamiltonian.checks import check_electrons
 from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin
 from ..method.energy_gradient import check_energy
 from ..method.problem import Problem, caller_threads, start_engine
-from ..mps.spin_square import spin_square
 from ..options import Configurable
 from ..point_group import check_irrep
 from ..report import describe_engine
 from ..settings import SOLVER_MAX_CYCLE, Settings
+from ..state import NO_VECTOR, DMRGState
 from . import callers
+from .tracked import Tracked
 from .tracking import MAX_DRIFT, Tracker
-from .wavefunction import Wavefunction
 
 # Not among a solver's attributes, which PySCF copies freely: each copy gets a worker of its own.
 _ENGINES: "WeakKeyDictionary[GradBEASolver, tuple[Engine, Settings]]" = WeakKeyDictionary()
@@ -71,7 +71,7 @@ class GradBEASolver(Configurable):
         self._symmetry, self._wfnsym = "su2", None
         # PySCF's guess from the mean field, and the electrons that it was first used for.
         self._guessed_irrep: tuple[int, tuple[int, int] | None] | None = None
-        self._held: Wavefunction | None = None
+        self._held: DMRGState | None = None
         self._held_under: Settings | None = None
         self._take_options(options)
 
@@ -110,7 +110,7 @@ class GradBEASolver(Configurable):
         ci0: Any = None,
         ecore: float = 0,
         **kwargs: Any,
-    ) -> tuple[float, Wavefunction]:
+    ) -> tuple[float, DMRGState]:
         """Returns the energy, `ecore` included, and the state."""
         return self._solve(self._prepare(h1, eri, norb, nelec, ecore, kwargs), ci0, False)
 
@@ -123,7 +123,7 @@ class GradBEASolver(Configurable):
         ci0: Any = None,
         ecore: float = 0,
         **kwargs: Any,
-    ) -> tuple[float, Wavefunction]:
+    ) -> tuple[float, DMRGState]:
         """Two sweeps from the last state, for CASSCF's micro iterations."""
         return self._solve(self._prepare(h1, eri, norb, nelec, ecore, kwargs), ci0, True)
 
@@ -131,21 +131,18 @@ class GradBEASolver(Configurable):
         self, ci: Any, norb: int, nelec: Any, link_index: Any = None, **_: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """The alpha and beta density matrices."""
-        alpha, beta = self._checked(ci, norb).spin_densities()
-        return alpha, beta
+        return self._checked(ci, norb).make_rdm1s()
 
     def make_rdm1(
         self, ci: Any, norb: int, nelec: Any, link_index: Any = None, **_: Any
     ) -> np.ndarray:
-        return self._checked(ci, norb).spin_densities().sum(0)
+        return self._checked(ci, norb).make_rdm1()
 
     def make_rdm12(
         self, ci: Any, norb: int, nelec: Any, link_index: Any = None, reorder: bool = True, **_: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """Summed over spins, with dm2[p,q,r,s] = <p† r† s q> as in PySCF."""
-        blocks = self._checked(ci, norb).pair_densities(self._settings().threads)
-        dm2 = np.sum(blocks + [mixed.transpose(2, 3, 0, 1) for mixed in blocks[1:2]], axis=0)
-        dm1 = ci.spin_densities().sum(0)
+        dm1, dm2 = self._checked(ci, norb).make_rdm12()
         return dm1, dm2 if reorder else _not_normal_ordered(dm1, dm2)
 
     def make_rdm2(self, ci: Any, *arguments: Any, **options: Any) -> np.ndarray:
@@ -155,24 +152,22 @@ class GradBEASolver(Configurable):
         self, ci: Any, norb: int, nelec: Any, link_index: Any = None, reorder: bool = True, **_: Any
     ) -> tuple[Any, Any]:
         """(alpha, beta) and (aa, ab, bb)."""
-        aa, ab, bb = self._checked(ci, norb).pair_densities(self._settings().threads, by_spin=True)
-        alpha, beta = ci.spin_densities()
+        aa, ab, bb = self._checked(ci, norb)._pair_densities(by_spin=True)
+        alpha, beta = ci.make_rdm1s()
         if not reorder:
             aa, bb = _not_normal_ordered(alpha, aa), _not_normal_ordered(beta, bb)
         return (alpha, beta), (aa, ab, bb)
 
     def spin_square(self, ci: Any, norb: int, nelec: Any, **_: Any) -> tuple[float, float]:
         """<S²> and the multiplicity."""
-        held = self._checked(ci, norb).held
-        value = spin_square(held.u, held.mps)
-        return value, float(np.sqrt(4 * value + 1))
+        return self._checked(ci, norb).spin_square()
 
     def states_transform_ci_for_orbital_rotation(
         self, ci: Any, norb: int, nelec: Any, u: Any
-    ) -> Wavefunction:
+    ) -> DMRGState:
         """`natorb` calls this name for a `ci` that is no array; given the usual one, it would
         solve again and keep the old energy."""
-        return self._checked(ci, norb).in_orbitals(np.asarray(u))
+        return self._checked(ci, norb)._in_orbitals(np.asarray(u))
 
     def nevpt_intermediate(self, *_: Any) -> NoReturn:
         raise Unsupported(
@@ -239,20 +234,20 @@ class GradBEASolver(Configurable):
         engine.deadline = None
         return engine
 
-    def _nearest(self, problem: Problem, marks: np.ndarray, ci0: Any) -> Wavefunction | None:
+    def _nearest(self, problem: Problem, marks: np.ndarray, ci0: Any) -> Tracked | None:
         """The known state that best fits this Hamiltonian."""
         spins = 1 + problem.settings.unrestricted
         known = [
-            ci
-            for ci in (self._held, ci0)
-            if isinstance(ci, Wavefunction)
-            and (ci.held.mps.sector, len(ci.held.u)) == (problem.sector, spins)
-            and ci.held.mps.bond_dim <= problem.bond_dim
-            and ci.drift(marks) < MAX_DRIFT
+            Tracked.of(ci)
+            for ci in ([self._held] if ci0 is self._held else [self._held, ci0])
+            if isinstance(ci, DMRGState)
+            and (ci._sector, len(ci._held.u)) == (problem.sector, spins)
+            and ci.bond_dim <= problem.bond_dim
         ]
-        return min(known, key=lambda ci: ci.drift(marks), default=None)
+        near = [ci for ci in known if ci.drift(marks) < MAX_DRIFT]
+        return min(near, key=lambda ci: ci.drift(marks), default=None)
 
-    def _solve(self, hamiltonian: Hamiltonian, ci0: Any, rough: bool) -> tuple[float, Wavefunction]:
+    def _solve(self, hamiltonian: Hamiltonian, ci0: Any, rough: bool) -> tuple[float, DMRGState]:
         settings, log, began = self._settings(), self._log(), time.monotonic()
         problem = Problem(hamiltonian, settings, self._live_engine(hamiltonian, settings), log)
 
@@ -267,26 +262,27 @@ class GradBEASolver(Configurable):
             if (ci := self._nearest(problem, tracker.marks, ci0)) is None:
                 ci = tracker.search(settings.bond_dim)
             elif rough:
-                self._held = ci = tracker.carried_over(ci)
-                return np.float64(ci.held.energy), ci
+                self._held = tracker.carried_over(ci).as_state(hamiltonian, settings.threads)
+                return np.float64(self._held.energy), self._held
             else:
                 last = self._held_under
                 new_options = last is None or _differ(settings, last, _OF_THE_SEARCH)
                 # CASSCF passes False in place of the state while its orbitals take large steps.
                 ci = tracker.follow(ci, provisional=ci0 is False, new_options=new_options)
             dense = not problem.engine.resources.product_mpo
-            check_energy(problem, ci.held, ci.own_pair_density(settings.threads) if dense else None)
+            state = ci.as_state(hamiltonian, settings.threads)
+            check_energy(problem, ci.held, state._own_pair_density() if dense else None)
             if ci0 is not False:
                 self._check_irrep(hamiltonian, ci)
-        self._held, self._held_under, self.converged = ci, settings, bool(ci.converged)
+        self._held, self._held_under, self.converged = state, settings, bool(ci.converged)
         (log.info if ci.converged else log.note)(
             "GradBEASolver: E = %.12f at D = %d (%s), discarded weight %.2e, %s",
             *(ci.held.energy, settings.bond_dim, settings.symmetry, ci.discarded_weight),
             "converged" if ci.converged else "not converged",
         )
-        return np.float64(ci.held.energy), ci
+        return np.float64(state.energy), state
 
-    def _check_irrep(self, hamiltonian: Hamiltonian, ci: Wavefunction) -> None:
+    def _check_irrep(self, hamiltonian: Hamiltonian, ci: Tracked) -> None:
         if self._guessed_irrep is None or not getattr(self.mol, "symmetry", False):
             return
         irrep, nelec = self._guessed_irrep
@@ -295,10 +291,10 @@ class GradBEASolver(Configurable):
             check_irrep(self.mol, self.orbsym, irrep, h1_by_spin(hamiltonian), ci.held)
 
     @staticmethod
-    def _checked(ci: Any, norb: int) -> Wavefunction:
+    def _checked(ci: Any, norb: int) -> DMRGState:
         if isinstance(ci, (np.ndarray, list)):
-            raise Unsupported(f"an array was given as the state: GradBEASolver {callers.NO_VECTOR}")
-        if not isinstance(ci, Wavefunction) or ci.held.mps.sector.norb != norb:
+            raise Unsupported(f"an array was given as the state: GradBEASolver {NO_VECTOR}")
+        if not isinstance(ci, DMRGState) or ci._sector.norb != norb:
             raise InputError(
                 f"expected the state of {norb} orbitals that kernel returned, got {ci!r:.80}"
             )

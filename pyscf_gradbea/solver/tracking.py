@@ -18,7 +18,7 @@ from ..method.stages.start import TRIAL_BOND_DIM, AcceptStart, Trial, unbiased
 from ..method.tolerances import settled_error
 from ..mps.state import truncates
 from ..report import cycle_line
-from .wavefunction import Wavefunction, landmarks
+from .tracked import Tracked, landmarks
 
 # Drifts past which there is two-site DMRG; DMRG from the mean field too; a search from scratch,
 # for which they add up; and no use for the last state.
@@ -48,14 +48,10 @@ class Tracker:
         problem.home = None
         return problem
 
-    def _energies(self, held: Ensemble) -> np.ndarray:
-        return held.energy - np.array([0, self.ecore])
+    def _energies(self, held: Ensemble) -> tuple[float, float]:
+        return held.energy, held.energy - self.ecore
 
-    def _with(self, ci: Wavefunction, held: Ensemble, converged: bool) -> Wavefunction:
-        marks = held.u.swapaxes(1, 2) @ self.marks @ held.u
-        return replace(ci, held=held, marks=marks, converged=converged, cache={})
-
-    def relax(self, ci: Wavefunction, rounds: int = MAX_ROUNDS) -> Wavefunction:
+    def relax(self, ci: Tracked, rounds: int = MAX_ROUNDS) -> Tracked:
         """One-site sweeps keep the quantum numbers, so the energy is smooth in the Hamiltonian."""
         problem, held = self._warm(), ci.held
         sweeps = relaxing_sweeps(problem.bond_dim, THRESHOLD, 2)
@@ -64,13 +60,13 @@ class Tracker:
             if (gain := abs(before.energy - held.energy)) < ENERGY_TOLERANCE * self.unit:
                 break
         enough = max(5 * ENERGY_TOLERANCE * self.unit, CONVERGED * ci.truncation_error)
-        return self._with(ci, held, converged=gain < enough)
+        return replace(ci, held=held, marks=self.marks, converged=gain < enough)
 
-    def carried_over(self, ci: Wavefunction) -> Wavefunction:
+    def carried_over(self, ci: Tracked) -> Tracked:
         """After two sweeps under this Hamiltonian."""
         return self.relax(replace(ci, travelled=ci.travelled + ci.drift(self.marks)), rounds=1)
 
-    def _run(self, problem: Problem, recipe: Recipe, state: RunState, cycles: int) -> Wavefunction:
+    def _run(self, problem: Problem, recipe: Recipe, state: RunState, cycles: int) -> Tracked:
         def keep(new: RunState) -> None:
             nonlocal state
             if new.started and new.history[-1:] != state.history[-1:]:
@@ -81,11 +77,10 @@ class Tracker:
         optimize(problem, recipe, state, keep)
         record = min(state.history, key=lambda cycle: cycle.energy)
         error = settled_error(state, self.unit) or truncation_error(record, self.unit)
-        energies = self._energies(state.best)
-        ci = Wavefunction(state.best, self.marks, record.discarded_weight, error, energies)
-        return self._with(ci, state.best, converged=state.started)
+        found = Tracked(state.best, self.marks, record.discarded_weight, error)
+        return replace(found, improved_at=self._energies(state.best), converged=state.started)
 
-    def search(self, bond_dim: int) -> Wavefunction:
+    def search(self, bond_dim: int) -> Tracked:
         """The whole method from scratch. With nothing to truncate, no orbitals are better."""
         problem, cycles = self._live().at(bond_dim), self.settings.max_cycle * self.truncating
         found = self._run(problem, recipe_for(self.settings), RunState(), cycles)
@@ -94,13 +89,13 @@ class Tracker:
         relaxed = self.relax(found)
         return replace(relaxed, converged=found.converged and relaxed.converged)
 
-    def restart(self, ci: Wavefunction) -> Wavefunction:
+    def restart(self, ci: Tracked) -> Tracked:
         """DMRG from the mean field, in the same orbitals. It finds a level that has crossed."""
         recipe = GIVEN_START | {"given orbitals": Trial(lambda *_: ci.held.u)}
         found = self._run(self._warm(), recipe, RunState(), 0)
         return self.relax(found) if found.held.energy < ci.held.energy else found
 
-    def improve(self, ci: Wavefunction, cycles: int) -> Wavefunction:
+    def improve(self, ci: Tracked, cycles: int) -> Tracked:
         """Two-site DMRG, then a few more steps of the orbitals if they are being optimized."""
         problem, (u, mps) = self._warm(), (ci.held.u, ci.held.mps)
         guess = unbiased(problem, mps, problem.rng("admixture"))
@@ -113,12 +108,12 @@ class Tracker:
         improved_at = ci.improved_at if self.truncating and not cycles else found.improved_at
         return self.relax(replace(found, travelled=ci.travelled, improved_at=improved_at))
 
-    def follow(self, ci: Wavefunction, provisional: bool, new_options: bool) -> Wavefunction:
+    def follow(self, ci: Tracked, provisional: bool, new_options: bool) -> Tracked:
         """From the state of a nearby Hamiltonian. If `provisional`, a later call will follow."""
         drift, ci = ci.drift(self.marks), self.carried_over(ci)
         # Both energies must have moved: a new constant moves the total alone, and late in CASSCF
         # the active part still moves against the constant.
-        moved = abs(self._energies(ci.held) - ci.improved_at).min()
+        moved = abs(np.subtract(self._energies(ci.held), ci.improved_at)).min()
         far = new_options or moved > max(ci.truncation_error, 1e-5 * self.unit)
         if far and self.truncating:
             ci = self.improve(ci, FURTHER_CYCLES)

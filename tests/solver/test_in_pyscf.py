@@ -75,7 +75,7 @@ def test_open_shells(mol, nelec, symmetry):
 @pytest.mark.parametrize("kind", [mcscf.CASCI, mcscf.CASSCF])
 def test_densities_give_the_energy_of_a_truncated_state(n2, kind, options):
     mc = with_solver(kind(n2, 6, 6), bond_dim=8, max_cycle=2, **options).run(natorb=True)
-    assert mc.ci.held.mps.bond_dim == 8
+    assert mc.ci.bond_dim == 8
     assert energy_from_densities(mc) == pytest.approx(mc.e_tot, abs=1e-7)
     assert mc.e_tot > mcscf.CASCI(n2, 6, 6).kernel(mc.mo_coeff)[0] + 1e-5
     density = mc.fcisolver.make_rdm1(mc.ci, 6, 6)

@@ -1,0 +1,53 @@
+"""What a solver knows of a state between its calls."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of
+from ..method.records import Ensemble
+from ..state import DMRGState
+
+
+def landmarks(hamiltonian: Hamiltonian) -> np.ndarray:
+    """Matrices that turn with the orbitals, at [kind, spin]: h1 less its mean level, and the
+    potentials of a uniform spin and of a uniform charge."""
+    h1, uniform = h1_by_spin(hamiltonian), np.eye(hamiltonian.norb)
+    level = np.trace(h1.sum(0)) / (2 * hamiltonian.norb)
+    potential = interaction_of(hamiltonian).potential
+    spin, charge = (potential(np.array([uniform, sign * uniform])) for sign in (-1, 1))
+    return np.array([h1 - level * uniform, spin, charge])
+
+
+@dataclass(frozen=True, eq=False)
+class Tracked:
+    """`marks` are the landmarks of the Hamiltonian that it was found for.
+
+    `travelled` adds up the drift since the last search from scratch. `improved_at` holds the total
+    and active energies at the last change of orbitals.
+    """
+
+    held: Ensemble
+    marks: np.ndarray
+    discarded_weight: float
+    truncation_error: float = 0.0
+    improved_at: tuple[float, float] = (np.inf, np.inf)
+    travelled: float = 0.0
+    converged: bool = False
+
+    @classmethod
+    def of(cls, state: DMRGState) -> "Tracked":
+        marks = landmarks(state._hamiltonian)
+        return cls(state._held, marks, state.discarded_weight, **state._track)
+
+    def as_state(self, hamiltonian: Hamiltonian, threads: int) -> DMRGState:
+        names = "truncation_error", "improved_at", "travelled"
+        track = {name: getattr(self, name) for name in names}
+        return DMRGState(hamiltonian, self.held, self.discarded_weight, threads, track)
+
+    def drift(self, marks: np.ndarray) -> float:
+        """The largest relative change to these landmarks."""
+        changes, sizes = (
+            np.linalg.norm(x.reshape(len(x), -1), axis=1) for x in (marks - self.marks, self.marks)
+        )
+        return float(np.max(changes / (sizes + 1e-3 * sizes.max() + 1e-300)))
