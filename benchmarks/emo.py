@@ -11,7 +11,6 @@ from common import cluster, parser
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer
 from pyscf_gradbea.dmrg.schedules import LOOSEST, cycle_sweeps
-from pyscf_gradbea.method.ladder import dmrg_ladder
 from pyscf_gradbea.method.records import Ensemble, lowest
 from pyscf_gradbea.mps.gates import sweep_gates
 
@@ -89,9 +88,14 @@ if __name__ == "__main__":
         for name in arguments.orbitals:
             print(name, flush=True)
             first = record if name == "ours" else first_state(problem, record, targets[name])
-            for result in dmrg_ladder(problem, first, sizes, NEGLIGIBLE[arguments.name]):
-                ladders.setdefault(name, {})[result.bond_dim] = result.energy + arguments.offset
-                print(f"  D = {result.bond_dim}: {result.energy:.6f}", flush=True)
+            mps = first.mps
+            for size in sizes:
+                found = problem.at(size).converge(first.u, mps, 0.05, NEGLIGIBLE[arguments.name])
+                mps, ladders.setdefault(name, {})[size] = (
+                    found.state,
+                    found.energy + arguments.offset,
+                )
+                print(f"  D = {size}: {found.energy:.6f}", flush=True)
     if arguments.name == "fe4s4":
         ladders |= {f"{name}, by Li": ladder for name, ladder in LI_ON_FE4S4.items()}
     if ours := ladders.pop("ours", None):

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +16,7 @@ from pyscf_gradbea import GradBEAOrbitalOptimizer, fcidump
 from pyscf_gradbea.backend.engine import Engine
 from pyscf_gradbea.backend.messages import Sweep
 from pyscf_gradbea.benchmark.cases import CASES
+from pyscf_gradbea.dmrg.schedules import cycle_sweeps
 from pyscf_gradbea.method.problem import Problem, caller_threads, plan
 from pyscf_gradbea.method.stages.descent import FastDescent
 from pyscf_gradbea.method.stages.energy import EnergyStage
@@ -83,6 +85,24 @@ def parts(arguments):
         print(f"{warming.seconds:.1f} s to warm up;", phases(engine.seconds, watch.seconds))
 
 
+def two_jobs(arguments):
+    """Six sweeps on Fe2S2 at D = 32, in each of two jobs that both ask for two threads."""
+    hamiltonian = cluster(arguments, "fe2s2")
+    opt = GradBEAOrbitalOptimizer(hamiltonian, threads=2, verbose=0).restore(RESULTS / "fe2s2.h5")
+    rotated, resources = hamiltonian.rotated(opt.u), plan(hamiltonian, opt._settings())
+
+    def job(throttle):
+        state = opt._best().mps
+        with Engine(state.sector, resources._replace(throttle=throttle)) as engine:
+            for _ in range(3):
+                state = engine.sweep(rotated, state, cycle_sweeps(32, 1e-6), False).state
+            return engine.seconds["dmrg"]
+
+    for throttle in (True, False) * 2:
+        with ThreadPoolExecutor(2) as pool:
+            print(f"throttle {throttle}: {max(pool.map(job, [throttle] * 2)):.1f} s")
+
+
 def memory(arguments):
     """Peak memory on the paper's lattices, over each kind of cycle, from the shipped records."""
     for name in ("ttv10", "hubbard8"):
@@ -105,7 +125,7 @@ def whole(arguments):
 
 
 if __name__ == "__main__":
-    measures = {x.__name__: x for x in (sweep, whole, parts, memory)}
+    measures = {x.__name__: x for x in (sweep, whole, parts, two_jobs, memory)}
     options = parser(__doc__)
     options.add_argument("names", nargs="*", help=f"any of {', '.join(measures)}; default: all")
     arguments = options.parse_args()

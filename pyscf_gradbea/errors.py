@@ -13,5 +13,9 @@ class WorkerError(RuntimeError):
     """block2 failed or died. The message ends with its last words."""
 
 
+class OutOfRoom(InputError):
+    """D cannot grow any further, for the reason given."""
+
+
 class OutOfTime(Exception):
     """A deadline passed while block2 was at work. It never reaches the user."""

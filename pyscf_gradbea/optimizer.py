@@ -3,8 +3,7 @@
 import os
 import sys
 import time
-import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
@@ -14,9 +13,10 @@ import numpy as np
 from pyscf import lib
 
 from . import checkpoint
-from .backend.messages import Swept
+from .backend.messages import Position, Swept
 from .backend.resources import check_fit
-from .dmrg.extrapolation import DMRGResult
+from .dmrg.extrapolation import DMRGResult, Extrapolation
+from .dmrg.schedules import RUNG_RATIO
 from .errors import InputError, Unsupported
 from .files import PathLike, same_file
 from .hamiltonian import fcidump
@@ -24,22 +24,30 @@ from .hamiltonian.fingerprint import IDENTICAL, ROUNDED, distance, fingerprint
 from .hamiltonian.hamiltonian import Hamiltonian, energy_unit, h1_by_spin
 from .hamiltonian.source import Source, from_pyscf
 from .method.energy_gradient import check_energy
-from .method.ladder import dmrg_ladder
+from .method.ladder import climb_ladder
 from .method.loop import FIRST_DMRG, optimize
 from .method.problem import Problem, open_problem
 from .method.recipes import recipe_for
-from .method.records import Cycle, Ensemble, RunState
+from .method.records import Climb, Cycle, Ensemble, RunState
+from .method.stages.growth import estimate, estimated_error
 from .mps.entropy import Renyi, block_entropy_area, significant_form
 from .mps.schmidt import schmidt_form
 from .mps.state import MPS, Sector
 from .options import Configurable
 from .point_group import check_irrep
-from .report import CYCLE_HEADER, POINT_GROUP_NOTE, cycle_line, describe_engine
-from .settings import Settings, natural_symmetry
+from .report import POINT_GROUP_NOTE, cycle_lines, describe_engine, estimate_line, site_reporter
+from .settings import TRIAL_BOND_DIM, Settings, natural_symmetry
 from .state import DMRGState
 
 # A change to one of these after a run asks for another calculation; else `kernel` goes on.
 _DEFINING = "symmetry", "unrestricted", "method", "start", "renyi", "seed"
+
+
+def _to_start_from(mps: MPS, settings: Settings) -> MPS:
+    """An estimate needs three rungs. From the full state, D would grow at each point of a scan."""
+    if settings.accuracy is None:
+        return mps
+    return schmidt_form(mps, max(round(mps.bond_dim / RUNG_RATIO**3), TRIAL_BOND_DIM)).state
 
 
 class GradBEAOrbitalOptimizer(Configurable):
@@ -66,6 +74,7 @@ class GradBEAOrbitalOptimizer(Configurable):
         self._taken_from: str | None = None  # the origin of a state that has not been run here yet
         self._state, self._dmrg_results = RunState(), list[DMRGResult]()
         self._public: DMRGState | None = None  # kept for the density matrices that it caches
+        self._on_site: Callable[[Position], None] | None = None  # in place of the log
         self._seconds: dict[str, float] = {}
         self._source: Source | None = None
         if isinstance(source, Hamiltonian):
@@ -81,7 +90,7 @@ class GradBEAOrbitalOptimizer(Configurable):
         if self._source is not None and not self._source.is_model:
             settings = self._settings()
             sector = Sector(settings.symmetry, self._source.mc.ncas, self._source.request.nelec)
-            check_fit(sector, settings.bond_dim, np.inf, settings.max_memory)
+            check_fit(sector, settings.first_bond_dim, np.inf, settings.max_memory)
 
     def _fits(self) -> bool:
         try:
@@ -144,12 +153,22 @@ class GradBEAOrbitalOptimizer(Configurable):
         if self._state.progress is None:
             return None
         if self._public is None or self._public._held is not self._best():
-            record = min(self.history, key=lambda cycle: abs(cycle.energy - self._best().energy))
-            self._public = self._public_state(self._best(), record.discarded_weight)
+            self._public = self._public_state(self._best(), self._discarded_weight())
         return self._public
+
+    def _discarded_weight(self) -> float:
+        energy = self._best().energy
+        return min(self.history, key=lambda cycle: abs(cycle.energy - energy)).discarded_weight
 
     def _public_state(self, held: Ensemble, discarded_weight: float) -> DMRGState:
         return DMRGState(self._hamiltonian, held, discarded_weight, self._settings().threads)
+
+    @property
+    def extrapolation(self) -> Extrapolation | None:
+        """With `accuracy`, the estimate of the exact energy, if the run supports one."""
+        if self._state.progress is None or self._held_under.accuracy is None:
+            return None
+        return estimate(self._state)
 
     @property
     def e_start(self) -> float | None:
@@ -169,7 +188,7 @@ class GradBEAOrbitalOptimizer(Configurable):
 
     @property
     def stop_reason(self) -> str | None:
-        """One of "converged", "max_cycle", "max_time", "interrupted" and "failed"."""
+        """One of converged, max_cycle, max_time, max_bond_dim, interrupted and failed."""
         return self._state.stop_reason
 
     @property
@@ -203,15 +222,24 @@ class GradBEAOrbitalOptimizer(Configurable):
         finally:
             if reason and (state.progress or self._state is not before):
                 resized = self._held_under.bond_dim != settings.bond_dim  # and no step was made
-                under = self._held_under if resized else settings
-                self._keep(self._state._replace(stop_reason=reason), under)
-                log.note(
-                    "gradBEA stopped (%s): E = %.10f at D = %d (%s), from %.10f",
-                    *(reason, self.e_tot, under.bond_dim, under.symmetry, self.e_start),
+                stale = resized and not (settings.accuracy and self._held_under.accuracy)
+                self._keep(
+                    self._state._replace(stop_reason=reason),
+                    self._held_under if stale else settings,
                 )
+                self._report_end(log)
         if self._source is not None and self._source.orbitals.mol.symmetry:
             log.note(POINT_GROUP_NOTE)
         return self.mo_coeff
+
+    def _report_end(self, log: lib.logger.Logger) -> None:
+        under, reached = self._held_under, self.history[-1].bond_dim
+        log.note(
+            "gradBEA stopped (%s): E = %.10f at D = %d (%s), from %.10f",
+            *(self.stop_reason, self.e_tot, reached, under.symmetry, self.e_start),
+        )
+        if under.accuracy is not None:
+            log.note("%s", estimate_line(self.extrapolation, self._best().energy, under.accuracy))
 
     def _state_to_go_on_from(self, settings: Settings) -> RunState:
         held, state = self._held_under, self._state._replace(stop_reason=None)
@@ -219,9 +247,13 @@ class GradBEAOrbitalOptimizer(Configurable):
             self._check_takeover(self._restored, self._best().mps, self._taken_from)
         elif not all(np.array_equal(getattr(settings, k), getattr(held, k)) for k in _DEFINING):
             return RunState()
-        if state.progress and settings.bond_dim != held.bond_dim:
-            return state.entering(FIRST_DMRG)._replace(first_dmrg_due=True)
-        return state
+        if not state.progress:
+            return state
+        if settings.accuracy is None:
+            resized = (settings.bond_dim, None) != (held.bond_dim, held.accuracy)
+        else:
+            resized = settings.bond_dim < state.history[-1].bond_dim
+        return state.entering(FIRST_DMRG)._replace(first_dmrg_due=True) if resized else state
 
     def _optimize(self, settings: Settings, state: RunState) -> str:
         began, log, reported = time.monotonic(), self._log(), state.history[-1:]
@@ -232,13 +264,15 @@ class GradBEAOrbitalOptimizer(Configurable):
                 self._keep(state, settings)
             if state.started and state.history[-1:] != reported:
                 (cycle,) = reported = state.history[-1:]
-                log.note("%s%s", "" if cycle.cycle else CYCLE_HEADER + "\n", cycle_line(cycle))
+                error = estimated_error(state) if settings.accuracy else None
+                log.note("%s", cycle_lines(cycle, error))
                 if settings.callback:
                     envs = {"optimizer": self, "cycle": cycle.cycle, "record": cycle}
                     settings.callback(envs | {"e_tot": self.e_tot})
 
         with self._running(settings) as problem:
             describe_engine(problem.engine, log)
+            problem.engine.on_site = self._on_site or site_reporter(log)
             problem.began, self._seconds = began, problem.engine.seconds
             reason = optimize(problem, recipe_for(settings), state, keep)
             self._check_result(problem)
@@ -274,12 +308,12 @@ class GradBEAOrbitalOptimizer(Configurable):
                 f"{apart:.1e}. To start from its orbitals anyway, restore with strict=False"
             )
         if apart > ROUNDED * unit:
-            state = self._adopt(settings, state.best.u, state.best.mps)
+            state = self._adopt(settings, state.best.u, _to_start_from(state.best.mps, settings))
         elif apart > IDENTICAL * unit:  # rounded integrals: energies must be this Hamiltonian's
             assert state.progress
             best = self._adopt(settings, state.best.u, state.best.mps).best
             progress = state.progress._replace(best=best, current=best)
-            state = state._replace(progress=progress, memory=None)
+            state = state._replace(progress=progress, memory=None, ladder=())
         self._take_over(state, settings, options, str(path))
         return self
 
@@ -299,30 +333,42 @@ class GradBEAOrbitalOptimizer(Configurable):
             if len(u) < len(self._source.orbitals.coefficients):
                 raise InputError("following spin-dependent orbitals needs unrestricted=True")
             u = self._source.orbitals.matching(previous._source.orbitals, u)
-        self._take_over(self._adopt(settings, u, mps), settings, options, origin)
+        self._take_over(
+            self._adopt(settings, u, _to_start_from(mps, settings)), settings, options, origin
+        )
         return self
 
     def dmrg(self, bond_dims: int | Iterable[int]) -> list[DMRGResult]:
-        """DMRG in the new orbitals at each D in turn. The optimizer's state does not change."""
-        best, settings = self._best(), self._held_settings()
+        """DMRG in the new orbitals at each D in turn. It changes no other result.
+
+        It goes on from what the last call has done for the same first D, which a `chkfile` keeps.
+        """
+        best, settings = self._best(), replace(self._held_settings(), accuracy=None)
         sizes = list(bond_dims) if isinstance(bond_dims, Iterable) else [bond_dims]
-        sizes = [replace(settings, bond_dim=size).bond_dim for size in sizes]
+        sizes = [replace(settings, bond_dim=size).resolved("", 0).bond_dim for size in sizes]
         if not sizes:
             raise InputError("bond_dims is empty")
-        self._dmrg_results = []
+        if settings.chkfile is not None:
+            checkpoint.check_chkfile(settings.chkfile)
+        self._dmrg_results, weight = [], self._discarded_weight()
         with self._running(replace(settings, bond_dim=max(sizes))) as problem:
             describe_engine(problem.engine, problem.log, "info")
-            for size, (mps, energy, two_site, weight) in zip(
-                sizes, dmrg_ladder(problem, best, sizes)
-            ):
-                assert two_site is not None and weight is not None
-                state = self._public_state(Ensemble.of(best.u, mps, energy), weight)
-                self._dmrg_results.append(
-                    result := DMRGResult(size, energy, two_site, weight, state)
-                )
-                line = "D = %5d  E = %.10f  discarded %.2e"
-                problem.log.note(line, result.bond_dim, result.energy, result.discarded_weight)
+            problem.engine.on_site = site_reporter(problem.log)
+            for ladder in climb_ladder(problem, best, weight, sizes, self._state.ladder):
+                self._state = self._state._replace(ladder=ladder)
+                for climb in ladder[len(self._dmrg_results) : len(sizes)]:
+                    if not climb.finished or climb.bond_dim != sizes[len(self._dmrg_results)]:
+                        break
+                    self._add_result(climb)
+                self._save()
         return self.dmrg_results
+
+    def _add_result(self, climb: Climb) -> None:
+        mps, energy, two_site, weight = climb.found
+        assert two_site is not None and weight is not None
+        state = self._public_state(Ensemble.of(self._best().u, mps, energy), weight)
+        self._dmrg_results.append(DMRGResult(climb.bond_dim, energy, two_site, weight, state))
+        self._log().note("D = %5d  E = %.10f  discarded %.2e", climb.bond_dim, energy, weight)
 
     def to_fcidump(self, path: PathLike) -> None:
         """Writes the Hamiltonian in the new orbitals."""
@@ -336,7 +382,10 @@ class GradBEAOrbitalOptimizer(Configurable):
         self._public_state(self._best(), 0.0).save_mps(folder, tag)
 
     def _settings(self) -> Settings:
-        return Settings(**self._restored | self._given).resolved(self._symmetry, self._verbose)
+        return self._settings_over(self._restored)
+
+    def _settings_over(self, stored: dict[str, Any]) -> Settings:
+        return Settings(**self._over(stored)).resolved(self._symmetry, self._verbose)
 
     def _held_settings(self) -> Settings:
         """Today's resources, with the options under which the held state was found."""
@@ -350,7 +399,7 @@ class GradBEAOrbitalOptimizer(Configurable):
                 f"{origin} belongs to another Hamiltonian, with {theirs.norb} orbitals and "
                 f"nelec = {theirs.nelec}; this one has {own.norb} and {own.nelec}"
             )
-        settings = Settings(**options | self._given).resolved(self._symmetry, self._verbose)
+        settings = self._settings_over(options)
         for name in ("symmetry", "unrestricted"):
             if getattr(settings, name) != options[name]:
                 raise InputError(
@@ -381,15 +430,16 @@ class GradBEAOrbitalOptimizer(Configurable):
     def _adopt(self, settings: Settings, u: np.ndarray, mps: MPS) -> RunState:
         """A new history that begins with this state, at its energy under our Hamiltonian."""
         mps = schmidt_form(mps, settings.bond_dim).state
+        if settings.accuracy is not None:
+            settings = replace(settings, accuracy=None, bond_dim=mps.bond_dim)
         with self._running(settings) as problem:
             energy = problem.engine.expectation(problem.rotated(u), mps)
             return problem.record(RunState(), "trial", u, Swept(mps, energy, None, None))
 
     def _keep(self, state: RunState, settings: Settings) -> None:
         self._state, self._held_under, self._taken_from = state, settings, None
+        self._save()
+
+    def _save(self) -> None:
         if (path := self._settings().chkfile) is not None:
-            try:
-                checkpoint.save(path, settings, self._fingerprint, state)
-            except OSError as error:  # the run is worth more than this one checkpoint
-                message = f"cannot write the checkpoint; the last one is intact: {error}"
-                warnings.warn(message, stacklevel=2)
+            checkpoint.save_or_warn(path, self._held_under, self._fingerprint, self._state)

@@ -24,6 +24,11 @@ class Configurable(lib.StreamObject):
     def _settings(self) -> Settings:
         raise NotImplementedError
 
+    def _over(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """The user's options over stored ones, whose D never turns from fixed into a limit."""
+        fixed = [x.get("accuracy") is None for x in (stored, stored | self._given)]
+        return stored | ({} if fixed[0] == fixed[1] else {"bond_dim": None}) | self._given
+
     def _log(self, verbose: Any = None) -> lib.logger.Logger:
         log = lib.logger.new_logger(self, verbose)
         return lib.logger.Logger(Unfailing(log.stdout), log.verbose)

@@ -35,6 +35,7 @@ _STAGES = {
     "start": ("first DMRG", "gray"),
     "descent": ("descent on the BEA", "C0"),
     "refine": ("energy stage", "C1"),
+    "growth": ("larger D", "C2"),
 }
 
 
@@ -164,7 +165,7 @@ def save_summary(chkfile: PathLike, path: PathLike) -> None:
         mutual_information(progress, ax, when)
     figure.suptitle(
         f"{sum(saved.sector.nelec)} electrons in {saved.sector.norb} orbitals, "
-        f"{saved.sector.symmetry}, D = {saved.options['bond_dim']}: "
+        f"{saved.sector.symmetry}, D = {progress.history[-1].bond_dim}: "
         f"E = {progress.first.energy:.6f} → {progress.best.energy:.6f}"
     )
     save_figure(figure, path)

@@ -20,6 +20,9 @@ METHODS = "gradbea", "paper", "swap", "fiedler"
 SYMMETRIES = tuple(LOCAL_STATES)
 # CASSCF calls its solver many times, and each later call refines the orbitals a little more.
 SOLVER_MAX_CYCLE = 8
+# The paper's D: enough to show the entanglement structure, and cheap enough to repeat.
+DEFAULT_BOND_DIM = 128
+TRIAL_BOND_DIM = 32  # below this a sweep's time is mostly overhead
 MAX_BOND_DIM = 65535  # block2 stores a bond dimension in 16 bits
 
 Rule = tuple[str, Callable[[Any], bool]]
@@ -56,8 +59,10 @@ def _option(default: Any, rule: Rule) -> Any:
 class Settings:
     """A default of None is filled in by `resolved`, unless the comment gives it a meaning."""
 
-    # The paper's D: enough to show the entanglement structure, and cheap enough to repeat.
-    bond_dim: int = _option(128, _integer(1, MAX_BOND_DIM))
+    # With an accuracy, the most that D may grow to.
+    bond_dim: int = _option(None, _integer(1, MAX_BOND_DIM))
+    # The error in the energy that is accepted. None keeps D fixed.
+    accuracy: float | None = _option(None, _POSITIVE)
     # The highest symmetry that the integrals have, since a multiplet holds more than a state.
     symmetry: str = _option(None, _one_of(SYMMETRIES))
     # Off, so that the state can be a spin eigenstate and CASCI accepts the orbitals.
@@ -101,6 +106,7 @@ class Settings:
         """With the defaults that depend on other options, or on the source, filled in."""
         ours = self.method == "gradbea"
         defaults: dict[str, Any] = {
+            "bond_dim": DEFAULT_BOND_DIM if self.accuracy is None else MAX_BOND_DIM,
             "symmetry": "sz" if self.unrestricted else symmetry,
             "start": "auto" if ours else "given",
             "refine": ours,
@@ -109,8 +115,15 @@ class Settings:
         }
         return replace(self, **{k: v for k, v in defaults.items() if getattr(self, k) is None})
 
+    @property
+    def first_bond_dim(self) -> int:
+        """What a run must have room for."""
+        return self.bond_dim if self.accuracy is None else min(self.bond_dim, TRIAL_BOND_DIM)
+
     def sector(self, hamiltonian: Hamiltonian) -> Sector:
         """Raises InputError where these resolved settings do not fit the integrals."""
+        if self.accuracy is not None and self.method != "gradbea":
+            raise InputError(f"accuracy needs method 'gradbea'; {self.method!r} keeps D fixed")
         if self.unrestricted and self.symmetry != "sz":
             raise InputError(f"unrestricted=True needs symmetry 'sz', not {self.symmetry!r}")
         if self.symmetry == "su2" and not hamiltonian.spin_free:
@@ -142,7 +155,7 @@ OTHERS_NAMES = {
     name.lower(): advice
     for names, advice in {
         "maxM M maxbond bond_dims": "use 'bond_dim'",
-        "tol": "use 'conv_tol' for the orbitals; DMRG's own tolerance follows the truncation error",
+        "tol": "use 'accuracy' for the error in the energy, or 'conv_tol' for the orbitals",
         "maxIter n_sweeps": f"'max_cycle' counts orbital steps; {_SCHEDULED}",
         "startM scheduleSweeps scheduleMaxMs scheduleTols scheduleNoises schedule": _SCHEDULED,
         "noises thrds twodot_to_onedot twosite_to_onesite": _SCHEDULED,

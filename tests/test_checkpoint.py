@@ -6,7 +6,7 @@ from dataclasses import asdict
 import h5py
 import numpy as np
 import pytest
-from oracles import dense_energy
+from oracles import dense_energy, exact_energy
 from pyscf import scf
 from systems import FIXTURES, hydrogen_chain
 
@@ -165,6 +165,15 @@ def test_files_of_format_2_still_open_and_go_on(name):
     assert recomputed(opt, model) == pytest.approx(before, abs=1e-9)
     assert len(opt.run(max_cycle=done + 2).history) == done + 3
     assert recomputed(opt, model) == pytest.approx(opt.e_tot, abs=1e-9)
+
+
+def test_a_file_of_format_2_from_within_dmrg_goes_on():
+    model = lattice.hubbard(3, 2, 4)
+    opt = Optimizer(model, verbose=0).restore(FIXTURES / "checkpoint-2-ladder.h5")
+    assert (opt.accuracy, opt.stop_reason) == (1e-6, "max_bond_dim")
+    finished, begun = opt.dmrg([6, 8])
+    assert finished.energy == pytest.approx(-3.4481281346634844, abs=1e-13)
+    assert exact_energy(model) < begun.energy < -3.58507
 
 
 def test_a_checkpoint_that_the_script_has_open(h8_run, h8_hamiltonian, chkfile):

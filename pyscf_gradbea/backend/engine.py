@@ -14,7 +14,7 @@ from ..hamiltonian.interaction import ProductInteraction
 from ..mps.pair_density import from_leftmost_elements, leftmost_elements, pair_density
 from ..mps.schmidt import SchmidtForm
 from ..mps.state import MPS, Sector
-from .messages import Integrals, Sweep, Swept
+from .messages import Integrals, Position, Sweep, Swept
 from .padding import pad_integrals, pad_matrices, pad_sector, pad_state, unpad_state
 from .process import WorkerProcess
 from .resources import Resources
@@ -25,16 +25,22 @@ class Engine:
 
     Past `deadline`, a value of `time.monotonic()`, a call raises OutOfTime and ends the worker.
     block2 sees every Hamiltonian divided by `unit`, so Davidson's thresholds are in that unit too.
-    `seconds` adds up the time by phase. The worker starts in the background.
+    `seconds` adds up the time by phase, and `on_site` hears how far a DMRG run has come.
+    The worker starts in the background.
     """
 
     def __init__(self, sector: Sector, resources: Resources) -> None:
-        self.sector, self.resources = sector, resources
+        self.sector, self.unit = sector, 1.0
         self.deadline: float | None = None
         self.seconds: dict[str, float] = defaultdict(float)
-        self.blas = ""  # known once the worker has begun
+        self.on_site: Callable[[Position], None] = lambda _: None
         self._announcements: list[Callable[[str], None]] = []
-        self.unit = 1.0
+        self.restart(resources)
+
+    def restart(self, resources: Resources) -> None:
+        """Starts a worker. The last one must have been closed."""
+        self.resources = resources
+        self.blas = ""  # known once the worker has begun
         self._loaded: Hamiltonian | None = None
         self._mpo_pending = False  # whether the worker may still be building or freeing one
         self._second: Engine | None = None
@@ -100,7 +106,7 @@ class Engine:
         self.worker.post(method, arguments)
 
     def _collect(self, worker: WorkerProcess) -> Any:
-        reply = worker.collect(self.deadline)
+        reply = worker.collect(self.deadline, self.on_site)
         for phase, seconds in reply.seconds.items():
             self.seconds[phase] += seconds
         return reply.value

@@ -1,6 +1,7 @@
 """What crosses between the caller and the worker: arrays and small records."""
 
 import pickle
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +11,9 @@ from ..mps.products import DensityTerms
 from ..mps.state import MPS
 
 DOORBELL = b"<<gradbea reply>>"  # the worker prints this once its reply is written
+# And this after each site of a sweep, with the numbers of a `Position`.
+POSITION = b"<<gradbea at %d %d %d %d %d>>\n"
+POSITION_LINE = re.compile(POSITION.replace(b"%d", rb"(\d+)").replace(b"\n", b"\r?\n"))
 
 Blocks = tuple[np.ndarray, ...]
 
@@ -33,6 +37,19 @@ class Sweep(NamedTuple):
     bond_dim: int
     noise: float
     threshold: float
+
+
+class Position(NamedTuple):
+    """Counted from 1."""
+
+    bond_dim: int
+    sweep: int
+    sweeps: int
+    site: int
+    sites: int
+
+    def __str__(self) -> str:
+        return "D = {}, sweep {} of {}, site {} of {}".format(*self)
 
 
 class Swept(NamedTuple):

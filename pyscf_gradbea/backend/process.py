@@ -13,13 +13,13 @@ import sysconfig
 import time
 import uuid
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from ..errors import OutOfTime, WorkerError
 from ..signals import STOP_SIGNALS
-from .messages import DOORBELL, Reply, message_path, receive, send
+from .messages import DOORBELL, POSITION_LINE, Position, Reply, message_path, receive, send
 
 LAST_WORDS_BYTES = 3000
 # block2 follows the cause of an abort with enough of these to push it out of the last words.
@@ -33,6 +33,8 @@ WORKER = (
 )
 FULL_MEGABYTES = 20  # of free space, below which a failure is put down to the disk
 SCRATCH_ADVICE = "Free some space there, or set GRADBEA_SCRATCH to another folder"
+
+OnSite = Callable[[Position], None] | None
 
 
 def _import_path() -> str:
@@ -117,11 +119,11 @@ class WorkerProcess:
             assert self._keeper.stdin
             self._keeper.stdin.write(b"\n")
 
-    def collect(self, deadline: float | None) -> Reply:
+    def collect(self, deadline: float | None, on_site: OnSite = None) -> Reply:
         """Waits for the reply to what was posted. Any exception ends the worker."""
         paths = [message_path(self.scratch, kind, self._serial) for kind in ("request", "reply")]
         with self._fatal():
-            self._await_doorbell(deadline)
+            self._await_doorbell(deadline, on_site)
             reply: Reply = receive(paths[1])
             for path in paths:
                 path.unlink(missing_ok=True)
@@ -143,7 +145,7 @@ class WorkerProcess:
             self.close()
             raise
 
-    def _await_doorbell(self, deadline: float | None) -> None:
+    def _await_doorbell(self, deadline: float | None, on_site: OnSite = None) -> None:
         assert self._keeper.stdout
         poller = select.poll()
         poller.register(self._keeper.stdout, select.POLLIN)
@@ -155,6 +157,10 @@ class WorkerProcess:
                 if not chunk:
                     raise self._obituary()
                 self._output = BACKTRACE_LINE.sub(b"", self._output[-LAST_WORDS_BYTES:] + chunk)
+                positions = POSITION_LINE.findall(self._output)
+                self._output = POSITION_LINE.sub(b"", self._output)
+                if positions and on_site:
+                    on_site(Position(*map(int, positions[-1])))
             elif self._keeper.poll() is not None:
                 raise self._obituary()
         self._output = self._output.replace(DOORBELL, b"")

@@ -26,9 +26,11 @@ SHARED_MEMORY = Path("/dev/shm")
 DEFAULT_LAUNCHER = "mpirun --bind-to none -n {ranks}"
 SECOND_WORKER_NORB = 20  # a smaller or a product MPO is built too fast to be worth one
 SECOND_WORKER_MEGABYTES = 300
+ROOMY_BOND_DIM = 250  # below it, a new worker and its MPO take as long as a sweep
 
 
 class Resources(NamedTuple):
+    bond_dim: int  # the largest that there is room for
     threads: int
     second_worker_threads: int  # 0 for none
     ranks: int
@@ -187,6 +189,7 @@ def plan_resources(
     # Only address space: pages of block2's stack that are never used cost nothing.
     ceiling = min(0.8 * psutil.virtual_memory().total / MB, address_space_megabytes() / 2)
     return Resources(
+        bond_dim=bond_dim,
         threads=threads,
         second_worker_threads=second,
         ranks=ranks,
@@ -201,3 +204,17 @@ def plan_resources(
         megabytes=peak,
         skipped=skipped,
     )
+
+
+def with_headroom(
+    hamiltonian: Hamiltonian, sector: Sector, tight: Resources, most: int, max_memory: float | None
+) -> Resources:
+    """With room for a few more rungs, up to a D of `most`, if nothing is given up for it."""
+    bond_dim = min(max(3 * tight.bond_dim, ROOMY_BOND_DIM), most)
+    with contextlib.suppress(InputError):
+        roomy = plan_resources(
+            hamiltonian, sector, bond_dim, tight.threads, tight.ranks, max_memory
+        )
+        if (roomy.skipped, roomy.scratch_root) == (tight.skipped, tight.scratch_root):
+            return roomy
+    return tight

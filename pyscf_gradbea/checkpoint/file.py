@@ -3,6 +3,7 @@
 import hashlib
 import io
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -88,6 +89,16 @@ def save(path: PathLike, settings: Settings, fingerprint: np.ndarray, state: Run
             group[name] = array
     with atomic_output(path) as output:
         output.write(image.getbuffer())
+
+
+def save_or_warn(
+    path: PathLike, settings: Settings, fingerprint: np.ndarray, state: RunState
+) -> None:
+    """A run is worth more than one checkpoint."""
+    try:
+        save(path, settings, fingerprint, state)
+    except OSError as error:
+        warnings.warn(f"cannot write the checkpoint; the last one is intact: {error}", stacklevel=2)
 
 
 def load(path: PathLike) -> Checkpoint:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend.messages import Swept
 from ..dmrg.schedules import Rounds
-from ..method.records import Cycle, Ensemble, Progress, Root, RunState
+from ..method.records import Climb, Cycle, Ensemble, Progress, Root, RunState
 from ..method.stages.baselines import MidCycle
 from ..method.stages.descent import DescentMemory
 from ..method.stages.energy import EnergyMemory, Search, TrialOrdering
@@ -21,18 +21,18 @@ FORMAT_VERSION = 2
 # The others describe the machine or the script, not the calculation.
 STORED_OPTIONS = (
     *("bond_dim", "symmetry", "unrestricted", "method", "start", "refine", "renyi"),
-    *("max_cycle", "conv_tol", "max_time", "seed"),
+    *("max_cycle", "conv_tol", "max_time", "seed", "accuracy"),
 )
 # What a stage's memory may hold. Their names and fields are part of the format.
 RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Ensemble, Root, Swept, MeanField, Rounds, MidCycle, DescentMemory, Direction),
-        *(EnergyMemory, Search, TrialOrdering, LBFGS),
+        *(EnergyMemory, Search, TrialOrdering, LBFGS, Climb),
     )
 }
 ENSEMBLES = "best", "current", "first"
-RUN_FIELDS = "stage", "steps", "memory", "mean_field", "first_dmrg_due", "seconds"
+RUN_FIELDS = "stage", "steps", "memory", "mean_field", "first_dmrg_due", "seconds", "ladder"
 
 Arrays = dict[str, np.ndarray]
 
@@ -167,5 +167,8 @@ def from_format_1(old: Arrays) -> Arrays:
         arrays[f"{name}/states"], arrays[f"{name}/weight"] = _text(group), np.ones(1)
         arrays[f"{group}/blocks"] = np.insert(old[f"{group}/blocks"], [3, 5, 7], 0, axis=1)
     arrays["history/two_site"] = old["history/sweep_energy"] != old["history/energy"]
+    options = json.loads(old["settings"][0]) | {"accuracy": None}
+    arrays["settings"] = _text(json.dumps(options))
+    arrays["history/bond_dim"] = np.full(len(old["history/stage"]), options["bond_dim"])
     due, seconds = old["history/stage"][-1] == b"trial", old["history/seconds"][-1]
     return arrays | {"run": _text(json.dumps({"first_dmrg_due": bool(due), "seconds": seconds}))}

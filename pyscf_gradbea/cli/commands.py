@@ -1,27 +1,25 @@
-"""Every command but `optimize`. The first line of a docstring is that command's help."""
+"""The shorter commands. The first line of a docstring is that command's help."""
 
 import json
-import sys
-import warnings
 from argparse import Namespace
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from .. import checkpoint
 from ..benchmark import results
 from ..benchmark.cases import CASES
-from ..dmrg.extrapolation import extrapolate
 from ..errors import InputError
+from ..files import atomic_output
 from ..hamiltonian.hamiltonian import Hamiltonian, interaction_of
 from ..hamiltonian.interaction import ProductInteraction
 from ..method.problem import plan
-from ..method.records import count_cycles
-from ..method.stages.start import TRIAL_BOND_DIM
+from ..method.records import Ensemble, RunState, count_cycles, lowest
 from ..optimizer import GradBEAOrbitalOptimizer
-from ..settings import Settings, natural_symmetry
+from ..settings import natural_symmetry
+from ..state import DMRGState
 from .common import (
     check_outputs,
     given_options,
@@ -30,52 +28,7 @@ from .common import (
     read_input,
     write_output,
 )
-from .optimize import running_to_the_end, surviving
-
-
-def energy(arguments: Namespace) -> None:
-    """Run plain DMRG on an FCIDUMP file, at one or more bond dimensions."""
-    sizes = [size for group in arguments.bond_dims or [[Settings.bond_dim]] for size in group]
-    for size in sizes:
-        Settings(bond_dim=size)
-    options = given_options(arguments)
-    saved, hamiltonian = options.pop("chkfile", None), read_input(arguments).hamiltonian
-    optimizer = GradBEAOrbitalOptimizer(hamiltonian, stdout=sys.stderr, **options)
-    if saved:
-        optimizer.restore(saved)
-    else:
-        verbose = optimizer.verbose
-        plan(hamiltonian, optimizer.set(bond_dim=max(sizes))._settings())
-        first = {"bond_dim": min(sizes[0], TRIAL_BOND_DIM), "start": "given", "max_cycle": 0}
-        optimizer.run(verbose=verbose if verbose > 3 else 0, **first).set(verbose=verbose)
-    with surviving(lambda: optimizer.dmrg(sizes), lambda: optimizer.dmrg_results):
-        _print_energies(optimizer, hamiltonian, arguments)
-
-
-def _print_energies(
-    optimizer: GradBEAOrbitalOptimizer, hamiltonian: Hamiltonian, arguments: Namespace
-) -> None:
-    found, fit, symmetry = optimizer.dmrg_results, None, optimizer.symmetry
-    if len({result.bond_dim for result in found}) > 1:
-        try:
-            fit = extrapolate(found)
-        except InputError as error:
-            warnings.warn(f"no extrapolation: {error}", stacklevel=2)
-    if arguments.json:
-        summary = {"e_tot": found[-1].energy, "bond_dim": found[-1].bond_dim, "symmetry": symmetry}
-        rows = {
-            "results": [asdict(result) for result in found],
-            "extrapolation": fit and fit._asdict(),
-        }
-        print(json.dumps(summary | {"norb": hamiltonian.norb, "nelec": hamiltonian.nelec} | rows))
-        return
-    print(f"{f'D ({symmetry})':>12} {'energy':>18} {'two-site':>18} {'discarded':>10}")
-    for x in found:
-        print(
-            f"{x.bond_dim:12} {x.energy:18.10f} {x.sweep_energy:18.10f} {x.discarded_weight:10.2e}"
-        )
-    if fit:
-        print(f"extrapolated {fit.energy:18.10f} +- {fit.error:.1e}")
+from .optimize import running_to_the_end
 
 
 def rotate(arguments: Namespace) -> None:
@@ -86,12 +39,31 @@ def rotate(arguments: Namespace) -> None:
     write_output(arguments.output, read_input(arguments).hamiltonian.rotated(u))
 
 
-def _checkpoint_fields(path: str) -> dict[str, Any]:
-    saved = checkpoint.load(path)
+def _state_fields(saved: RunState, arguments: Namespace) -> dict[str, Any]:
+    """Of the lowest state, which may be one that `dmrg` has left."""
+    climbed = (Ensemble.of(saved.best.u, *x.found[:2]) for x in saved.ladder if x.finished)
+    held = lowest(saved.best, *climbed)
+    zeros = np.zeros(held.u.shape[1:])  # a checkpoint holds no integrals, and none are needed
+    blank = Hamiltonian(zeros, ProductInteraction.from_couplings(zeros), held.mps.sector.nelec)
+    state = DMRGState(blank, held, 0.0)
+    found: dict[str, Any] = {"state_energy": state.energy, "state_bond_dim": state.bond_dim}
+    if arguments.orbitals:
+        density = state.make_rdm1s() if held.mps.symmetry == "sz" else state.make_rdm1()
+        found["natural_occupations"] = np.linalg.eigvalsh(density)[..., ::-1].round(8).tolist()
+        found["orbital_entropies"] = state.orbital_entropies().round(8).tolist()
+    if arguments.rdm:
+        dm1, dm2 = state.make_rdm12()
+        with atomic_output(arguments.rdm) as file:
+            np.savez(file, dm1=dm1, dm2=dm2, dm1s=state.make_rdm1s())
+    return found
+
+
+def _checkpoint_fields(arguments: Namespace) -> dict[str, Any]:
+    saved = checkpoint.load(arguments.input)
     options = saved.options | (
         {} if isinstance(saved.options["start"], str) else {"start": "matrix"}
     )
-    return {
+    found = {
         "kind": "checkpoint",
         "norb": saved.sector.norb,
         "nelec": saved.sector.nelec,
@@ -100,6 +72,10 @@ def _checkpoint_fields(path: str) -> dict[str, Any]:
         "stop_reason": saved.state.stop_reason,
         "seconds": round(saved.state.history[-1].seconds, 2),
     } | options
+    found["bond_dim"] = saved.state.history[-1].bond_dim if found["accuracy"] else found["bond_dim"]
+    return found | (
+        _state_fields(saved.state, arguments) if arguments.orbitals or arguments.rdm else {}
+    )
 
 
 def _fcidump_fields(arguments: Namespace) -> dict[str, Any]:
@@ -121,9 +97,12 @@ def _fcidump_fields(arguments: Namespace) -> dict[str, Any]:
 def info(arguments: Namespace) -> None:
     """Show what an FCIDUMP file or a checkpoint holds, and how it is read."""
     saved = Path(arguments.input).is_file() and h5py.is_hdf5(arguments.input)
-    print_fields(
-        _checkpoint_fields(arguments.input) if saved else _fcidump_fields(arguments), arguments.json
-    )
+    if not saved and (arguments.orbitals or arguments.rdm):
+        raise InputError(f"--orbitals and --rdm need a checkpoint, and {arguments.input} is none")
+    if arguments.rdm == "-":
+        raise InputError("--rdm needs a file name, not -")
+    check_outputs({"the checkpoint": arguments.input}, {"--rdm": arguments.rdm})
+    print_fields((_checkpoint_fields if saved else _fcidump_fields)(arguments), arguments.json)
 
 
 def plot(arguments: Namespace) -> None:

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -43,6 +44,21 @@ def check_outputs(inputs: dict[str, str | None], outputs: dict[str, str | None])
                 raise InputError(f"{path} is both {other} and {role}; choose another name")
         check_writable(path)
         taken[role] = path
+
+
+def will_resume(path: str | None, resume: bool, flag: str) -> bool:
+    """Whether the run goes on from the checkpoint in `path`, which `flag` has named."""
+    if path == "-":
+        raise InputError(f"{flag} needs a file name, not -")
+    if resume and not path:
+        raise InputError(f"--resume needs {flag}")
+    saved = bool(path and checkpoint.holds_checkpoint(path))
+    if saved and not resume:
+        message = f"the checkpoint in {path} will be replaced; --resume would go on from it"
+        warnings.warn(message, stacklevel=2)
+    if resume and not saved:
+        warnings.warn(f"{path} holds no checkpoint yet; starting afresh", stacklevel=2)
+    return saved and resume
 
 
 def load_rotation(path: str) -> np.ndarray:

@@ -11,13 +11,20 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .. import checkpoint
 from ..errors import InputError, WorkerError
 from ..hamiltonian.rotation_file import write_rotation
 from ..method.records import count_cycles
 from ..optimizer import GradBEAOrbitalOptimizer
 from . import ignore_stop_signals
-from .common import check_outputs, given_options, print_fields, read_input, start_file, write_output
+from .common import (
+    check_outputs,
+    given_options,
+    print_fields,
+    read_input,
+    start_file,
+    will_resume,
+    write_output,
+)
 
 
 @contextlib.contextmanager
@@ -28,13 +35,20 @@ def _progress(optimizer: GradBEAOrbitalOptimizer, plain: bool) -> Iterator[None]
         yield
         return
     layout = "{bar} cycle {n} of at most {total} [{elapsed}]{postfix}"
+    layout = "[{elapsed}]{postfix}" if optimizer.accuracy else layout
     with tqdm(total=optimizer.max_cycle, bar_format=layout, postfix="choosing a start") as bar:
+        latest = bar.postfix
 
         def show(envs: dict[str, Any]) -> None:
+            nonlocal latest
+            latest = f"{envs['record'].stage}, E = {envs['e_tot']:.8f}"
+            if fit := optimizer.extrapolation:
+                latest += f", error up to {envs['e_tot'] - fit.energy + fit.error:.1e}"
             bar.n = min(envs["cycle"], bar.total)
-            bar.set_postfix_str(f"{envs['record'].stage}, E = {envs['e_tot']:.8f}")
+            bar.set_postfix_str(latest)
 
         optimizer.set(verbose=0, callback=show)
+        optimizer._on_site = lambda position: bar.set_postfix_str(f"{latest}; {position}")
         yield
 
 
@@ -83,27 +97,18 @@ def _check(arguments: Namespace, rotation: str | None) -> bool:
     """Returns whether there is a checkpoint to resume."""
     if arguments.output == "-" and arguments.json:
         raise InputError("--json and -o - both need standard output")
-    if "-" in (rotation, arguments.chkfile):
-        raise InputError("--rotation and --chkfile need a file name, not -")
-    if arguments.resume and not arguments.chkfile:
-        raise InputError("--resume needs --chkfile")
+    if rotation == "-":
+        raise InputError("--rotation needs a file name, not -")
     outputs = {
         "the output": arguments.output,
         "the rotation": rotation,
         "the chkfile": arguments.chkfile,
     }
     check_outputs({"the input": arguments.input, "the start": start_file(arguments)}, outputs)
-    saved = bool(arguments.chkfile) and checkpoint.holds_checkpoint(arguments.chkfile)
-    if saved and not arguments.resume:
-        warnings.warn(
-            f"the checkpoint in {arguments.chkfile} will be replaced; --resume would go on from it",
-            stacklevel=2,
-        )
-    if arguments.resume and not saved:
-        warnings.warn(f"{arguments.chkfile} holds no checkpoint yet; starting afresh", stacklevel=2)
+    resume = will_resume(arguments.chkfile, arguments.resume, "--chkfile")
     if not any(outputs.values()):
         warnings.warn("nothing will be saved: give -o, --rotation or --chkfile", stacklevel=2)
-    return saved and arguments.resume
+    return resume
 
 
 def optimize(arguments: Namespace) -> None:
@@ -135,5 +140,9 @@ def optimize(arguments: Namespace) -> None:
             "output": arguments.output,
             "rotation": rotation,
         }
+        if settings.accuracy:
+            fit = optimizer.extrapolation
+            summary["bond_dim"] = optimizer.history[-1].bond_dim
+            summary["extrapolation"] = fit and fit._asdict()
         with contextlib.redirect_stdout(sys.stderr if arguments.output == "-" else sys.stdout):
             print_fields(summary, arguments.json)

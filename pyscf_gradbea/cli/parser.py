@@ -6,8 +6,8 @@ from typing import Any
 
 from .. import __version__
 from ..benchmark.cases import CASES
-from ..settings import METHODS, SYMMETRIES, Settings
-from . import commands, optimize
+from ..settings import DEFAULT_BOND_DIM, METHODS, SYMMETRIES, Settings
+from . import commands, energy, optimize
 
 Parser = argparse.ArgumentParser
 
@@ -23,6 +23,15 @@ def _input(parser: Parser, what: str = "FCIDUMP file") -> None:
     parser.add_argument("input", metavar="IN", help=f"{what}, or - for standard input")
     parser.add_argument("--nelec", type=int, metavar="N", help="overrules the header's NELEC")
     parser.add_argument("--spin", type=int, metavar="2S", help="overrules the header's MS2")
+
+
+def _accuracy(parser: Parser) -> None:
+    parser.add_argument(
+        "--accuracy",
+        type=float,
+        metavar="E",
+        help="D grows, at most to -D, until the estimated error in the energy is below this",
+    )
 
 
 def _json(parser: Parser) -> None:
@@ -97,9 +106,10 @@ def build_parser() -> Parser:
     sub.add_argument("--rotation", metavar="FILE", help="for the matrix; default: OUT.rotation.txt")
     sub.add_argument("--chkfile", metavar="FILE", help="checkpoint, written after every step")
     sub.add_argument("--resume", action="store_true", help="go on from --chkfile if it exists")
-    _method_options(sub, str(Settings.bond_dim))
+    _accuracy(sub)
+    _method_options(sub, str(DEFAULT_BOND_DIM))
 
-    sub = command(commands.energy)
+    sub = command(energy.energy)
     _input(sub)
     sub.add_argument(
         *("-D", "--bond-dim"),
@@ -108,9 +118,12 @@ def build_parser() -> Parser:
         nargs="+",
         action="extend",
         metavar="D",
-        help=f"default: {Settings.bond_dim}; several are also extrapolated",
+        help=f"default: {DEFAULT_BOND_DIM}; several are also extrapolated",
     )
     sub.add_argument("--chkfile", metavar="FILE", help="use this checkpoint's orbitals and state")
+    sub.add_argument("--save", metavar="FILE", help="checkpoint, written after every DMRG run")
+    sub.add_argument("--resume", action="store_true", help="go on from --save if it exists")
+    _accuracy(sub)
     _dmrg_options(sub)
 
     sub = command(commands.rotate)
@@ -120,6 +133,10 @@ def build_parser() -> Parser:
 
     sub = command(commands.info)
     _input(sub, "FCIDUMP file or checkpoint")
+    sub.add_argument(
+        "--orbitals", action="store_true", help="add natural occupations and orbital entropies"
+    )
+    sub.add_argument("--rdm", metavar="FILE", help="write the density matrices, as NumPy's npz")
     _json(sub)
 
     sub = command(commands.plot)

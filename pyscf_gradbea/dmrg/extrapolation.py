@@ -1,14 +1,36 @@
-"""Extrapolation of DMRG energies to zero discarded weight."""
+"""Estimates of the exact energy, from DMRG at several bond dimensions."""
 
 from collections.abc import Sequence
 from dataclasses import InitVar, dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy.optimize import brentq
 
 from ..errors import InputError
 
 NOTHING_DISCARDED = 1e-12
+SHALLOWEST, STEEPEST = 1.0, 10.0  # the powers of D by which the error may fall
+
+
+class Calibration(NamedTuple):
+    """Fitted to the runs of benchmarks/calibration.py."""
+
+    steepening: float  # added to the power
+    bar: float  # as a share of the distance from the lowest energy
+
+
+# Rungs of two sweeps lag behind their D, and catch up as it grows.
+LEAN, CONVERGED = Calibration(0.2, 0.7), Calibration(0.0, 0.85)
+
+
+class Rung(Protocol):
+    @property
+    def bond_dim(self) -> int: ...
+    @property
+    def energy(self) -> float: ...
+    @property
+    def discarded_weight(self) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -26,28 +48,75 @@ class DMRGResult:
 
 
 class Extrapolation(NamedTuple):
-    """E = energy + slope × discarded weight. `energy` is an estimate that belongs to no state."""
+    """`energy` is an estimate that belongs to no state. The line energy + slope × discarded weight
+    goes through the point of the largest D."""
 
     energy: float
     error: float
     slope: float
 
 
-def extrapolate(results: Sequence[DMRGResult]) -> Extrapolation:
-    """Fits a line to what `dmrg(bond_dims)` returned for two or more bond dimensions.
+def _power_of_gains(sizes: Sequence[int], earlier: float, later: float) -> float:
+    """The p for which an error that falls as D⁻ᵖ gives these two gains; 0 if none does."""
+    first, second = np.log(np.divide(sizes[1:], sizes[:-1]))
 
-    The error bar is the larger of the fit's standard error and a fifth of the distance from the
-    lowest energy, the rule that is customary for DMRG.
+    def excess(power: float) -> float:
+        return -np.expm1(-power * second) / np.expm1(power * first) - later / earlier
+
+    low, high = 1e-3, STEEPEST
+    if excess(low) <= 0 or excess(high) >= 0:
+        return 0.0 if excess(low) <= 0 else high
+    return brentq(excess, low, high)
+
+
+def ladder_estimate(rungs: Sequence[Rung], kind: Calibration = LEAN) -> Extrapolation | None:
+    """From the last three of states that each grew out of the one before, in the same orbitals.
+
+    The error is taken to fall as a power of D. The gains and the weights each give one.
     """
-    from scipy.stats import linregress  # which takes a third of a second to import
+    if len(rungs) < 3:
+        return None
+    first, middle, last = rungs[-3:]
+    earlier, later = first.energy - middle.energy, middle.energy - last.energy
+    if last.discarded_weight < NOTHING_DISCARDED or last.bond_dim == middle.bond_dim:
+        # What is left is Davidson's error, whose threshold followed the earlier gain.
+        return Extrapolation(min(middle.energy, last.energy), abs(later) + abs(earlier) / 100, 0.0)
+    if min(earlier, later, middle.discarded_weight, middle.bond_dim - first.bond_dim) <= 0:
+        return None
+    step = np.log(last.bond_dim / middle.bond_dim)
+    by_gains = _power_of_gains([x.bond_dim for x in rungs[-3:]], earlier, later)
+    by_weights = np.log(middle.discarded_weight / last.discarded_weight) / step
+    if max(by_gains, by_weights) <= 0:
+        return None
+    power = max((by_gains + by_weights) / 2 + kind.steepening, SHALLOWEST)
+    distance = float(later / np.expm1(power * step))
+    return Extrapolation(
+        last.energy - distance, kind.bar * distance, distance / last.discarded_weight
+    )
 
-    if len({result.bond_dim for result in results}) < 2:
+
+def _line(first: Rung, last: Rung) -> Extrapolation | None:
+    if first.discarded_weight <= last.discarded_weight:
+        return None
+    slope = (first.energy - last.energy) / (first.discarded_weight - last.discarded_weight)
+    distance = slope * last.discarded_weight
+    return Extrapolation(last.energy - distance, CONVERGED.bar * distance, slope)
+
+
+def extrapolate(results: Sequence[DMRGResult]) -> Extrapolation:
+    """Estimates the exact energy from what `dmrg(bond_dims)` returned, by its three largest D.
+
+    A line in the discarded weight overshoots at a small D, and a power of D near the exact one.
+    So it takes the nearer of the two.
+    """
+    lowest = {x.bond_dim: x for x in sorted(results, key=lambda x: -x.energy)}
+    if len(lowest) < 2:
         raise InputError("an extrapolation needs at least two different bond dimensions")
-    weights, energies = np.array([(r.discarded_weight, r.energy) for r in results]).T
-    if weights.min() < NOTHING_DISCARDED:
-        return Extrapolation(float(energies[weights.argmin()]), 0.0, 0.0)
-    line = linregress(weights, energies) if np.ptp(weights) else None
-    if line is None or line.slope <= 0:
-        raise InputError("the energy does not fall with the discarded weight; use larger D")
-    error = max(line.intercept_stderr, abs(energies.min() - line.intercept) / 5)
-    return Extrapolation(float(line.intercept), float(error), float(line.slope))
+    rungs = [lowest[size] for size in sorted(lowest)[-3:]]
+    best, last = min(results, key=lambda x: x.energy), rungs[-1]
+    if min(best.discarded_weight, last.discarded_weight) < NOTHING_DISCARDED:
+        return Extrapolation(best.energy, 0.0, 0.0)
+    found = [x for x in (ladder_estimate(rungs, CONVERGED), _line(rungs[0], last)) if x]
+    if best.energy < last.energy or not found:
+        raise InputError("the energy does not fall with D and the discarded weight; use larger D")
+    return max(found)

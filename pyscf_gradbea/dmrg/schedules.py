@@ -4,10 +4,12 @@ from typing import NamedTuple, Protocol
 
 from ..backend.messages import Sweep, Swept
 from ..mps.state import MPS
+from ..settings import TRIAL_BOND_DIM
 
 MAX_ROUNDS = 8
 CHEAP_BOND_DIM = 64
 LOOSEST, TIGHTEST = 1e-5, 1e-12
+RUNG_RATIO = 1.5  # in D. Two sweeps can fill that many new states, and they about halve the error
 ROUNDING = 1e-9  # a smaller gain in energy is none
 
 
@@ -51,6 +53,18 @@ def cycle_sweeps(bond_dim: int, threshold: float) -> list[Sweep]:
     """The two-site sweep redistributes the states among the quantum numbers; the other gives the
     true energy."""
     return [Sweep(2, bond_dim, 10 * threshold, threshold), *relaxing_sweeps(bond_dim, threshold)]
+
+
+def next_bond_dim(reached: int, goal: int) -> int:
+    """The next rung. The last two are even, since a very short one would tell nothing."""
+    step = max(RUNG_RATIO * reached, TRIAL_BOND_DIM)
+    return goal if goal <= step else max(round(min(step, (reached * goal) ** 0.5)), TRIAL_BOND_DIM)
+
+
+def growing_sweeps(bond_dim: int, last: Outcome, gain: float, unit: float) -> list[Sweep]:
+    """For a rung, after one that has gained `gain`."""
+    error = max(gain / 2, truncation_error(last, unit))
+    return cycle_sweeps(bond_dim, davidson_threshold(error, unit))
 
 
 def relaxing_sweeps(bond_dim: int, threshold: float, count: int = 1) -> list[Sweep]:

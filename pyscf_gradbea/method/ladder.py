@@ -1,30 +1,65 @@
-"""What is done with a finished state: DMRG at other bond dimensions."""
+"""What is done with a finished state: DMRG at other bond dimensions, in its orbitals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ..backend.messages import Swept
-from ..dmrg.schedules import davidson_threshold, relaxing_sweeps, truncation_error
+from ..dmrg.schedules import Rounds, cycle_sweeps, growing_sweeps, next_bond_dim
+from ..mps.state import truncates
 from .energy_gradient import check_energy
 from .problem import Problem
-from .records import Ensemble
+from .records import Climb, Ensemble
 from .stages.start import unbiased
 
-PRECISION = 0.05  # of the truncation error, so that an extrapolation sees converged energies
+# Sweeps at a wanted D end once they gain less than these shares of the truncation error, or of
+# the last rung's gain. Either is about the error that is left.
+PRECISION, OF_LAST_GAIN = 0.5, 0.25
 
 
-def dmrg_ladder(
-    problem: Problem, held: Ensemble, bond_dims: list[int], negligible: float = 0.0
-) -> Iterator[Swept]:
-    """Sweeps at each D in turn. A round that gains less than `negligible` ends them early."""
-    problem.home, unit = held.u, problem.unit
-    for rung, bond_dim in enumerate(bond_dims):
-        at_d = problem.at(bond_dim)
-        guess = unbiased(at_d, held.mps, problem.rng("ladder", rung))
-        swept = at_d.converge(held.u, guess, PRECISION, negligible)
-        error = max(PRECISION * truncation_error(swept, unit), negligible)
-        sweeps = relaxing_sweeps(bond_dim, davidson_threshold(error, unit), 2)
-        relaxed = at_d.sweep(held.u, swept.state, sweeps)
-        if relaxed.energy < held.energy or held.mps.bond_dim > bond_dim:
-            held = Ensemble.of(held.u, relaxed.state, relaxed.energy)
-        check_energy(at_d, held)
-        yield swept._replace(state=held.mps, energy=held.energy)
+def _step(problem: Problem, held: Ensemble, climb: Climb, number: int) -> Climb:
+    last, unit = climb.found, problem.unit
+    if climb.rounds is None:
+        at_d = problem.at(next_bond_dim(climb.reached, climb.bond_dim))
+        guess = unbiased(at_d, last.state, problem.rng("ladder", number))
+        sweeps = growing_sweeps(at_d.bond_dim, last, climb.gain, unit)
+        found = at_d.sweep(held.u, guess, sweeps)
+        climb = Climb(climb.bond_dim, at_d.bond_dim, found, max(last.energy - found.energy, 0))
+        if climb.reached < climb.bond_dim:
+            return climb
+        rounds = Rounds(guess, threshold=sweeps[0].threshold)
+    else:
+        rounds = climb.rounds
+        found = problem.sweep(held.u, rounds.latest, cycle_sweeps(climb.bond_dim, rounds.threshold))
+    negligible = OF_LAST_GAIN * climb.gain if found.discarded_weight else 0
+    negligible *= truncates(problem.sector, climb.bond_dim)
+    rounds = rounds.after(found, unit, PRECISION, negligible)
+    assert rounds.lowest
+    return climb._replace(found=rounds.lowest, rounds=rounds)
+
+
+def climb_ladder(
+    problem: Problem,
+    held: Ensemble,
+    discarded_weight: float,
+    bond_dims: Sequence[int],
+    earlier: tuple[Climb, ...] = (),
+) -> Iterator[tuple[Climb, ...]]:
+    """Yields a `Climb` for each D begun, after every DMRG run. It goes on from `earlier` ones."""
+    problem.home, climbs = held.u, list[Climb]()
+    found = Swept(held.mps, held.energy, None, discarded_weight)
+    reached, gain, same = held.mps.bond_dim, 0.0, True
+    for number, bond_dim in enumerate(bond_dims):
+        same = same and number < len(earlier) and earlier[number].bond_dim == bond_dim
+        climb = earlier[number] if same else Climb(bond_dim, reached, found, gain)
+        same = same and climb.finished
+        while not climb.finished:
+            climb = _step(problem, held, climb, number)
+            if not climb.finished:
+                yield *climbs, climb
+            elif found.energy < climb.found.energy and found.state.bond_dim <= bond_dim:
+                kept = climb.found._replace(state=found.state, energy=found.energy)
+                climb = climb._replace(found=kept)
+        _, reached, found, gain, _ = climb
+        if not same:
+            check_energy(problem, Ensemble.of(held.u, found.state, found.energy))
+        climbs.append(climb)
+        yield *climbs, *earlier[number + 1 :] * same

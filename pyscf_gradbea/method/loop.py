@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import ClassVar, Protocol
 
-from ..errors import OutOfTime
+from ..errors import OutOfRoom, OutOfTime
 from .problem import Problem
 from .records import RunState
 
-FIRST_DMRG = "first DMRG"  # a row of every recipe, at which a state from elsewhere enters
+# Rows of every recipe: a state from elsewhere enters at the first, and is accepted at the second.
+FIRST_DMRG, START = "first DMRG", "start"
 
 
 class Stage(Protocol):
@@ -28,7 +29,7 @@ def _remaining_rows(recipe: Recipe, state: RunState) -> list[str]:
     if state.stage in recipe:
         return names[names.index(state.stage) :]
     if state.started:
-        return [name for name in names if recipe[name].moves_orbitals]
+        return names[names.index(START) + 1 :]
     return names[names.index(FIRST_DMRG) :] if state.progress else names
 
 
@@ -46,8 +47,11 @@ def optimize(
                 if state.progress:
                     problem.enforce_deadline()
                 state = stage.step(problem, state)
-                state = state._replace(steps=state.steps + 1, seconds=problem.seconds)
+                state = state._replace(steps=state.steps + 1, seconds=problem.seconds, ladder=())
                 keep(state)
     except OutOfTime:
         return "max_time"
+    except OutOfRoom as cause:
+        problem.log.note("the accuracy is out of reach: %s", cause)
+        return "max_bond_dim"
     return "converged"

@@ -13,8 +13,9 @@ from threadpoolctl import threadpool_limits
 
 from ..backend.engine import Engine
 from ..backend.messages import Sweep, Swept
-from ..backend.resources import Resources, plan_resources
+from ..backend.resources import Resources, plan_resources, with_headroom
 from ..dmrg.schedules import Rounds
+from ..errors import InputError, OutOfRoom
 from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit
 from ..mps.entropy import Renyi, bond_entropies, significant_form
 from ..mps.gradient import bea_gradient
@@ -27,13 +28,17 @@ from .records import Cycle, Ensemble, Progress, RunState, lowest
 
 def plan(hamiltonian: Hamiltonian, settings: Settings) -> Resources:
     """Raises InputError for settings that do not fit the Hamiltonian or the machine."""
-    limits = settings.bond_dim, settings.threads, settings.ranks, settings.max_memory
-    return plan_resources(hamiltonian, settings.sector(hamiltonian), *limits)
+    sector, bond_dim = settings.sector(hamiltonian), settings.first_bond_dim
+    limits = settings.threads, settings.ranks, settings.max_memory
+    resources = plan_resources(hamiltonian, sector, bond_dim, *limits)
+    if settings.accuracy is None:
+        return resources
+    return with_headroom(hamiltonian, sector, resources, settings.bond_dim, settings.max_memory)
 
 
 def caller_threads(settings: Settings) -> threadpool_limits:
     """For a `with` block. A BLAS that shares out small blocks crawls once a core is busy."""
-    blas = settings.threads if settings.bond_dim >= THREADED_BLAS_BOND_DIM else 1
+    blas = settings.threads if settings.first_bond_dim >= THREADED_BLAS_BOND_DIM else 1
     return threadpool_limits({"blas": blas, "openmp": settings.threads})
 
 
@@ -74,6 +79,22 @@ class Problem:
         """The same at another D, which the engine must have room for."""
         other = copy.copy(self)
         other.bond_dim, other.settings = bond_dim, replace(self.settings, bond_dim=bond_dim)
+        return other
+
+    def with_room_for(self, bond_dim: int) -> "Problem":
+        """The same at a fixed, larger D, with a new worker if the last was planned for less."""
+        other, engine, most = self.at(bond_dim), self.engine, self.bond_dim
+        other.settings = replace(other.settings, accuracy=None)
+        if bond_dim > engine.resources.bond_dim:
+            engine.close()  # first, so that its memory counts as free
+            try:
+                resources = plan(self.hamiltonian, other.settings)
+            except InputError as error:
+                raise OutOfRoom(str(error).partition(". ")[0]) from None
+            memory = self.settings.max_memory
+            engine.restart(with_headroom(self.hamiltonian, self.sector, resources, most, memory))
+            for line in engine.resources.skipped:
+                self.log.note("%s", line)
         return other
 
     def rng(self, stage: str, step: int = 0) -> np.random.Generator:
@@ -140,6 +161,7 @@ class Problem:
             if swept.discarded_weight is None
             else swept.discarded_weight,
             seconds=self.seconds,
+            bond_dim=self.bond_dim,
             two_site=swept.sweep_energy is not None,
         )
         first = best = current = Ensemble.of(u, swept.state, swept.energy)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backend.messages import Swept
+from ..dmrg.schedules import Rounds
 from ..mps.state import MPS
 from ..orbitals.mean_field import MeanField
 
@@ -56,6 +58,7 @@ class Cycle:
     gradient_norm: float
     discarded_weight: float
     seconds: float
+    bond_dim: int
     two_site: bool = field(default=True, repr=False)  # whether it had such a sweep
 
 
@@ -76,11 +79,26 @@ class Progress(NamedTuple):
     history: tuple[Cycle, ...]
 
 
+class Climb(NamedTuple):
+    """DMRG on its way to one of the bond dimensions that `dmrg` was given."""
+
+    bond_dim: int
+    reached: int
+    found: Swept
+    gain: float  # of the last rung
+    rounds: Rounds | None = None  # once it has reached `bond_dim`
+
+    @property
+    def finished(self) -> bool:
+        return self.rounds is not None and self.rounds.finished
+
+
 class RunState(NamedTuple):
     """It is replaced whole, so an interrupt never splits it.
 
     `stage` names a row of the recipe, which has taken `steps` steps and carries `memory` from one
     to the next. `first_dmrg_due` says that the current state is not yet converged at the full D.
+    `ladder` is how far `dmrg` has come from the best state.
     """
 
     stage: str = ""
@@ -91,6 +109,7 @@ class RunState(NamedTuple):
     progress: Progress | None = None
     seconds: float = 0.0
     stop_reason: str | None = None
+    ladder: tuple[Climb, ...] = ()
 
     def entering(self, stage: str) -> "RunState":
         return self._replace(stage=stage, steps=0, memory=None)

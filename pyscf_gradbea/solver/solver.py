@@ -2,33 +2,45 @@
 
 import sys
 import time
-from dataclasses import replace
 from typing import Any, NoReturn
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from pyscf import lib
 
+from .. import checkpoint
 from ..backend.engine import Engine
 from ..backend.resources import prefers_products
 from ..errors import InputError, Unsupported
+from ..files import PathLike
 from ..hamiltonian.checks import check_electrons
 from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin
 from ..method.energy_gradient import check_energy
 from ..method.problem import Problem, caller_threads, start_engine
 from ..options import Configurable
 from ..point_group import check_irrep
-from ..report import describe_engine
+from ..report import describe_engine, site_reporter
 from ..settings import SOLVER_MAX_CYCLE, Settings
 from ..state import NO_VECTOR, DMRGState
 from . import callers
+from .saving import restored_state, save_state
 from .tracked import Tracked
 from .tracking import MAX_DRIFT, Tracker
 
 # Not among a solver's attributes, which PySCF copies freely: each copy gets a worker of its own.
 _ENGINES: "WeakKeyDictionary[GradBEASolver, tuple[Engine, Settings]]" = WeakKeyDictionary()
-_OF_THE_ENGINE = "bond_dim", "threads", "ranks", "max_memory"
-_OF_THE_SEARCH = "bond_dim", "method", "start", "refine", "renyi", "max_cycle", "conv_tol", "seed"
+_OF_THE_ENGINE = "bond_dim", "accuracy", "threads", "ranks", "max_memory"
+_OF_THE_SEARCH = (
+    "bond_dim",
+    "method",
+    "start",
+    "refine",
+    "renyi",
+    "max_cycle",
+    "conv_tol",
+    "seed",
+    "accuracy",
+)
 
 
 def _differ(a: Settings, b: Settings, names: tuple[str, ...]) -> bool:
@@ -48,7 +60,7 @@ class GradBEASolver(Configurable):
 
     Args:
         mol: The molecule, for its `verbose`, `stdout` and point group.
-        **options: Those of `GradBEAOrbitalOptimizer`, but for `chkfile` and `callback`.
+        **options: Those of `GradBEAOrbitalOptimizer`, but for `callback`.
             `max_cycle` is 8 by default; 0 with `start="given"` gives plain DMRG.
 
     Example:
@@ -73,6 +85,8 @@ class GradBEASolver(Configurable):
         self._guessed_irrep: tuple[int, tuple[int, int] | None] | None = None
         self._held: DMRGState | None = None
         self._held_under: Settings | None = None
+        self._restored: dict[str, Any] = {}
+        self._saved: checkpoint.Checkpoint | None = None  # restored, until the next call
         self._take_options(options)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -177,13 +191,24 @@ class GradBEASolver(Configurable):
 
     _make_dm123 = nevpt_intermediate
 
+    def restore(self, path: PathLike | None = None) -> "GradBEASolver":
+        """The next call starts from this checkpoint, by default `chkfile`, and takes its options
+        where none are set. It may be an optimizer's."""
+        if (path := self._settings().chkfile if path is None else path) is None:
+            raise InputError("restore needs a path, or the option chkfile")
+        self._saved = checkpoint.load(path)
+        self._restored, self._held = self._saved.options, None
+        return self
+
     def close(self) -> None:
         """Ends the block2 process now, rather than with the solver. It restarts when needed."""
         if self in _ENGINES:
             _ENGINES.pop(self)[0].close()
 
     def _settings(self) -> Settings:
-        settings = replace(Settings(max_cycle=SOLVER_MAX_CYCLE), **self._given)
+        options = self._over(self._restored)
+        usual: dict[str, Any] = {} if options.get("accuracy") else {"max_cycle": SOLVER_MAX_CYCLE}
+        settings = Settings(**usual | options)
         return settings.resolved(self._symmetry, getattr(self.mol, "verbose", lib.logger.NOTE))
 
     def _refuse_unsupported(self, hamiltonian: Hamiltonian, kwargs: dict[str, Any]) -> None:
@@ -196,8 +221,10 @@ class GradBEASolver(Configurable):
                 "group. Leave wfnsym unset for the lowest state, or use PySCF's FCI or block2"
             )
         settings, spin = self._settings(), abs(hamiltonian.nelec[0] - hamiltonian.nelec[1]) / 2
-        if settings.chkfile is not None or settings.callback is not None:
-            raise InputError("GradBEASolver takes no chkfile or callback; set those of the CASSCF")
+        if settings.callback is not None:
+            raise InputError("GradBEASolver takes no callback; set that of the CASSCF")
+        if settings.chkfile is not None:
+            checkpoint.check_chkfile(settings.chkfile)
         fixed = spin * (spin + 1) if self.ss_value is None else self.ss_value
         if hasattr(self, "ss_penalty") and (
             settings.symmetry == "sz" or fixed != spin * (spin + 1)
@@ -231,7 +258,7 @@ class GradBEASolver(Configurable):
             self.close()
             engine, _ = _ENGINES[self] = start_engine(hamiltonian, settings), settings
             describe_engine(engine, self._log(), "info")
-        engine.deadline = None
+        engine.deadline, engine.on_site = None, site_reporter(self._log())
         return engine
 
     def _nearest(self, problem: Problem, marks: np.ndarray, ci0: Any) -> Tracked | None:
@@ -257,6 +284,9 @@ class GradBEASolver(Configurable):
             return problem.at(settings.bond_dim)
 
         self.converged = False
+        if self._saved:
+            self._held = restored_state(self._saved, problem)
+            self._held_under, self._saved = Settings(**self._saved.options), None
         with caller_threads(settings):
             tracker = Tracker(live)
             if (ci := self._nearest(problem, tracker.marks, ci0)) is None:
@@ -274,11 +304,14 @@ class GradBEASolver(Configurable):
             check_energy(problem, ci.held, state._own_pair_density() if dense else None)
             if ci0 is not False:
                 self._check_irrep(hamiltonian, ci)
-        self._held, self._held_under, self.converged = state, settings, bool(ci.converged)
-        (log.info if ci.converged else log.note)(
+        self._held, self._held_under = state, settings
+        self.converged = bool(ci.converged and (ci.accurate or not settings.accuracy))
+        if settings.chkfile is not None:
+            save_state(problem, state, self.converged)
+        (log.info if self.converged else log.note)(
             "GradBEASolver: E = %.12f at D = %d (%s), discarded weight %.2e, %s",
-            *(ci.held.energy, settings.bond_dim, settings.symmetry, ci.discarded_weight),
-            "converged" if ci.converged else "not converged",
+            *(state.energy, state.bond_dim, settings.symmetry, ci.discarded_weight),
+            "converged" if self.converged else "not converged",
         )
         return np.float64(state.energy), state
 

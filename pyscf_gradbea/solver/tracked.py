@@ -24,7 +24,8 @@ class Tracked:
     """`marks` are the landmarks of the Hamiltonian that it was found for.
 
     `travelled` adds up the drift since the last search from scratch. `improved_at` holds the total
-    and active energies at the last change of orbitals.
+    and active energies at the last change of orbitals. `accurate` says that the last search
+    reached the accuracy, where one was asked for.
     """
 
     held: Ensemble
@@ -33,6 +34,7 @@ class Tracked:
     truncation_error: float = 0.0
     improved_at: tuple[float, float] = (np.inf, np.inf)
     travelled: float = 0.0
+    accurate: bool = False
     converged: bool = False
 
     @classmethod
@@ -41,7 +43,7 @@ class Tracked:
         return cls(state._held, marks, state.discarded_weight, **state._track)
 
     def as_state(self, hamiltonian: Hamiltonian, threads: int) -> DMRGState:
-        names = "truncation_error", "improved_at", "travelled"
+        names = "truncation_error", "improved_at", "travelled", "accurate"
         track = {name: getattr(self, name) for name in names}
         return DMRGState(hamiltonian, self.held, self.discarded_weight, threads, track)
 

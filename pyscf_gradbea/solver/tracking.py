@@ -14,10 +14,11 @@ from ..method.loop import Recipe, optimize
 from ..method.problem import Problem
 from ..method.recipes import GIVEN_START, REFINEMENT, recipe_for
 from ..method.records import Ensemble, RunState
-from ..method.stages.start import TRIAL_BOND_DIM, AcceptStart, Trial, unbiased
+from ..method.stages.start import AcceptStart, Trial, unbiased
 from ..method.tolerances import settled_error
 from ..mps.state import truncates
-from ..report import cycle_line
+from ..report import cycle_lines
+from ..settings import TRIAL_BOND_DIM
 from .tracked import Tracked, landmarks
 
 # Drifts past which there is two-site DMRG; DMRG from the mean field too; a search from scratch,
@@ -34,17 +35,17 @@ class Tracker:
 
     def __init__(self, live: Callable[[], Problem]) -> None:
         self._live, problem = live, live()
-        self.settings, self.unit, self.ecore = (
-            problem.settings,
-            problem.unit,
-            problem.hamiltonian.ecore,
-        )
-        self.marks = landmarks(problem.hamiltonian)
-        self.truncating = truncates(problem.sector, problem.bond_dim)
+        self.settings, self.unit = problem.settings, problem.unit
+        self.marks, self.ecore = landmarks(problem.hamiltonian), problem.hamiltonian.ecore
+        # With an accuracy only a search moves the orbitals, since it alone weighs their cost.
+        self.turning = not self.settings.accuracy and truncates(problem.sector, problem.bond_dim)
 
-    def _warm(self) -> Problem:
+    def _warm(self, ci: Tracked) -> Problem:
         """One Hamiltonian follows another here, so every MPO may come from the template."""
         problem = self._live()
+        if self.settings.accuracy:
+            reached = max(ci.held.mps.bond_dim, self.settings.first_bond_dim)
+            problem = problem.with_room_for(reached)
         problem.home = None
         return problem
 
@@ -53,7 +54,7 @@ class Tracker:
 
     def relax(self, ci: Tracked, rounds: int = MAX_ROUNDS) -> Tracked:
         """One-site sweeps keep the quantum numbers, so the energy is smooth in the Hamiltonian."""
-        problem, held = self._warm(), ci.held
+        problem, held = self._warm(ci), ci.held
         sweeps = relaxing_sweeps(problem.bond_dim, THRESHOLD, 2)
         for _ in range(rounds):
             before, held = held, Ensemble.of(held.u, *problem.sweep(held.u, held.mps, sweeps)[:2])
@@ -70,20 +71,23 @@ class Tracker:
         def keep(new: RunState) -> None:
             nonlocal state
             if new.started and new.history[-1:] != state.history[-1:]:
-                problem.log.info("%s", cycle_line(new.history[-1]))
+                problem.log.info("%s", cycle_lines(new.history[-1]))
             state = new
 
         problem.settings = replace(problem.settings, max_cycle=cycles)
-        optimize(problem, recipe, state, keep)
+        reason = optimize(problem, recipe, state, keep)
         record = min(state.history, key=lambda cycle: cycle.energy)
         error = settled_error(state, self.unit) or truncation_error(record, self.unit)
         found = Tracked(state.best, self.marks, record.discarded_weight, error)
-        return replace(found, improved_at=self._energies(state.best), converged=state.started)
+        found = replace(found, improved_at=self._energies(state.best), converged=state.started)
+        return replace(found, accurate=reason == "converged")
 
     def search(self, bond_dim: int) -> Tracked:
         """The whole method from scratch. With nothing to truncate, no orbitals are better."""
-        problem, cycles = self._live().at(bond_dim), self.settings.max_cycle * self.truncating
-        found = self._run(problem, recipe_for(self.settings), RunState(), cycles)
+        problem, recipe = self._live().at(bond_dim), recipe_for(self.settings)
+        if self.settings.accuracy:
+            return self._run(problem, recipe, RunState(), self.settings.max_cycle)
+        found = self._run(problem, recipe, RunState(), self.settings.max_cycle * self.turning)
         if bond_dim < self.settings.bond_dim:
             return self.improve(found, FURTHER_CYCLES)
         relaxed = self.relax(found)
@@ -92,12 +96,12 @@ class Tracker:
     def restart(self, ci: Tracked) -> Tracked:
         """DMRG from the mean field, in the same orbitals. It finds a level that has crossed."""
         recipe = GIVEN_START | {"given orbitals": Trial(lambda *_: ci.held.u)}
-        found = self._run(self._warm(), recipe, RunState(), 0)
+        found = self._run(self._warm(ci), recipe, RunState(), 0)
         return self.relax(found) if found.held.energy < ci.held.energy else found
 
     def improve(self, ci: Tracked, cycles: int) -> Tracked:
         """Two-site DMRG, then a few more steps of the orbitals if they are being optimized."""
-        problem, (u, mps) = self._warm(), (ci.held.u, ci.held.mps)
+        problem, (u, mps) = self._warm(ci), (ci.held.u, ci.held.mps)
         guess = unbiased(problem, mps, problem.rng("admixture"))
         swept = problem.converge(u, guess, 0.5, ENERGY_TOLERANCE * self.unit, widen=True)
         if ci.held.energy < swept.energy:
@@ -105,29 +109,31 @@ class Tracker:
         recipe: Recipe = {"start": AcceptStart(), **(REFINEMENT if self.settings.refine else {})}
         state = problem.record(RunState().entering("start"), "trial", u, swept)
         found = self._run(problem, recipe, state, min(cycles, self.settings.max_cycle))
-        improved_at = ci.improved_at if self.truncating and not cycles else found.improved_at
+        improved_at = ci.improved_at if self.turning and not cycles else found.improved_at
         return self.relax(replace(found, travelled=ci.travelled, improved_at=improved_at))
 
     def follow(self, ci: Tracked, provisional: bool, new_options: bool) -> Tracked:
         """From the state of a nearby Hamiltonian. If `provisional`, a later call will follow."""
-        drift, ci = ci.drift(self.marks), self.carried_over(ci)
+        drift, accurate, ci = ci.drift(self.marks), ci.accurate, self.carried_over(ci)
         # Both energies must have moved: a new constant moves the total alone, and late in CASSCF
         # the active part still moves against the constant.
         moved = abs(np.subtract(self._energies(ci.held), ci.improved_at)).min()
         far = new_options or moved > max(ci.truncation_error, 1e-5 * self.unit)
-        if far and self.truncating:
+        if far and self.turning:
             ci = self.improve(ci, FURTHER_CYCLES)
         elif (far or drift > DMRG_DRIFT) and not provisional:
             ci = self.improve(ci, 0)
         else:
             ci = self.relax(ci)
         full, due = self.settings.bond_dim, ci.travelled > SEARCH_DRIFT and not provisional
-        if new_options or due and self.truncating:
+        other = ci
+        if self.settings.accuracy and (new_options or due):
+            accurate = (other := self.search(full)).accurate  # and so is any lower state
+        elif new_options or due and self.turning:
             other = self.search(full if new_options else min(full, TRIAL_BOND_DIM))
         elif due or drift > RESTART_DRIFT and not provisional:
             other = self.restart(ci)
-        else:
-            return ci
+        travelled = 0.0 if due or new_options else ci.travelled
         if other.held.energy < ci.held.energy - ENERGY_TOLERANCE * self.unit:
-            ci = replace(other, travelled=ci.travelled)
-        return replace(ci, travelled=0.0) if due or new_options else ci
+            ci = other
+        return replace(ci, travelled=travelled, accurate=accurate)

@@ -5,25 +5,48 @@ from pyscf_gradbea import InputError, extrapolate
 from pyscf_gradbea.dmrg.extrapolation import DMRGResult
 
 
-def results(weights, energies):
-    return [DMRGResult(100 + i, e, e, w) for i, (w, e) in enumerate(zip(weights, energies))]
+def results(sizes, weights, energies):
+    return [DMRGResult(int(d), e, e, w) for d, w, e in zip(sizes, weights, energies)]
 
 
-def test_a_clean_line_gets_a_fifth_of_the_distance():
-    weights = np.array([4e-4, 2e-4, 1e-4])
-    assert extrapolate(results(weights, 5 * weights - 3)) == pytest.approx((-3, 1e-4, 5))
+def test_the_limit_of_a_power_law_lies_within_the_bar_for_any_steps_and_order():
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        sizes = rng.permutation(np.cumprod([50, *rng.uniform(1.2, 2.5, 3)]).round())
+        errors = (sizes / 10) ** -rng.uniform(1, 3)
+        fit = extrapolate(results(sizes, errors / 20, errors - 3))
+        assert abs(fit.energy + 3) < min(fit.error, 0.4 * errors.min())
+        assert fit.energy + fit.slope * errors.min() / 20 == pytest.approx(errors.min() - 3)
 
 
-def test_scatter_gets_the_standard_error():
-    weights, energies = [4e-4, 3e-4, 2e-4, 1e-4], [-2.997, -2.9992, -2.9985, -2.9998]
-    (slope, intercept), covariance = np.polyfit(weights, energies, 1, cov=True)
-    expected = intercept, np.sqrt(covariance[1, 1]), slope
-    assert extrapolate(results(weights, energies)) == pytest.approx(expected)
+def test_two_points_give_their_line():
+    fit = extrapolate(results([100, 200], [3e-4, 1e-4], [-2.9985, -2.9995]))
+    assert (fit.energy, fit.slope) == pytest.approx((-3, 5))
+
+
+def test_no_estimate_lies_above_a_variational_energy():
+    rng, estimates = np.random.default_rng(1), 0
+    for count in rng.integers(2, 6, 500):
+        points = rng.integers(10, 16, count), 10 ** rng.uniform(-14, -2, count), rng.random(count)
+        try:
+            fit = extrapolate(results(*points))
+        except InputError:
+            continue
+        estimates += 1
+        assert fit.energy <= points[2].min() and 0 <= fit.error < np.inf
+    assert estimates > 100
+
+
+def test_cr2_where_the_weight_hardly_falls():
+    """A line through these points ends far below FCI."""
+    weights, energies = [3.20e-04, 2.57e-04, 2.09e-04], [-2086.247273, -2086.248814, -2086.249634]
+    fit = extrapolate(results([32, 48, 64], weights, energies))
+    assert abs(fit.energy + 2086.250462) < fit.error
 
 
 @pytest.mark.parametrize(
-    "points", [([1e-4], [-1]), ([2e-4, 1e-4], [-2, -1]), ([1e-4, 1e-4], [-1, -2])]
+    "points", [([1e-4], [-1]), ([2e-4, 1e-4], [-1.1, -1]), ([1e-4, 1e-4], [-1, -2])]
 )
-def test_no_line(points):
+def test_no_estimate(points):
     with pytest.raises(InputError):
-        extrapolate(results(*points))
+        extrapolate(results([100, 200], *points))

@@ -1,6 +1,7 @@
 """What the worker can do. States come and go as arrays; only the Hamiltonian's MPO stays."""
 
 import math
+import os
 import shutil
 import time
 from collections.abc import Iterator
@@ -17,13 +18,14 @@ from ...mps.pair_density import leftmost_elements
 from ...mps.products import DensityTerms
 from ...mps.schmidt import SchmidtForm
 from ...mps.state import MPS, Sector
-from ..messages import Integrals, Sweep, Swept
+from ..messages import POSITION, Integrals, Position, Sweep, Swept
 from .convert import from_block2, to_block2
 from .mpo import HamiltonianBuilder, generator_mpo
 from .sweeps import bond_stacks, sweep_by_driver, sweep_by_sites
 from .throttle import Throttle
 
 SYMMETRIES = {"su2": SymmetryTypes.SU2, "sz": SymmetryTypes.SZ, "spinless": SymmetryTypes.SGF}
+REPORT_SECONDS = 0.5  # between two words to the caller, each of which wakes it
 KRYLOV_ERROR = 1e-4  # as a share of the distance moved: far below TDVP's own error
 
 
@@ -44,6 +46,7 @@ class Session:
     def __init__(self, scratch: Path, threads: int, mpi: bool) -> None:
         self.scratch, self.throttle = scratch, Throttle(threads, _use_threads)
         self.seconds: dict[str, float] = {}
+        self._next_report = 0.0
         self.driver: Any = None
         self.mpo: Any = None
         self.stacks: list[Any] = []
@@ -109,6 +112,12 @@ class Session:
             if self.in_memory and not isinstance(integrals.interaction, DensityTerms):
                 self.stacks = self.stacks or bond_stacks(self.driver)
 
+    def _after_site(self, position: Position) -> None:
+        self.check_crowding()
+        if self.rank == 0 and time.monotonic() > self._next_report:
+            self._next_report = time.monotonic() + REPORT_SECONDS
+            os.write(1, POSITION % position)
+
     def sweep(self, state: MPS, sweeps: list[Sweep]) -> Swept:
         """Two-site sweeps come first. If the last is one-site, with no noise, its last eigenvalue
         is the energy of the state that it leaves."""
@@ -118,7 +127,7 @@ class Session:
             self.throttle.watch()
             if self.internals:
                 stacks = (self.stacks or bond_stacks(self.driver)) if self.in_memory else None
-                outcome = sweep_by_sites(*problem, stacks, self.check_crowding)
+                outcome = sweep_by_sites(*problem, stacks, self._after_site)
             else:
                 outcome = sweep_by_driver(*problem)
                 self.check_crowding()

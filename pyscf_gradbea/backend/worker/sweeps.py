@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import block2
 
-from ..messages import Sweep
+from ..messages import Position, Sweep
 
 INDEX_BYTES, INDEX_BYTES_PER_STATE = 1 << 18, 4000  # for the tables that locate a bond's blocks
 EMPTY_STACK = bytes(16)  # as a file
@@ -166,7 +166,7 @@ def sweep_by_sites(
     ket: Any,
     sweeps: list[Sweep],
     stacks: list[Any] | None,
-    after_site: Callable[[], None],
+    after_site: Callable[[Position], None],
 ) -> Outcome:
     """With the environments on `stacks`, or else in files. This relies on block2's internals."""
     _dmrg(driver, mpo, ket, sweeps, n_sweeps=-1)  # only sets it up
@@ -182,7 +182,8 @@ def sweep_by_sites(
         forward, steps = number % 2 == 0, []
         for site in environments.walk(forward, sweep.sites):
             steps.append(dmrg.blocking(site, forward, sweep.bond_dim, sweep.noise, sweep.threshold))
-            after_site()
+            sites = driver.n_sites - sweep.sites + 1
+            after_site(Position(sweep.bond_dim, number + 1, len(sweeps), len(steps), sites))
         if sweep.sites == 2:
             lowest = min(float(step.energies[0]) for step in steps)
             discarded = max(float(step.error) for step in steps)

@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...dmrg.schedules import ROUNDING, Rounds, trial_sweeps
+from ...dmrg.schedules import MAX_ROUNDS, ROUNDING, Rounds, trial_sweeps
 from ...hamiltonian.hamiltonian import scaled
 from ...mps.algebra import superpose
 from ...mps.determinant import determinant_loss, determinant_state
@@ -20,10 +20,10 @@ from ...mps.schmidt import schmidt_form
 from ...mps.state import MPS, truncates
 from ...orbitals.bases import Bases
 from ...orbitals.mean_field import MeanField, lowest_mean_field
+from ...settings import TRIAL_BOND_DIM
 from ..problem import Problem
 from ..records import RunState
 
-TRIAL_BOND_DIM = 32  # below this a sweep's time is mostly overhead
 STATES_PER_MULTIPLET = 3
 BLUR = 0.1  # the chance that a random state has a spin orbital unlike the mean field
 ADMIXTURE = 0.2  # of that state, so that DMRG keeps to no symmetry of its guess
@@ -139,7 +139,7 @@ class Trial:
         problem.log.info("trial at D = %d: E = %.8f from %s", bond_dim, swept.energy, state.stage)
         if state.progress and state.current.energy <= swept.energy:
             return state
-        return problem.record(state, "trial", u, swept)._replace(first_dmrg_due=True)
+        return problem.at(bond_dim).record(state, "trial", u, swept)._replace(first_dmrg_due=True)
 
 
 @dataclass(frozen=True)
@@ -148,6 +148,7 @@ class FirstDMRG:
 
     precision: float = 0.5  # see `Rounds`
     widen: bool = True
+    max_rounds: int = MAX_ROUNDS
     moves_orbitals: ClassVar[bool] = False
 
     def finished(self, problem: Problem, state: RunState) -> bool:
@@ -163,7 +164,8 @@ class FirstDMRG:
             if held.energy < found.energy and held.mps.bond_dim <= problem.bond_dim:
                 found = found._replace(state=held.mps, energy=held.energy)
             state = problem.record(state, "trial", held.u, found)
-        return state._replace(memory=rounds, first_dmrg_due=not rounds.finished)
+        due = not rounds.converged and rounds.done < self.max_rounds
+        return state._replace(memory=rounds, first_dmrg_due=due)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,133 @@
+"""How often the error bars hold, and how often an accuracy is met, against exact energies.
+
+A ladder of D is run to its top, and then judged at every rung and for several accuracies.
+"""
+
+import argparse
+import json
+from dataclasses import asdict, fields
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+from pyscf import gto, mcscf, scf
+from suite import SUITE, System, active_space, diatomic
+
+from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError, extrapolate, lattice
+from pyscf_gradbea.dmrg.extrapolation import DMRGResult, ladder_estimate
+from pyscf_gradbea.method.stages.growth import last_ladder
+
+
+def casci(mol, ncas, nelec):
+    return active_space(mcscf.CASCI(scf.RHF(mol).run(), ncas, nelec))
+
+
+def molecule(atoms, basis):
+    return gto.M(atom=atoms, basis=basis, verbose=0)
+
+
+SHEET = [("H", (1.5 * x, 1.5 * y, 0)) for x, y in np.ndindex(3, 4)]
+WATER = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
+# With the top of the ladder. References are FCI's, or converged far below the errors there.
+SYSTEMS = {
+    name: (SUITE[name], top)
+    for name, top in {
+        "fe2s2": 243,
+        "dimer": 243,
+        "cr2": 243,
+        "feo": 243,
+        "c2": 243,
+        "tetracene": 162,
+        "polyenyl": 72,
+        "hubbard4": 243,
+    }.items()
+} | {
+    "h12": (System(lambda: casci(molecule(SHEET, "sto-6g"), 12, 12), 24, 0, -5.9489004), 243),
+    "n2": (
+        System(lambda: casci(diatomic("N", "N", 1.8, "6-31g"), 13, 10), 24, 0, -108.8415114),
+        243,
+    ),
+    "water": (System(lambda: casci(molecule(WATER, "6-31g"), 13, 10), 24, 0, -76.1208675), 162),
+    "tv6": (System(lambda: lattice.spinless_ttv(6, 6, 0, 1, -1, 13), 32, 0, -22.077372358), 162),
+}
+NEVER = 1e-12
+ACCURACIES = 1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4
+RESOLVED = 3e-6  # a smaller error is lost in the references' last digit
+
+
+def row(record):
+    return {field.name: getattr(record, field.name) for field in fields(DMRGResult)}
+
+
+def growth(hamiltonian, top, seed):
+    """Odd seeds take no orbital steps."""
+    options = {"bond_dim": top, "seed": seed, "threads": 1, "verbose": 0}
+    opt = GradBEAOrbitalOptimizer(
+        hamiltonian, accuracy=1e-3, max_cycle=0 if seed % 2 else 30, **options
+    )
+    history = opt.run().run(accuracy=NEVER, max_cycle=0).history
+    return [row(x) | {"stage": x.stage, "seconds": x.seconds} for x in history]
+
+
+def fixed(hamiltonian, top, seed):
+    """`dmrg` after a few cycles at a small D."""
+    options = {"bond_dim": 24, "max_cycle": 6, "seed": seed, "threads": 1, "verbose": 0}
+    opt = GradBEAOrbitalOptimizer(hamiltonian, **options).run()
+    return [asdict(x) for x in opt.dmrg(size for size in (32, 48, 64, 96, 128, 192) if size < top)]
+
+
+def estimates(kind, records, points):
+    """The energy and the estimate, or None, at each rung that could have one."""
+    for end in range(points, len(records) + 1):
+        if kind == "growth" and records[end - 1].stage == "growth":
+            yield records[end - 1].energy, ladder_estimate(last_ladder(records[:end]))
+        elif kind == "fixed":
+            try:
+                yield records[end - 1].energy, extrapolate(records[end - points : end])
+            except InputError:
+                yield records[end - 1].energy, None
+
+
+def report(kind, points, names, seeds, work):
+    holds, met, slack, runs, refused = [], [], [], 0, 0
+    for name, seed in ((name, seed) for name in names for seed in seeds):
+        if not (path := work / f"{kind}-{name}-{seed}.json").exists():
+            continue
+        system, top = SYSTEMS[name]
+        records = json.loads(path.read_text(), object_hook=lambda x: SimpleNamespace(**x))
+        found = list(estimates(kind, [x for x in records if x.bond_dim <= top], points))
+        runs, refused = runs + 1, refused + sum(fit is None for _, fit in found)
+        found = [(e, fit) for e, fit in found if fit and e - system.reference > RESOLVED]
+        holds += [abs(fit.energy - system.reference) <= fit.error for _, fit in found]
+        bounds = [(e - system.reference, e - fit.energy + fit.error) for e, fit in found]
+        slack += [bound / error for error, bound in bounds]
+        for accuracy in ACCURACIES:  # only those that the first estimate does not meet at once
+            stops = [error for error, bound in bounds if bound <= accuracy < bounds[0][1]]
+            met += [error <= accuracy for error in stops[:1]]
+    if runs:
+        print(
+            f"{kind}, {points} points: {runs} runs; {refused} without an estimate; the bar holds "
+            f"in {sum(holds)} of {len(holds)}; the accuracy is met in {sum(met)} of {len(met)}; "
+            f"the bound is {np.median(slack):.1f} times the error in the median"
+        )
+
+
+if __name__ == "__main__":
+    options = argparse.ArgumentParser(description=__doc__)
+    add = options.add_argument
+    add("data", type=Path, help="the folder of the iron-sulfur files that suite.py names")
+    add("--work", type=Path, default=Path("calibration"), help="empty it when the method changes")
+    add("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
+    add("--seeds", type=int, nargs="*", default=[0, 1, 2])
+    add("--kinds", nargs="+", default=["growth", "fixed"])
+    add("--report", action="store_true", help="only print what has been measured")
+    arguments = options.parse_args()
+    for name in [] if arguments.report else arguments.systems:
+        system, top = SYSTEMS[name]
+        hamiltonian = system.hamiltonian(name, arguments.data, arguments.work)
+        for seed in arguments.seeds:
+            for kind in arguments.kinds:
+                if not (path := arguments.work / f"{kind}-{name}-{seed}.json").exists():
+                    path.write_text(json.dumps(globals()[kind](hamiltonian, top, seed)))
+    for kind, points in ("growth", 3), ("fixed", 3), ("fixed", 2):
+        report(kind, points, arguments.systems, arguments.seeds, arguments.work)

@@ -1,0 +1,144 @@
+"""Towards an accuracy: D grows rung by rung, and the orbitals move where that is cheaper."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ...dmrg.extrapolation import Extrapolation, ladder_estimate
+from ...dmrg.schedules import MAX_ROUNDS, growing_sweeps, next_bond_dim, truncation_error
+from ...errors import OutOfRoom
+from ...mps.state import exact_bond_dim, truncates
+from ...settings import TRIAL_BOND_DIM
+from ..loop import Stage
+from ..problem import Problem, caller_threads
+from ..records import Cycle, RunState, count_cycles
+from ..tolerances import recent_gain
+from .start import unbiased
+
+# As the suite behaves between D = 50 and 400: the error falls as this power of D, and a rung's
+# time is an overhead, plus as much again times this power of D / BUSY_BOND_DIM.
+ERROR_POWER, TIME_POWER, BUSY_BOND_DIM = 1.5, 2.3, 80
+
+
+def last_ladder(cycles: Sequence[Cycle]) -> list[Cycle]:
+    """The last unbroken run of rungs, after the state that they grew from."""
+    end = max((i + 1 for i, cycle in enumerate(cycles) if cycle.stage == "growth"), default=0)
+    begin = max((i + 1 for i in range(end) if cycles[i].stage != "growth"), default=0)
+    return [min(cycles[:begin], key=lambda x: x.energy), *cycles[begin:end]] if begin else []
+
+
+def estimate(state: RunState) -> Extrapolation | None:
+    """Of the exact energy. None if the last ladder supports none, or a later state lies below."""
+    found = ladder_estimate(last_ladder(state.cycles))
+    if found and not found.slope:  # nothing is truncated, and energies differ by rounding
+        return found._replace(energy=state.best.energy)
+    return found if found and found.energy < state.best.energy else None
+
+
+def estimated_error(state: RunState) -> float:
+    """The most by which the best energy may lie above the exact one, within the error bar."""
+    found = estimate(state)
+    return state.best.energy - found.energy + found.error if found else math.inf
+
+
+def _accurate(problem: Problem, state: RunState) -> bool:
+    assert problem.settings.accuracy
+    return estimated_error(state) <= problem.settings.accuracy
+
+
+def _working_bond_dim(problem: Problem, state: RunState) -> int:
+    return min(max(state.history[-1].bond_dim, TRIAL_BOND_DIM), problem.bond_dim)
+
+
+@dataclass(frozen=True)
+class Growth:
+    """Rungs of two sweeps, up to a D of `until` or to the accuracy."""
+
+    until: float = math.inf
+    moves_orbitals: ClassVar[bool] = False
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        reached = state.history[-1].bond_dim >= min(self.until, problem.bond_dim)
+        return _accurate(problem, state) or reached and self.until < math.inf
+
+    def step(self, problem: Problem, state: RunState) -> RunState:
+        held, last, sector = state.best, state.history[-1], problem.sector
+        bond_dim = next_bond_dim(last.bond_dim, problem.bond_dim)
+        if not truncates(sector, bond_dim):
+            bond_dim = max(exact_bond_dim(sector), last.bond_dim)
+            if sum(cycle.bond_dim == bond_dim for cycle in state.cycles) > MAX_ROUNDS:
+                raise OutOfRoom(f"D = {bond_dim} truncates nothing, but the energy does not settle")
+        elif bond_dim == last.bond_dim:
+            raise OutOfRoom(f"bond_dim allows no D above {bond_dim}")
+        at_d, guess = problem.with_room_for(bond_dim), held.mps
+        if bond_dim > last.bond_dim:
+            guess = unbiased(at_d, guess, problem.rng(state.stage, state.steps))
+        gain = recent_gain(state.cycles, 1) if len(state.cycles) > 1 else 0.0
+        swept = at_d.sweep(held.u, guess, growing_sweeps(bond_dim, last, gain, problem.unit))
+        with caller_threads(at_d.settings):
+            return at_d.record(state, "growth", held.u, swept, gradient=np.array(np.nan))
+
+
+@dataclass(frozen=True)
+class BeforeGrowth:
+    """`stage` at the D of the trials, or of a state that was taken over, and not at the largest."""
+
+    stage: Stage
+    moves_orbitals: ClassVar[bool] = False
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        return self.stage.finished(problem, state)
+
+    def step(self, problem: Problem, state: RunState) -> RunState:
+        return self.stage.step(problem.with_room_for(_working_bond_dim(problem, state)), state)
+
+
+def _rough_error(cycles: Sequence[Cycle], unit: float) -> float:
+    """A rung about halves the error, so its gain is what is left. Orbital steps take some off."""
+    rung = max((i for i, cycle in enumerate(cycles) if cycle.stage == "growth"), default=0)
+    before, after, now = (min(x.energy for x in cycles[:n]) for n in (rung or 1, rung + 1, None))
+    left = max(before - after, truncation_error(cycles[rung], unit))
+    return max(left - (after - now), left / 3)
+
+
+def _rung_time(bond_dim: float) -> float:
+    return 1 + (bond_dim / BUSY_BOND_DIM) ** TIME_POWER
+
+
+@dataclass(frozen=True)
+class WhilePaying:
+    """Steps of `stage` at the D reached, while each saves more time in later rungs than it takes.
+
+    Times are modelled and not measured, so that one seed gives one result.
+    """
+
+    stage: Stage
+    rungs_per_step: float  # its time, against a rung at the same D
+    window: int  # steps over which the gain is measured
+    hoped: float  # the share of the error that a step is taken to remove until then
+    moves_orbitals: ClassVar[bool] = False  # so that max_cycle ends this row, and not the run
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        settings, at_d = problem.settings, problem.at(_working_bond_dim(problem, state))
+        error = _rough_error(state.cycles, problem.unit)
+        assert settings.accuracy
+        if (
+            _accurate(problem, state)
+            or not (error and truncates(problem.sector, at_d.bond_dim))
+            or count_cycles(state.cycles) >= settings.max_cycle
+            or (state.steps >= self.window and self.stage.finished(at_d, state))
+        ):
+            return True
+        share = self.hoped
+        if state.steps >= self.window:
+            share = recent_gain(state.cycles, self.window) / self.window / error
+        needed = at_d.bond_dim * (error / settings.accuracy) ** (1 / ERROR_POWER)
+        # About half of a gain lasts to a larger D, and all rungs take twice as long as the last.
+        saved = share * TIME_POWER / ERROR_POWER * _rung_time(needed)
+        return saved < self.rungs_per_step * _rung_time(at_d.bond_dim)
+
+    def step(self, problem: Problem, state: RunState) -> RunState:
+        return self.stage.step(problem.with_room_for(_working_bond_dim(problem, state)), state)
