@@ -3,6 +3,7 @@ from importlib import metadata
 
 import numpy as np
 import pytest
+from pyscf import fci
 from scipy.linalg import expm
 from systems import antisymmetric, density_model, engine_for, random_hamiltonian
 
@@ -55,6 +56,14 @@ def test_a_whole_run_on_two_ranks(h8_hamiltonian, monkeypatch):
         for ranks in (1, 2)
     )
     assert two.e_tot == pytest.approx(one.e_tot, abs=1e-5)
+
+
+@needs_mpi
+def test_an_accuracy_and_a_larger_d_on_two_ranks(h8, monkeypatch):
+    monkeypatch.setenv("GRADBEA_LAUNCHER", LAUNCHER.replace("-n 2", "-n {ranks}"))
+    opt, exact = GradBEAOrbitalOptimizer(h8, accuracy=1e-5, ranks=2).run(), fci.FCI(h8).kernel()[0]
+    assert opt.converged and opt.e_tot == pytest.approx(exact, abs=1e-5)
+    assert opt.dmrg(200)[0].energy == pytest.approx(exact, abs=1e-7)
 
 
 @pytest.mark.skipif(HAS_MPI, reason="needs block2 without MPI")
