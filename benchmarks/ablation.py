@@ -4,7 +4,6 @@ Time is CPU time on one thread, so several of these can share a machine. No budg
 path, so a step that two variants share is made once, and its time is charged to both.
 """
 
-import argparse
 import hashlib
 import json
 import pickle
@@ -12,13 +11,12 @@ import sys
 import time
 from contextlib import suppress
 from dataclasses import fields, replace
-from pathlib import Path
 
 import numpy as np
 import psutil
 from pyscf.lib.logger import Logger
 from scipy.stats import gmean, ortho_group
-from suite import SUITE
+from suite import SUITE, suite_parser
 
 from pyscf_gradbea.errors import OutOfTime
 from pyscf_gradbea.method.loop import optimize
@@ -126,11 +124,8 @@ def report(names, seeds, work):
 
 
 if __name__ == "__main__":
-    options = argparse.ArgumentParser(description=__doc__)
+    options = suite_parser(__doc__, SUITE, "ablation")
     add = options.add_argument
-    add("data", type=Path, help="the folder of the iron-sulfur files that suite.py names")
-    add("--work", type=Path, default=Path("ablation"), help="empty it when the method changes")
-    add("--systems", nargs="+", choices=SUITE, default=list(SUITE))
     add(
         "--seeds", type=int, nargs="+", default=[0, 1, 2], help="the first is used for the variants"
     )

@@ -3,31 +3,24 @@
 A ladder of D is run to its top, and then judged at every rung and for several accuracies.
 """
 
-import argparse
 import json
 from dataclasses import asdict, fields
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-from pyscf import gto, mcscf, scf
-from suite import SUITE, System, active_space, diatomic
+from pyscf import gto
+from suite import SUITE, System, casci, diatomic, hydrogen_sheet, suite_parser
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError, extrapolate, lattice
-from pyscf_gradbea.dmrg.extrapolation import DMRGResult, ladder_estimate
+from pyscf_gradbea.dmrg.extrapolation import DMRGResult, error_bound, ladder_estimate
 from pyscf_gradbea.method.stages.growth import last_ladder
 
 
-def casci(mol, ncas, nelec):
-    return active_space(mcscf.CASCI(scf.RHF(mol).run(), ncas, nelec))
+def water():
+    mol = gto.M(atom="O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587", basis="6-31g", verbose=0)
+    return casci(mol, 13, 10)
 
 
-def molecule(atoms, basis):
-    return gto.M(atom=atoms, basis=basis, verbose=0)
-
-
-SHEET = [("H", (1.5 * x, 1.5 * y, 0)) for x, y in np.ndindex(3, 4)]
-WATER = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
 # With the top of the ladder. References are FCI's, or converged far below the errors there.
 SYSTEMS = {
     name: (SUITE[name], top)
@@ -42,12 +35,12 @@ SYSTEMS = {
         "hubbard4": 243,
     }.items()
 } | {
-    "h12": (System(lambda: casci(molecule(SHEET, "sto-6g"), 12, 12), 24, 0, -5.9489004), 243),
+    "h12": (System(lambda: hydrogen_sheet(3, 4, 1.5), 24, 0, -5.9489004), 243),
     "n2": (
         System(lambda: casci(diatomic("N", "N", 1.8, "6-31g"), 13, 10), 24, 0, -108.8415114),
         243,
     ),
-    "water": (System(lambda: casci(molecule(WATER, "6-31g"), 13, 10), 24, 0, -76.1208675), 162),
+    "water": (System(water, 24, 0, -76.1208675), 162),
     "tv6": (System(lambda: lattice.spinless_ttv(6, 6, 0, 1, -1, 13), 32, 0, -22.077372358), 162),
 }
 NEVER = 1e-12
@@ -99,7 +92,7 @@ def report(kind, points, names, seeds, work):
         runs, refused = runs + 1, refused + sum(fit is None for _, fit in found)
         found = [(e, fit) for e, fit in found if fit and e - system.reference > RESOLVED]
         holds += [abs(fit.energy - system.reference) <= fit.error for _, fit in found]
-        bounds = [(e - system.reference, e - fit.energy + fit.error) for e, fit in found]
+        bounds = [(e - system.reference, error_bound(fit, e)) for e, fit in found]
         slack += [bound / error for error, bound in bounds]
         for accuracy in ACCURACIES:  # only those that the first estimate does not meet at once
             stops = [error for error, bound in bounds if bound <= accuracy < bounds[0][1]]
@@ -113,11 +106,8 @@ def report(kind, points, names, seeds, work):
 
 
 if __name__ == "__main__":
-    options = argparse.ArgumentParser(description=__doc__)
+    options = suite_parser(__doc__, SYSTEMS, "calibration")
     add = options.add_argument
-    add("data", type=Path, help="the folder of the iron-sulfur files that suite.py names")
-    add("--work", type=Path, default=Path("calibration"), help="empty it when the method changes")
-    add("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
     add("--seeds", type=int, nargs="*", default=[0, 1, 2])
     add("--kinds", nargs="+", default=["growth", "fixed"])
     add("--report", action="store_true", help="only print what has been measured")

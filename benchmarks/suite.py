@@ -1,5 +1,6 @@
 """The systems on which a default is judged. Those that PySCF builds are kept as FCIDUMP files."""
 
+import argparse
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +17,10 @@ def active_space(mc, mo_coeff=None):
     h1, ecore = mc.get_h1eff(mo_coeff)
     eri = mc.get_h2eff(mo_coeff[:, mc.ncore : mc.ncore + mc.ncas])
     return Hamiltonian(h1, eri, mc.nelecas, ecore)
+
+
+def casci(mol, ncas, nelec):
+    return active_space(mcscf.CASCI(scf.RHF(mol).run(), ncas, nelec))
 
 
 def valence_space(mol, labels, **options):
@@ -63,13 +68,21 @@ def feo():
 
 
 def c2():
-    return active_space(mcscf.CASCI(scf.RHF(diatomic("C", "C", 1.2425, "cc-pvdz")).run(), 26, 8))
+    return casci(diatomic("C", "C", 1.2425, "cc-pvdz"), 26, 8)
 
 
-def hydrogen_sheet():
-    atoms = [("H", (1.6 * x, 1.6 * y, 0)) for x, y in np.ndindex(4, 4)]
-    mf = scf.RHF(gto.M(atom=atoms, basis="sto-6g", verbose=0)).run()
-    return active_space(mcscf.CASCI(mf, 16, 16))
+def hydrogen_sheet(lx=4, ly=4, spacing=1.6):
+    atoms = [("H", (spacing * x, spacing * y, 0)) for x, y in np.ndindex(lx, ly)]
+    return casci(gto.M(atom=atoms, basis="sto-6g", verbose=0), lx * ly, lx * ly)
+
+
+def suite_parser(description, systems, work, work_help="empty it when the method changes"):
+    options = argparse.ArgumentParser(description=description)
+    add = options.add_argument
+    add("data", type=Path, help="the folder of the iron-sulfur files that suite.py names")
+    add("--work", type=Path, default=Path(work), help=work_help)
+    add("--systems", nargs="+", choices=systems, default=list(systems))
+    return options
 
 
 class System(NamedTuple):

@@ -5,7 +5,6 @@ reference. If its time runs out first, what it has by then is the accuracy. Ours
 does, which knows no reference; the time at which its state got there stands beside that.
 """
 
-import argparse
 import re
 import subprocess
 import sys
@@ -16,7 +15,7 @@ from pathlib import Path
 
 from common import optimize
 from scipy.stats import gmean
-from suite import SUITE
+from suite import SUITE, suite_parser
 
 from pyscf_gradbea import fcidump
 
@@ -52,11 +51,8 @@ def ours(hamiltonian, reference, accuracy, **options):
 
 
 if __name__ == "__main__":
-    options = argparse.ArgumentParser(description=__doc__)
+    options = suite_parser(__doc__, SYSTEMS, "ablation", "keeps the suite's Hamiltonians")
     add = options.add_argument
-    add("data", type=Path, help="the folder of the iron-sulfur files that suite.py names")
-    add("--work", type=Path, default=Path("ablation"), help="keeps the suite's Hamiltonians")
-    add("--systems", nargs="+", choices=SYSTEMS, default=SYSTEMS)
     add("--accuracy", type=float, default=1e-3)
     add("--limit", type=float, default=1200, help="seconds for each run")
     add("--threads", type=int, default=2)

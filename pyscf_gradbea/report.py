@@ -9,7 +9,7 @@ from pyscf.lib.logger import Logger
 
 from .backend.engine import Engine
 from .backend.messages import Position
-from .dmrg.extrapolation import Extrapolation
+from .dmrg.extrapolation import Extrapolation, error_bound
 from .method.records import Cycle
 
 REPORT_SECONDS = 60  # between two lines from within sweeps
@@ -40,7 +40,7 @@ def estimate_line(found: Extrapolation | None, energy: float, accuracy: float) -
             "The error is unknown: an estimate needs three values of D in the same orbitals, over "
             "which the energy falls ever more slowly"
         )
-    error = energy - found.energy + found.error
+    error = error_bound(found, energy)
     return (
         f"Extrapolated: {found.energy:.10f} +- {found.error:.1e}. The error in E is up to "
         f"{error:.1e}, {'within' if error <= accuracy else 'above'} the accuracy of {accuracy:g}"

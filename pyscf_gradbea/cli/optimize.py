@@ -11,6 +11,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from ..dmrg.extrapolation import error_bound
 from ..errors import InputError, WorkerError
 from ..hamiltonian.rotation_file import write_rotation
 from ..method.records import count_cycles
@@ -43,7 +44,7 @@ def _progress(optimizer: GradBEAOrbitalOptimizer, plain: bool) -> Iterator[None]
             nonlocal latest
             latest = f"{envs['record'].stage}, E = {envs['e_tot']:.8f}"
             if fit := optimizer.extrapolation:
-                latest += f", error up to {envs['e_tot'] - fit.energy + fit.error:.1e}"
+                latest += f", error up to {error_bound(fit, envs['e_tot']):.1e}"
             bar.n = min(envs["cycle"], bar.total)
             bar.set_postfix_str(latest)
 

@@ -56,6 +56,11 @@ class Extrapolation(NamedTuple):
     slope: float
 
 
+def error_bound(fit: Extrapolation, energy: float) -> float:
+    """The most by which `energy` may lie above the exact one, within the error bar."""
+    return energy - fit.energy + fit.error
+
+
 def _power_of_gains(sizes: Sequence[int], earlier: float, later: float) -> float:
     """The p for which an error that falls as D⁻ᵖ gives these two gains; 0 if none does."""
     first, second = np.log(np.divide(sizes[1:], sizes[:-1]))

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...dmrg.extrapolation import Extrapolation, ladder_estimate
+from ...dmrg.extrapolation import Extrapolation, error_bound, ladder_estimate
 from ...dmrg.schedules import MAX_ROUNDS, growing_sweeps, next_bond_dim, truncation_error
 from ...errors import OutOfRoom
 from ...mps.state import exact_bond_dim, truncates
@@ -39,9 +39,8 @@ def estimate(state: RunState) -> Extrapolation | None:
 
 
 def estimated_error(state: RunState) -> float:
-    """The most by which the best energy may lie above the exact one, within the error bar."""
     found = estimate(state)
-    return state.best.energy - found.energy + found.error if found else math.inf
+    return error_bound(found, state.best.energy) if found else math.inf
 
 
 def _accurate(problem: Problem, state: RunState) -> bool:
