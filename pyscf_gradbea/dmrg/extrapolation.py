@@ -101,7 +101,7 @@ def ladder_estimate(rungs: Sequence[Rung], kind: Calibration = LEAN) -> Extrapol
 
 
 def _line(first: Rung, last: Rung) -> Extrapolation | None:
-    if first.discarded_weight <= last.discarded_weight:
+    if first.discarded_weight <= last.discarded_weight or first.energy <= last.energy:
         return None
     slope = (first.energy - last.energy) / (first.discarded_weight - last.discarded_weight)
     distance = slope * last.discarded_weight

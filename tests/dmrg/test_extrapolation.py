@@ -45,7 +45,13 @@ def test_cr2_where_the_weight_hardly_falls():
 
 
 @pytest.mark.parametrize(
-    "points", [([1e-4], [-1]), ([2e-4, 1e-4], [-1.1, -1]), ([1e-4, 1e-4], [-1, -2])]
+    "points",
+    [
+        ([1e-4], [-1]),
+        ([2e-4, 1e-4], [-1.1, -1]),
+        ([1e-4, 1e-4], [-1, -2]),
+        ([2e-4, 1e-4], [-1, -1]),
+    ],
 )
 def test_no_estimate(points):
     with pytest.raises(InputError):
