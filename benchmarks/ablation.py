@@ -29,7 +29,12 @@ from pyscf_gradbea.settings import Settings, natural_symmetry
 
 TRIALS = [name for name, stage in CHOSEN_START.items() if isinstance(stage, Trial)]
 # Fields of a stage.
-SWITCHES = {"screening": "screen", "wide first sweep": "widen", "trial orderings": "reorder"}
+SWITCHES = {
+    "screening": "screen",
+    "rough trials": "rough",
+    "wide first sweep": "widen",
+    "trial orderings": "reorder",
+}
 HEURISTICS = [*TRIALS[1:], "descent", "energy stage", *SWITCHES]
 
 

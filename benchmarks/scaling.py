@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, lattice
 from pyscf_gradbea.backend.messages import Sweep
-from pyscf_gradbea.method.energy_gradient import energy_and_gradient
+from pyscf_gradbea.method.densities import energy_and_gradient
 from pyscf_gradbea.mps.guess import state_near
 from pyscf_gradbea.mps.schmidt import schmidt_form
 

@@ -103,7 +103,7 @@ def test_a_limit_on_d_is_named_and_can_be_lifted(h10, grown):
 
 
 def test_memory_ends_the_growth_and_keeps_the_result(h10, grown, monkeypatch):
-    monkeypatch.setattr(resources, "estimate_megabytes", lambda _, size, __: (10.0 * size, 1.0))
+    monkeypatch.setattr(resources, "estimate_megabytes", lambda _, size, *__: (10.0 * size, 1.0))
     options = {"accuracy": 1e-3, "max_cycle": 0, "max_memory": 800}
     opt = Optimizer.from_fcidump(h10[0], **options, **QUIET).run()
     assert (opt.stop_reason, opt.state.bond_dim) == ("max_bond_dim", 72)

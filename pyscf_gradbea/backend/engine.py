@@ -41,7 +41,7 @@ class Engine:
         """Starts a worker. The last one must have been closed."""
         self.resources = resources
         self.blas = ""  # known once the worker has begun
-        self._loaded: Hamiltonian | None = None
+        self._loaded: tuple[Hamiltonian, bool] | None = None  # and whether from the template
         self._mpo_pending = False  # whether the worker may still be building or freeing one
         self._second: Engine | None = None
         self.worker = WorkerProcess(resources.scratch_root, resources.threads, resources.launcher)
@@ -139,7 +139,7 @@ class Engine:
 
     def _load(self, hamiltonian: Hamiltonian, template: bool) -> None:
         """The next call waits for the MPO. Learning the template takes as long as three."""
-        if hamiltonian is self._loaded:
+        if (hamiltonian, template) == self._loaded:
             return
         self.check_deadline()
         reduced = scaled(hamiltonian, 1 / self.unit)
@@ -150,8 +150,10 @@ class Engine:
             integrals = pad_integrals(h1, interaction.spin_blocks())
         else:
             integrals = pad_integrals(h1, interaction.packed()[:1])
-        self._post_integrals(integrals._replace(from_template=template and self.resources.template))
-        self._loaded = hamiltonian
+        in_files = self.resources.mpo_share < 1 and integrals.share > self.resources.mpo_share
+        from_template = template and self.resources.template
+        self._post_integrals(integrals._replace(from_template=from_template, in_files=in_files))
+        self._loaded = hamiltonian, template
 
     def sweep(
         self, hamiltonian: Hamiltonian, state: MPS, sweeps: list[Sweep], template: bool = False

@@ -23,11 +23,18 @@ class Integrals(NamedTuple):
 
     `interaction` is packed blocks for the conventional MPO, or terms for the product MPO.
     With `from_template` a conventional one may come from the template, which rounds otherwise.
+    With `in_files` block2 holds one site of it at a time, which is slow.
     """
 
     h1: np.ndarray
     interaction: Blocks | DensityTerms
     from_template: bool = False
+    in_files: bool = False
+
+    @property
+    def share(self) -> float:
+        """Of the integrals that are not zero. A conventional MPO's size goes with it."""
+        return sum(map(np.count_nonzero, self.interaction)) / sum(x.size for x in self.interaction)
 
 
 class Sweep(NamedTuple):

@@ -26,6 +26,8 @@ SHARED_MEMORY = Path("/dev/shm")
 DEFAULT_LAUNCHER = "mpirun --bind-to none -n {ranks}"
 SECOND_WORKER_NORB = 20  # a smaller or a product MPO is built too fast to be worth one
 SECOND_WORKER_MEGABYTES = 300
+# As shares of the whole conventional MPO: the memory and the disk that it takes when in files.
+RESIDENT_SHARE, STORED_SHARE = 0.27, 0.15
 ROOMY_BOND_DIM = 250  # below it, a new worker and its MPO take as long as a sweep
 
 
@@ -42,6 +44,7 @@ class Resources(NamedTuple):
     throttle: bool
     in_memory: bool  # whether DMRG keeps its environments there, and not in scratch files
     product_mpo: bool
+    mpo_share: float  # an MPO with more than this share of the integrals goes to scratch files
     megabytes: float  # the estimated peak, with the environments if they take memory
     skipped: list[str]  # for the log: what is left out, and why
 
@@ -68,7 +71,9 @@ def prefers_products(hamiltonian: Hamiltonian, sector: Sector) -> bool:
     return product_channels(hamiltonian, sector.symmetry) < conventional_channels(sector)
 
 
-def estimate_megabytes(sector: Sector, bond_dim: int, channels: float) -> tuple[float, float]:
+def estimate_megabytes(
+    sector: Sector, bond_dim: int, channels: float, whole_mpo: bool = True
+) -> tuple[float, float]:
     """(peak memory of the caller and the worker, size of the scratch folder).
 
     `channels` are the product MPO's, or infinite. The constants follow benchmarks/scaling.py.
@@ -84,8 +89,9 @@ def estimate_megabytes(sector: Sector, bond_dim: int, channels: float) -> tuple[
         fixed = {"su2": 500, "sz": 1400, "spinless": 300}[sector.symmetry] * norb**4
     copies = (8 if sector.symmetry == "spinless" else 24) * (1 if product_mpo else 2)
     working = copies * channels * operator
-    template = 0 if product_mpo else fixed / 20
-    return 400 + (fixed + working) / MB, (0.7 * norb * channels * operator + template) / MB
+    stored = 0 if product_mpo else fixed * (1 / 20 if whole_mpo else STORED_SHARE)
+    fixed *= 1 if product_mpo or whole_mpo else RESIDENT_SHARE
+    return 400 + (fixed + working) / MB, (0.7 * norb * channels * operator + stored) / MB
 
 
 def check_fit(sector: Sector, bond_dim: int, channels: float, max_memory: float | None) -> None:
@@ -96,7 +102,7 @@ def check_fit(sector: Sector, bond_dim: int, channels: float, max_memory: float 
         (1, "at any bond_dim", FEWER_ORBITALS),
         (bond_dim, f"at bond_dim={bond_dim}", "Lower bond_dim"),
     ):
-        if (needed := estimate_megabytes(sector, size, channels)[0]) > limit:
+        if (needed := estimate_megabytes(sector, size, channels, False)[0]) > limit:
             raise InputError(
                 f"{sector.norb} orbitals {when} need about {needed:.0f} MB of memory, but "
                 f"{limit:.0f} MB {source}. {advice}, or allow more memory"
@@ -165,9 +171,13 @@ def plan_resources(
     compiler()
     channels = product_channels(hamiltonian, sector.symmetry)
     check_fit(sector, bond_dim, channels, max_memory)
-    memory, scratch = estimate_megabytes(sector, bond_dim, channels)
-    free, room = min(max_memory or math.inf, available_megabytes()), 2 * scratch + 100
     version, product_mpo, skipped = _block2_version(), prefers_products(hamiltonian, sector), []
+    free = min(max_memory or math.inf, available_megabytes())
+    whole_mpo = product_mpo or estimate_megabytes(sector, bond_dim, channels)[0] <= free
+    memory, scratch = estimate_megabytes(sector, bond_dim, channels, whole_mpo)
+    room = 2 * scratch + 100
+    if not whole_mpo:
+        skipped.append("for lack of memory, an MPO of most of the integrals goes to scratch files")
     if not (internals := version == KNOWN_BLOCK2):
         skipped.append(
             f"block2 {version} is not {KNOWN_BLOCK2}, so only its public paths are used, which "
@@ -197,10 +207,11 @@ def plan_resources(
         scratch_root=root,
         stack_bytes=int(min(max(1000, 2 * memory), ceiling) * MB),
         internals=internals,
-        template=internals,
+        template=internals and whole_mpo,
         throttle=True,
         in_memory=in_memory,
         product_mpo=product_mpo,
+        mpo_share=1.0 if whole_mpo else RESIDENT_SHARE,
         megabytes=peak,
         skipped=skipped,
     )

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from ..errors import InputError
 from ..hamiltonian import fcidump, lattice
 from ..hamiltonian.hamiltonian import Hamiltonian
+from . import dimer
 from .download import PublishedFile, fetch
 
 
@@ -41,6 +42,11 @@ def _hubbard(side: int, bond_dim: int, published: dict[str, float]) -> Case:
     return Case(partial(lattice.hubbard, side, side, u=4), bond_dim, "sz", published, side**2)
 
 
+def _dimer(norb: int, bond_dim: int, at_1500: float, extrapolated: float) -> Case:
+    published = {"DMRG (Zhai et al.), D = 1500": at_1500, "the same, extrapolated": extrapolated}
+    return Case(partial(dimer.hamiltonian, norb), bond_dim, "su2", published, norb)
+
+
 def _paper(bond_dim: int, gradbea: float, swap: float, fiedler: float) -> dict[str, float]:
     figures = {"gradBEA": gradbea, "swap gates": swap, "Fiedler": fiedler}
     return {f"published {name}, D = {bond_dim}": energy for name, energy in figures.items()}
@@ -56,6 +62,10 @@ CASES = {
     "hubbard8": _hubbard(8, 128, _paper(128, -54.183, -53.995, -53.882)),
     "fe4s4": Case(_FE4S4, 128, "sz", _paper(128, -327.222, -327.208, -327.206), 36),
     "fe2s2": Case(_FE2S2, 100, "su2", {"converged DMRG (Li and Chan)": -116.6056091}, 20),
+    "dimer36": _dimer(36, 64, -4733.939798, -4733.939888),
+    "dimer55": _dimer(55, 64, -4734.078173, -4734.08043),
+    "dimer63": _dimer(63, 64, -4734.232146, -4734.23497),
+    "dimer88": _dimer(88, 64, -4734.610812, -4734.6214),
     "ttv6": _ttv(6, 32, {}),
     "ttv4": _ttv(4, 16, {}),
     "hubbard6": _hubbard(6, 32, {}),

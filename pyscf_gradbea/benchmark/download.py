@@ -1,4 +1,4 @@
-"""Fetches the published iron-sulfur Hamiltonians, which state no licence and so are not shipped."""
+"""Fetches the published iron-sulfur data, which are others' work and so are not shipped."""
 
 import hashlib
 import http.client
@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ..errors import InputError
 from ..files import atomic_output, cache_folder
 
-DEFAULT_URL = (
+CLUSTERS_URL = (
     "https://raw.githubusercontent.com/zhendongli2008/Active-space-model-for-Iron-Sulfur-Clusters/"
     "ea9144d5ac64ec89f0a163368e4803f713d505fd/Fe2S2_and_Fe4S4"
 )
@@ -25,6 +25,8 @@ class PublishedFile(NamedTuple):
 
     path: str
     checksum: str
+    folder_url: str = CLUSTERS_URL
+    cached_as: str = ""  # by default, the last part of its path
 
     def matches(self, data: bytes) -> bool:
         blob = hashlib.sha1(b"blob %d\0" % len(data) + data, usedforsecurity=False)
@@ -33,8 +35,8 @@ class PublishedFile(NamedTuple):
 
 def fetch(file: PublishedFile) -> Path:
     """The file's place in the cache. GRADBEA_DATA_URL names a mirror."""
-    url = f"{(os.environ.get('GRADBEA_DATA_URL') or DEFAULT_URL).rstrip('/')}/{file.path}"
-    target = cache_folder() / Path(file.path).name
+    url = f"{(os.environ.get('GRADBEA_DATA_URL') or file.folder_url).rstrip('/')}/{file.path}"
+    target = cache_folder() / (file.cached_as or Path(file.path).name)
     if target.exists():
         if not file.matches(target.read_bytes()):
             raise InputError(f"{target} does not have the published checksum; delete it")

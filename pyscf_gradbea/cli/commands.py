@@ -116,7 +116,7 @@ def plot(arguments: Namespace) -> None:
 
 
 def benchmark(arguments: Namespace) -> None:
-    """Run one of the paper's benchmarks, or verify a record."""
+    """Run a published benchmark, or verify a record."""
     case, options = CASES[arguments.name], given_options(arguments)
     hamiltonian = case.hamiltonian(arguments.fcidump)
     if arguments.verify:

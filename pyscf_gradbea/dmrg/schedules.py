@@ -10,6 +10,7 @@ MAX_ROUNDS = 8
 CHEAP_BOND_DIM = 64
 LOOSEST, TIGHTEST = 1e-5, 1e-12
 RUNG_RATIO = 1.5  # in D. Two sweeps can fill that many new states, and they about halve the error
+ERROR_POWER = 1.5  # of D, by which the error falls on the suite between D = 50 and 400
 ROUNDING = 1e-9  # a smaller gain in energy is none
 
 

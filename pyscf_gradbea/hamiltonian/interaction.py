@@ -3,6 +3,7 @@
 A rotation `u` has shape (1, n, n), or (2, n, n) with one matrix for each spin.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,6 +84,22 @@ class DenseInteraction:
         other = lib.unpack_tril(np.array([self.blocks[1] @ beta, alpha @ self.blocks[1]]))
         return np.array([coulomb - exchange for coulomb, exchange in same]) + other
 
+    def quick_potential(self) -> Callable[[np.ndarray], np.ndarray]:
+        """`potential` as two matrix products, for hundreds of calls."""
+        if not self.spin_free:
+            return self.potential
+        coulomb, (k, l) = _square(self.blocks[0]), np.tril_indices(self.norb)
+        pairs, exchange = lib.square_mat_in_trilu_indices(self.norb), np.empty_like(coulomb)
+        for i, row in enumerate(pairs):
+            both = lib.unpack_tril(coulomb[row])[:, : i + 1]  # (ik|jl) at [k, j, l]
+            exchange[row[: i + 1]] = (both[k, :, l] + both[l, :, k]).T / 2
+
+        def potential(density: np.ndarray) -> np.ndarray:
+            packed = density[:, k, l] * np.where(k == l, 1, 2)
+            return lib.unpack_tril(packed.sum(0) @ coulomb - packed @ exchange)
+
+        return potential
+
     def exchange(self) -> np.ndarray:
         """(ij|ij) of the alpha orbitals."""
         pairs = np.arange(triangle(self.norb))
@@ -152,6 +169,9 @@ class ProductInteraction:
         local = modes @ density @ modes.transpose(0, 2, 1)
         coulomb = np.diag(couplings @ np.diag(local.sum(0)))
         return modes.transpose(0, 2, 1) @ (coulomb - couplings * local) @ modes
+
+    def quick_potential(self) -> Callable[[np.ndarray], np.ndarray]:
+        return self.potential
 
     def exchange(self) -> np.ndarray:
         densities = self._densities(0)

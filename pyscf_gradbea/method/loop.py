@@ -46,6 +46,7 @@ def optimize(
                     return "max_cycle"
                 if state.progress:
                     problem.enforce_deadline()
+                    problem.home = state.progress.first.u
                 state = stage.step(problem, state)
                 state = state._replace(steps=state.steps + 1, seconds=problem.seconds, ladder=())
                 keep(state)

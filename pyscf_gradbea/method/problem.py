@@ -14,15 +14,17 @@ from threadpoolctl import threadpool_limits
 from ..backend.engine import Engine
 from ..backend.messages import Sweep, Swept
 from ..backend.resources import Resources, plan_resources, with_headroom
+from ..dmrg import screening
 from ..dmrg.schedules import Rounds
 from ..errors import InputError, OutOfRoom
 from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit
 from ..mps.entropy import Renyi, bond_entropies, significant_form
 from ..mps.gradient import bea_gradient
 from ..mps.pair_density import THREADED_BLAS_BOND_DIM
-from ..mps.schmidt import SchmidtForm
+from ..mps.schmidt import SchmidtForm, schmidt_form
 from ..mps.state import MPS
 from ..settings import Settings
+from .densities import compare, energy_and_gradient
 from .records import Cycle, Ensemble, Progress, RunState, lowest
 
 
@@ -53,7 +55,7 @@ class Problem:
     """Nothing in it that changes during a run has a bearing on the path that the run takes.
 
     The MPO for the orbitals `home` is built directly, since there may be no other. The rest come
-    from the template.
+    from the template, and so do all where the Hamiltonian is `drifting`.
     """
 
     def __init__(
@@ -62,7 +64,8 @@ class Problem:
         self.hamiltonian, self.settings, self.engine, self.log = hamiltonian, settings, engine, log
         self.sector, self.bond_dim = engine.sector, settings.bond_dim
         self.unit = engine.unit = energy_unit(hamiltonian)
-        self.home: np.ndarray | None = settings.given_rotation(hamiltonian.norb)
+        self.home, self.drifting = settings.given_rotation(hamiltonian.norb), False
+        self.measured: dict[float, np.ndarray] = {}  # gradients, by energies that were checked
         self.began, self.earlier_seconds = time.monotonic(), 0.0
         self._rotated: dict[bytes, Hamiltonian] = {}  # the last, shared with the copies
 
@@ -113,9 +116,28 @@ class Problem:
             self._rotated[key] = self.hamiltonian.rotated(np.ascontiguousarray(u))
         return self._rotated[key]
 
-    def sweep(self, u: np.ndarray, mps: MPS, sweeps: list[Sweep]) -> Swept:
-        template = self.home is None or not np.array_equal(u, self.home)
-        return self.engine.sweep(self.rotated(u), mps, sweeps, template)
+    def sweep(self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], rough: bool = False) -> Swept:
+        """Its energy is that of the whole Hamiltonian, even if block2 was given a screened one."""
+        whole = seen = self.rotated(u)
+        many = whole.norb > (screening.TRIAL_NORB if rough else screening.ANY_NORB)
+        if many and not self.engine.resources.product_mpo:
+            form = schmidt_form(mps)
+            squares = np.inf if rough else screening.harmless_squares(form, sweeps)
+            seen = screening.screened(whole, form, squares, self.unit)
+        template = self.drifting or not np.array_equal(u, self.home)
+        found = self.engine.sweep(seen, mps, sweeps, template and seen is whole)
+        return found if seen is whole else self._under(whole, seen, found)
+
+    def _under(self, whole: Hamiltonian, seen: Hamiltonian, found: Swept) -> Swept:
+        self.engine.unload()
+        with self.engine.timed("density"):
+            pairs = self.engine.pair_density(form := significant_form(found.state))
+            own = energy_and_gradient(self.engine, seen, form, pairs)[0]
+            energy, gradient = energy_and_gradient(self.engine, whole, form, pairs)
+        compare(found.energy, own, self.unit)
+        self.measured[energy] = gradient
+        two_site = found.sweep_energy and found.sweep_energy + energy - own
+        return found._replace(energy=energy, sweep_energy=two_site)
 
     def converge(
         self, u: np.ndarray, mps: MPS, precision: float, negligible: float = 0, widen: bool = False

@@ -179,11 +179,24 @@ def leftmost_elements(form: SchmidtForm, threads: int, half: int | None = None) 
         return _sweep(form, pool, _left_to_others(form.state.symmetry, half))
 
 
+def _add_mirror(array: np.ndarray, axes: tuple[int, ...]) -> None:
+    """array += array.transpose(axes), which must exchange the first axis, in slices of it."""
+    mirror, other = array.transpose(axes), axes[0]
+    for i in range(len(array)):
+        part: Any = i, *[slice(None)] * (other - 1), slice(i, None)
+        array[part] = mirror[part] = array[part] + mirror[part]
+
+
 def from_leftmost_elements(parts: np.ndarray) -> np.ndarray:
-    parts = parts + parts.transpose(0, 4, 3, 2, 1)
-    couples = [(0, 0), (1, 2), (3, 3)] if len(parts) == 4 else [(0, 0)]
-    blocks = np.array([parts[a] + parts[b].transpose(1, 0, 3, 2) for a, b in couples])
-    return blocks.transpose(0, 1, 4, 2, 3)
+    """In the memory of `parts`."""
+    for part in parts:
+        _add_mirror(part, (3, 2, 1, 0))
+    for same_spin in parts[::3]:
+        _add_mirror(same_spin, (1, 0, 3, 2))
+    if len(parts) == 4:
+        parts[1] += parts[2].transpose(1, 0, 3, 2)
+        parts[2] = parts[3]
+    return parts[:3].transpose(0, 1, 4, 2, 3)
 
 
 def pair_density(form: SchmidtForm, threads: int = 1) -> np.ndarray:

@@ -4,6 +4,7 @@ Cooling from a high temperature lets the strongest instability choose the broken
 local moments form without any knowledge of atoms.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,14 @@ class MeanField(NamedTuple):
     fock: np.ndarray
 
 
+class _Model(NamedTuple):
+    h1: np.ndarray
+    potential: Callable[[np.ndarray], np.ndarray]
+    nelec: tuple[int, int]
+    ecore: float
+    norb: int
+
+
 def _filled(fock: np.ndarray, nelec: tuple[int, int], temperature: float) -> np.ndarray:
     levels, orbitals = np.linalg.eigh(fock)
     counts, norb = np.array(nelec)[:, None], fock.shape[-1]
@@ -39,9 +48,9 @@ def _filled(fock: np.ndarray, nelec: tuple[int, int], temperature: float) -> np.
     return orbitals * occupations[:, None, :] @ orbitals.transpose(0, 2, 1)
 
 
-def _anneal(hamiltonian: Hamiltonian, warmth: float, rng: np.random.Generator) -> MeanField:
-    h1, potential = h1_by_spin(hamiltonian), interaction_of(hamiltonian).potential
-    norb, nelec = hamiltonian.norb, hamiltonian.nelec
+def _anneal(model: _Model, warmth: float, rng: np.random.Generator) -> MeanField:
+    h1, potential = model.h1, model.potential
+    norb, nelec = model.norb, model.nelec
     spins = np.array([1.0, -1.0])[:, None, None]
     # The on-site repulsion. Moments set in near a quarter of it.
     coupling = np.linalg.norm(potential(spins * np.eye(norb))[0], 2)
@@ -52,13 +61,13 @@ def _anneal(hamiltonian: Hamiltonian, warmth: float, rng: np.random.Generator) -
         fock = h1 + potential(density) + spins * (noise + noise.T)
         step = _filled(fock, nelec, temperature) - density
         density += CHARGE_MIXING * step.mean(0) + spin_mixing * (step - step.mean(0))
-    return _settle(hamiltonian, density, nelec)
+    return _settle(model, density, nelec)
 
 
 def _settle(
-    hamiltonian: Hamiltonian, density: np.ndarray, nelec: tuple[int, int], steps: int = FINAL_STEPS
+    model: _Model, density: np.ndarray, nelec: tuple[int, int], steps: int = FINAL_STEPS
 ) -> MeanField:
-    h1, potential = h1_by_spin(hamiltonian), interaction_of(hamiltonian).potential
+    h1, potential = model.h1, model.potential
     fock = h1 + potential(density)
     for _ in range(steps):  # optimal damping: the energy is quadratic in the density
         step = _filled(fock, nelec, 0) - density
@@ -70,10 +79,10 @@ def _settle(
             break
     density = _filled(fock, nelec, 0)
     fock = h1 + potential(density)
-    return MeanField(float(np.vdot(h1 + fock, density)) / 2 + hamiltonian.ecore, density, fock)
+    return MeanField(float(np.vdot(h1 + fock, density)) / 2 + model.ecore, density, fock)
 
 
-def _refill(hamiltonian: Hamiltonian, solution: MeanField) -> MeanField:
+def _refill(model: _Model, solution: MeanField) -> MeanField:
     """Keeps the moments, lets the charge settle anew with one electron of each spin fewer, and
     then adds these two. Returns `solution` unless that leads lower.
 
@@ -81,17 +90,19 @@ def _refill(hamiltonian: Hamiltonian, solution: MeanField) -> MeanField:
     metals and holes on the ligands, which DMRG does not undo. Added last, the electrons spread
     over the metals.
     """
-    (alpha, beta), moments = hamiltonian.nelec, (solution.density[0] - solution.density[1]) / 2
+    (alpha, beta), moments = model.nelec, (solution.density[0] - solution.density[1]) / 2
     if np.linalg.norm(moments) < LEAST_MOMENT or not min(alpha, beta):
         return solution
-    level = np.eye(hamiltonian.norb) * (alpha + beta - 2) / (2 * hamiltonian.norb)
+    level = np.eye(model.norb) * (alpha + beta - 2) / (2 * model.norb)
     density = np.array([level + moments, level - moments])
-    ion = _settle(hamiltonian, density, (alpha - 1, beta - 1), FINAL_STEPS // 2)
-    refilled = _settle(hamiltonian, _filled(ion.fock, (alpha, beta), 0), (alpha, beta))
+    ion = _settle(model, density, (alpha - 1, beta - 1), FINAL_STEPS // 2)
+    refilled = _settle(model, _filled(ion.fock, (alpha, beta), 0), (alpha, beta))
     return min(solution, refilled, key=lambda x: x.energy)
 
 
 def lowest_mean_field(hamiltonian: Hamiltonian, rng: np.random.Generator) -> MeanField:
     """Of several coolings. The Hamiltonian must be at an ordinary scale."""
-    found = (_refill(hamiltonian, _anneal(hamiltonian, warmth, rng)) for warmth in WARMTHS)
+    h1, potential = h1_by_spin(hamiltonian), interaction_of(hamiltonian).quick_potential()
+    model = _Model(h1, potential, hamiltonian.nelec, hamiltonian.ecore, hamiltonian.norb)
+    found = (_refill(model, _anneal(model, warmth, rng)) for warmth in WARMTHS)
     return min(found, key=lambda solution: solution.energy)

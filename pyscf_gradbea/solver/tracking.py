@@ -46,7 +46,7 @@ class Tracker:
         if self.settings.accuracy:
             reached = max(ci.held.mps.bond_dim, self.settings.first_bond_dim)
             problem = problem.with_room_for(reached)
-        problem.home = None
+        problem.drifting = True
         return problem
 
     def _energies(self, held: Ensemble) -> tuple[float, float]:

@@ -19,7 +19,7 @@ from systems import (
 from pyscf_gradbea import Hamiltonian, WorkerError, lattice
 from pyscf_gradbea.backend.messages import Sweep
 from pyscf_gradbea.backend.resources import estimate_megabytes, plan_resources, prefers_products
-from pyscf_gradbea.method.energy_gradient import energy_and_gradient
+from pyscf_gradbea.method.densities import energy_and_gradient
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.pair_density import pair_density
 from pyscf_gradbea.mps.products import channel_mpo

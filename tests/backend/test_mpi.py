@@ -9,7 +9,7 @@ from systems import antisymmetric, density_model, engine_for, random_hamiltonian
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, WorkerError
 from pyscf_gradbea.dmrg.schedules import cycle_sweeps
-from pyscf_gradbea.method.energy_gradient import energy_and_gradient
+from pyscf_gradbea.method.densities import energy_and_gradient
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.schmidt import schmidt_form
 from pyscf_gradbea.mps.state import Sector

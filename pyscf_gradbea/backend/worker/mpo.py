@@ -17,6 +17,7 @@ from .product_mpo import assemble
 from .template import Template, learn_template
 
 TEMPLATE_NORB = 12  # a smaller MPO is built too fast to repay the learning
+DENSE = 0.5  # a template keeps the terms that are zero, which sweeps would then carry along
 
 
 def _share(driver: Any, owners: np.ndarray) -> np.ndarray:
@@ -43,9 +44,13 @@ def _two_body_share(driver: Any, norb: int, block: np.ndarray) -> np.ndarray:
     return block * np.concatenate(rows).reshape(block.shape)
 
 
-def _dense(blocks: Blocks) -> bool:
-    """A template keeps the terms that are zero, which sweeps would then carry along."""
-    return 2 * sum(map(np.count_nonzero, blocks)) > sum(block.size for block in blocks)
+def _drop_symbolic_matrices(mpo: Any) -> None:
+    """`reduce_data`, for an MPO in files. Sweeps would read these, and not use them."""
+    for site in range(1, mpo.n_sites - 1):
+        mpo.load_tensor(site)
+        mpo.tensors[site].lmat = mpo.tensors[site].rmat = None
+        mpo.save_tensor(site)
+        mpo.unload_tensor(site)
 
 
 def _conventional_mpo(driver: Any, symmetry: str, h1: np.ndarray, blocks: Blocks) -> Any:
@@ -63,6 +68,8 @@ def _conventional_mpo(driver: Any, symmetry: str, h1: np.ndarray, blocks: Blocks
     mpo = bs.MPOQC(hamiltonian, block2.QCTypes.Conventional, "HQC")
     summed_ahead = block2.OpNamesSet((block2.OpNames.R, block2.OpNames.RD))
     mpo = bs.SimplifiedMPO(mpo, bs.RuleQC(), True, True, summed_ahead, "", symmetry == "spinless")
+    if driver.frame.minimal_memory_usage:
+        _drop_symbolic_matrices(mpo)
     return mpo if driver.mpi is None else bs.ParallelMPO(mpo, driver.prule)
 
 
@@ -98,6 +105,7 @@ class HamiltonianBuilder:
     def build(self, integrals: Integrals) -> Any:
         driver, symmetry, interaction = self.driver, self.sector.symmetry, integrals.interaction
         h1 = _one_body_share(driver, integrals.h1)
+        driver.frame.minimal_memory_usage = integrals.in_files
         if isinstance(interaction, DensityTerms):
             mine = _share(driver, np.arange(len(interaction.weights)))
             terms = DensityTerms(
@@ -105,7 +113,7 @@ class HamiltonianBuilder:
             )
             return assemble(driver, self.sector, channel_mpo(symmetry, h1, terms))
         blocks = tuple(_two_body_share(driver, self.sector.norb, block) for block in interaction)
-        if integrals.from_template and _dense(blocks) and self._template is not None:
+        if integrals.from_template and integrals.share > DENSE and self._template is not None:
             return self._load(self._template.filled(h1, blocks))
         return _conventional_mpo(driver, symmetry, h1, blocks)
 

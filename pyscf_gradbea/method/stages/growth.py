@@ -8,7 +8,13 @@ from typing import ClassVar
 import numpy as np
 
 from ...dmrg.extrapolation import Extrapolation, error_bound, ladder_estimate
-from ...dmrg.schedules import MAX_ROUNDS, growing_sweeps, next_bond_dim, truncation_error
+from ...dmrg.schedules import (
+    ERROR_POWER,
+    MAX_ROUNDS,
+    growing_sweeps,
+    next_bond_dim,
+    truncation_error,
+)
 from ...errors import OutOfRoom
 from ...mps.state import exact_bond_dim, truncates
 from ...settings import TRIAL_BOND_DIM
@@ -18,9 +24,9 @@ from ..records import Cycle, RunState, count_cycles
 from ..tolerances import recent_gain
 from .start import unbiased
 
-# As the suite behaves between D = 50 and 400: the error falls as this power of D, and a rung's
-# time is an overhead, plus as much again times this power of D / BUSY_BOND_DIM.
-ERROR_POWER, TIME_POWER, BUSY_BOND_DIM = 1.5, 2.3, 80
+# As the suite behaves between D = 50 and 400, a rung's time is an overhead, plus as much again
+# times this power of D / BUSY_BOND_DIM.
+TIME_POWER, BUSY_BOND_DIM = 2.3, 80
 
 
 def last_ladder(cycles: Sequence[Cycle]) -> list[Cycle]:

@@ -111,10 +111,12 @@ class Trial:
     """Two sweeps at a small D, in `orbitals` if there are any. The lowest state is kept.
 
     With `screen` they are spared where even the mean field would lose more than the best does.
+    With `rough` they go without the small integrals.
     """
 
     orbitals: Callable[[Problem, RunState], np.ndarray | None]
     screen: bool = True
+    rough: bool = True
     moves_orbitals: ClassVar[bool] = False
 
     def finished(self, problem: Problem, state: RunState) -> bool:
@@ -135,7 +137,8 @@ class Trial:
         determinant = determinant_state(sector, density, bond_dim, problem.engine.check_deadline)
         if determinant is not None:
             guess = superpose(determinant, guess, ADMIXTURE)
-        swept = problem.sweep(u, guess, trial_sweeps(bond_dim))
+        problem.home = u
+        swept = problem.sweep(u, guess, trial_sweeps(bond_dim), self.rough)
         problem.log.info("trial at D = %d: E = %.8f from %s", bond_dim, swept.energy, state.stage)
         if state.progress and state.current.energy <= swept.energy:
             return state
@@ -155,7 +158,7 @@ class FirstDMRG:
         return not state.first_dmrg_due
 
     def step(self, problem: Problem, state: RunState) -> RunState:
-        held = state.best
+        held, problem.home = state.best, state.best.u
         rounds = state.memory or Rounds(unbiased(problem, held.mps, problem.rng(state.stage)))
         found = problem.sweep(held.u, rounds.latest, rounds.sweeps(problem.bond_dim, self.widen))
         rounds = rounds.after(found, problem.unit, self.precision)
