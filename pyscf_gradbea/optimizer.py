@@ -15,50 +15,55 @@ from pyscf import lib
 from . import checkpoint
 from .backend.messages import Position, Swept
 from .backend.resources import check_fit
-from .dmrg.extrapolation import DMRGResult, Extrapolation
-from .dmrg.schedules import RUNG_RATIO
+from .dmrg.extrapolation import DMRGResult
+from .dmrg.schedules import RUNG_RATIO, TIGHTEST, relaxing_sweeps
 from .errors import InputError, Unsupported
 from .files import PathLike, same_file
 from .hamiltonian import fcidump
 from .hamiltonian.fingerprint import IDENTICAL, ROUNDED, distance, fingerprint
-from .hamiltonian.hamiltonian import Hamiltonian, energy_unit, h1_by_spin
+from .hamiltonian.hamiltonian import (
+    Hamiltonian,
+    energy_unit,
+    group_of,
+    h1_by_spin,
+    with_point_group,
+)
 from .hamiltonian.source import Source, from_pyscf
 from .method.energy_gradient import check_energy
 from .method.ladder import climb_ladder
 from .method.loop import FIRST_DMRG, optimize
 from .method.problem import Problem, open_problem
 from .method.recipes import recipe_for
-from .method.records import Climb, Cycle, Ensemble, RunState
-from .method.stages.growth import estimate, estimated_error
-from .mps.entropy import Renyi, block_entropy_area, significant_form
+from .method.records import Climb, Ensemble, RunState
+from .method.stages.growth import estimated_error
 from .mps.schmidt import schmidt_form
 from .mps.state import MPS, Sector
-from .options import Configurable
 from .point_group import check_irrep
-from .report import POINT_GROUP_NOTE, cycle_lines, describe_engine, estimate_line, site_reporter
-from .settings import TRIAL_BOND_DIM, Settings, natural_symmetry
-from .state import DMRGState
+from .report import POINT_GROUP_NOTE, cycle_lines, describe_engine, root_lines, site_reporter
+from .results import Results
+from .settings import Settings, natural_symmetry
 
+_OF_THE_STATE = "symmetry", "unrestricted", "nroots", "weights", "point_group", "wfnsym"
 # A change to one of these after a run asks for another calculation; else `kernel` goes on.
-_DEFINING = "symmetry", "unrestricted", "method", "start", "renyi", "seed"
+_DEFINING = *_OF_THE_STATE, "method", "start", "renyi", "seed"
 
 
 def _to_start_from(mps: MPS, settings: Settings) -> MPS:
     """An estimate needs three rungs. From the full state, D would grow at each point of a scan."""
     if settings.accuracy is None:
         return mps
-    return schmidt_form(mps, max(round(mps.bond_dim / RUNG_RATIO**3), TRIAL_BOND_DIM)).state
+    return schmidt_form(
+        mps, max(round(mps.bond_dim / RUNG_RATIO**3), settings.trial_bond_dim)
+    ).state
 
 
-class GradBEAOrbitalOptimizer(Configurable):
+class GradBEAOrbitalOptimizer(Results):
     """Finds orbitals in which DMRG reaches a lower energy at the same bond dimension.
 
     Args:
         source: A CASCI or CASSCF object (its active space), an SCF object (all orbitals), or a
             `Hamiltonian`. It is read once, here, and never changed.
         **options: See docs/reference.md. Each is an attribute too.
-
-    Results describe the lowest-energy state met, and are None before there is one.
 
     Example:
         >>> opt = GradBEAOrbitalOptimizer(mc, bond_dim=64).run()
@@ -73,7 +78,7 @@ class GradBEAOrbitalOptimizer(Configurable):
         self._restored: dict[str, Any] = {}
         self._taken_from: str | None = None  # the origin of a state that has not been run here yet
         self._state, self._dmrg_results = RunState(), list[DMRGResult]()
-        self._public: DMRGState | None = None  # kept for the density matrices that it caches
+        self._in_group: dict[Any, Hamiltonian] = {}  # by wfnsym
         self._on_site: Callable[[Position], None] | None = None  # in place of the log
         self._seconds: dict[str, float] = {}
         self._source: Source | None = None
@@ -105,6 +110,13 @@ class GradBEAOrbitalOptimizer(Configurable):
         self._check_fit()
         return self._source.hamiltonian()
 
+    def _hamiltonian_under(self, settings: Settings) -> Hamiltonian:
+        if not settings.point_group:
+            return self._hamiltonian
+        if settings.wfnsym not in self._in_group:
+            self._in_group = {settings.wfnsym: with_point_group(self._hamiltonian, settings.wfnsym)}
+        return self._in_group[settings.wfnsym]
+
     @cached_property
     def _fingerprint(self) -> np.ndarray:
         return fingerprint(self._hamiltonian)
@@ -122,83 +134,11 @@ class GradBEAOrbitalOptimizer(Configurable):
     def from_integrals(
         cls, h1: Any, eri: Any, nelec: Any, ecore: float = 0.0, **options: Any
     ) -> "GradBEAOrbitalOptimizer":
-        """From arrays, as `Hamiltonian` takes them."""
+        """From arrays, and perhaps `orbsym`, as `Hamiltonian` takes them."""
         if options.get("symmetry") == "spinless" and np.ndim(nelec) == 0:
             nelec = nelec, 0
-        return cls(Hamiltonian(h1, eri, nelec, ecore), **options)
-
-    @property
-    def u(self) -> np.ndarray | None:
-        """The new orbitals as columns, in chain order: h_new = u.T @ h @ u."""
-        if self._state.progress is None:
-            return None
-        u = self._best().u.copy()
-        return u if len(u) == 2 else u[0]
-
-    @property
-    def mo_coeff(self) -> np.ndarray | None:
-        """The source's orbitals with the active ones times `u`, or `u` if it has none."""
-        if self._state.progress is None or self._source is None:
-            return self.u
-        return self._source.orbitals.rotated(self._best().u)
-
-    @property
-    def e_tot(self) -> float | None:
-        """The expectation value of the state that is held, core energy included."""
-        return self._best().energy if self._state.progress else None
-
-    @property
-    def state(self) -> DMRGState | None:
-        """The state of `e_tot`."""
-        if self._state.progress is None:
-            return None
-        if self._public is None or self._public._held is not self._best():
-            self._public = self._public_state(self._best(), self._discarded_weight())
-        return self._public
-
-    def _discarded_weight(self) -> float:
-        energy = self._best().energy
-        return min(self.history, key=lambda cycle: abs(cycle.energy - energy)).discarded_weight
-
-    def _public_state(self, held: Ensemble, discarded_weight: float) -> DMRGState:
-        return DMRGState(self._hamiltonian, held, discarded_weight, self._settings().threads)
-
-    @property
-    def extrapolation(self) -> Extrapolation | None:
-        """With `accuracy`, the estimate of the exact energy, if the run supports one."""
-        if self._state.progress is None or self._held_under.accuracy is None:
-            return None
-        return estimate(self._state)
-
-    @property
-    def e_start(self) -> float | None:
-        """The energy before the first rotation step, in the orbitals that `start` chose."""
-        starts = self._state.cycles if self._state.started else self.history[-1:]
-        return starts[0].energy if starts else None
-
-    @property
-    def bea(self) -> float | None:
-        if self._state.progress is None:
-            return None
-        return block_entropy_area(significant_form(self._best().mps), Renyi(self._held_under.renyi))
-
-    @property
-    def history(self) -> list[Cycle]:
-        return list(self._state.history)
-
-    @property
-    def stop_reason(self) -> str | None:
-        """One of converged, max_cycle, max_time, max_bond_dim, interrupted and failed."""
-        return self._state.stop_reason
-
-    @property
-    def converged(self) -> bool:
-        return self.stop_reason == "converged"
-
-    @property
-    def dmrg_results(self) -> list[DMRGResult]:
-        """What the last call of `dmrg` finished, even if it was interrupted."""
-        return list(self._dmrg_results)
+        orbsym = options.pop("orbsym", None)
+        return cls(Hamiltonian(h1, eri, nelec, ecore, orbsym), **options)
 
     def kernel(self) -> np.ndarray | None:
         """Optimizes, going on from the state that is held, and returns `mo_coeff`.
@@ -228,18 +168,9 @@ class GradBEAOrbitalOptimizer(Configurable):
                     self._held_under if stale else settings,
                 )
                 self._report_end(log)
-        if self._source is not None and self._source.orbitals.mol.symmetry:
+        if self._source and self._source.orbitals.mol.symmetry and not settings.point_group:
             log.note(POINT_GROUP_NOTE)
         return self.mo_coeff
-
-    def _report_end(self, log: lib.logger.Logger) -> None:
-        under, reached = self._held_under, self.history[-1].bond_dim
-        log.note(
-            "gradBEA stopped (%s): E = %.10f at D = %d (%s), from %.10f",
-            *(self.stop_reason, self.e_tot, reached, under.symmetry, self.e_start),
-        )
-        if under.accuracy is not None:
-            log.note("%s", estimate_line(self.extrapolation, self._best().energy, under.accuracy))
 
     def _state_to_go_on_from(self, settings: Settings) -> RunState:
         held, state = self._held_under, self._state._replace(stop_reason=None)
@@ -282,9 +213,11 @@ class GradBEAOrbitalOptimizer(Configurable):
         best, source = self._best(), self._source
         if not any(x.stage == "refine" and x.energy == best.energy for x in self.history):
             check_energy(problem, best)  # which the energy stage does in every cycle
-        if source is not None and source.request.wfnsym is not None:
-            wanted = source.request.orbsym, source.request.wfnsym
-            check_irrep(source.orbitals.mol, *wanted, h1_by_spin(self._hamiltonian), best)
+        if source and source.request.labels and not problem.settings.point_group:
+            request, h1 = source.request, h1_by_spin(self._hamiltonian)
+            irrep = request.guessed_irrep if request.wfnsym is None else request.wfnsym
+            if irrep is not None and self._given.get("point_group") is None:
+                check_irrep(source.orbitals.mol, source.request.labels.orbsym, irrep, h1, best)
 
     def restore(
         self, path: PathLike | None = None, strict: bool = True
@@ -364,28 +297,36 @@ class GradBEAOrbitalOptimizer(Configurable):
         return self.dmrg_results
 
     def _add_result(self, climb: Climb) -> None:
-        mps, energy, two_site, weight = climb.found
+        _, energy, two_site, weight, _ = climb.found
         assert two_site is not None and weight is not None
-        state = self._public_state(Ensemble.of(self._best().u, mps, energy), weight)
-        self._dmrg_results.append(DMRGResult(climb.bond_dim, energy, two_site, weight, state))
+        held = Ensemble.found(self._best().u, climb.found, self._best().weights)
+        states = self._public_states(held, weight)
+        numbers = climb.bond_dim, energy, two_site, weight
+        self._dmrg_results.append(DMRGResult(*numbers, states[0], states))
         self._log().note("D = %5d  E = %.10f  discarded %.2e", climb.bond_dim, energy, weight)
+        if len(states) > 1:
+            self._log().note("%s", root_lines(held))
 
     def to_fcidump(self, path: PathLike) -> None:
         """Writes the Hamiltonian in the new orbitals."""
         for other, role in ((self._input, "input"), (self._settings().chkfile, "chkfile")):
             if other is not None and same_file(path, other):
                 raise InputError(f"{path} is the {role}, which would be lost; choose another name")
-        fcidump.write(path, self._hamiltonian.rotated(self._best().u))
+        fcidump.write(path, self._rotated_hamiltonian())
 
-    def save_mps(self, folder: PathLike, tag: str = "KET") -> None:
-        """Writes the state, so that `DMRGDriver(scratch=folder).load_mps(tag)` reads it."""
-        self._public_state(self._best(), 0.0).save_mps(folder, tag)
+    def _rotated_hamiltonian(self) -> Hamiltonian:
+        return self._hamiltonian_under(self._held_under).rotated(self._best().u)
 
     def _settings(self) -> Settings:
         return self._settings_over(self._restored)
 
     def _settings_over(self, stored: dict[str, Any]) -> Settings:
-        return Settings(**self._over(stored)).resolved(self._symmetry, self._verbose)
+        wishes: dict[str, Any] = {}
+        if self._source is not None:
+            weights, wfnsym = self._source.request.weights, self._source.request.wfnsym
+            wishes = {"nroots": len(weights), "weights": weights}
+            wishes["wfnsym"] = None if self._given.get("point_group") is False else wfnsym
+        return Settings(**self._over(wishes | stored)).resolved(self._symmetry, self._verbose)
 
     def _held_settings(self) -> Settings:
         """Today's resources, with the options under which the held state was found."""
@@ -400,7 +341,7 @@ class GradBEAOrbitalOptimizer(Configurable):
                 f"nelec = {theirs.nelec}; this one has {own.norb} and {own.nelec}"
             )
         settings = self._settings_over(options)
-        for name in ("symmetry", "unrestricted"):
+        for name in _OF_THE_STATE:
             if getattr(settings, name) != options[name]:
                 raise InputError(
                     f"{origin} has {name}={options[name]!r}, which cannot be changed to "
@@ -414,18 +355,13 @@ class GradBEAOrbitalOptimizer(Configurable):
         self._state, self._held_under = state, settings
         self._restored, self._taken_from = options, origin
 
-    def _best(self) -> Ensemble:
-        if self._state.progress is None:
-            raise InputError("there is no result yet: call run() or restore() first")
-        return self._state.best
-
     def _running(self, settings: Settings) -> AbstractContextManager[Problem]:
         if self._source and self._source.request.fixed_spin and settings.symmetry == "sz":
             raise Unsupported(
                 "the source fixes the total spin, which symmetry 'sz' cannot do. Use 'su2', with "
                 "restricted orbitals, or a source without fix_spin_"
             )
-        return open_problem(self._hamiltonian, settings, self._log())
+        return open_problem(self._hamiltonian_under(settings), settings, self._log())
 
     def _adopt(self, settings: Settings, u: np.ndarray, mps: MPS) -> RunState:
         """A new history that begins with this state, at its energy under our Hamiltonian."""
@@ -433,8 +369,14 @@ class GradBEAOrbitalOptimizer(Configurable):
         if settings.accuracy is not None:
             settings = replace(settings, accuracy=None, bond_dim=mps.bond_dim)
         with self._running(settings) as problem:
-            energy = problem.engine.expectation(problem.rotated(u), mps)
-            return problem.record(RunState(), "trial", u, Swept(mps, energy, None, None))
+            if settings.point_group and not group_of(problem.rotated(u)):
+                raise InputError("the orbitals to start from do not keep to these irreps")
+            if mps.nroots > 1 or settings.point_group:  # must be made orthogonal, or symmetric
+                problem.home = u
+                found = problem.sweep(u, mps, relaxing_sweeps(settings.bond_dim, TIGHTEST))
+            else:
+                found = Swept(mps, problem.engine.expectation(problem.rotated(u), mps), None, None)
+            return problem.record(RunState(), "trial", u, found)
 
     def _keep(self, state: RunState, settings: Settings) -> None:
         self._state, self._held_under, self._taken_from = state, settings, None

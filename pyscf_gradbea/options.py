@@ -27,6 +27,10 @@ class Configurable(lib.StreamObject):
     def _over(self, stored: dict[str, Any]) -> dict[str, Any]:
         """The user's options over stored ones, whose D never turns from fixed into a limit."""
         fixed = [x.get("accuracy") is None for x in (stored, stored | self._given)]
+        if self._given.get("nroots", stored.get("nroots")) != stored.get("nroots"):
+            stored = stored | {"weights": None}
+        elif self._given.get("weights") is not None:
+            stored = stored | {"nroots": None}
         return stored | ({} if fixed[0] == fixed[1] else {"bond_dim": None}) | self._given
 
     def _log(self, verbose: Any = None) -> lib.logger.Logger:
@@ -43,6 +47,12 @@ class Configurable(lib.StreamObject):
             raise AttributeError(f"{name!r} is a result or a method, not an option")
         else:
             raise AttributeError(unknown_option(name))
+
+    def __delattr__(self, name: str) -> None:
+        if name in OPTIONS:
+            self._given = {key: value for key, value in self._given.items() if key != name}
+        else:
+            super().__delattr__(name)
 
     def dump_flags(self, verbose: Any = None) -> "Configurable":
         log, settings = self._log(verbose), self._settings()

@@ -7,6 +7,7 @@ import numpy as np
 from pyscf import symm
 
 from .errors import Unsupported
+from .hamiltonian.irreps import SUBGROUPS
 from .method.records import Ensemble
 from .mps.algebra import parity
 from .mps.projection import to_sz
@@ -37,21 +38,26 @@ def _contradicting_irrep(
     degenerate = mol.groupname in LINEAR_GROUPS and wfnsym not in (0, 1, 4, 5)
     if found == wanted or degenerate and found == wanted ^ 1:
         return None
-    return str(
-        symm.irrep_id2name(
-            {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}.get(mol.groupname, mol.groupname), found
-        )
-    )
+    return str(symm.irrep_id2name(SUBGROUPS.get(mol.groupname, mol.groupname), found))
 
 
-def check_irrep(mol: Any, orbsym: Any, wfnsym: int, h1: np.ndarray, held: Ensemble) -> None:
+def check_irrep(mol: Any, orbsym: Any, wfnsym: Any, h1: np.ndarray, held: Ensemble) -> None:
     """Refuses a state of another irrep, or warns where the two may be one degenerate level."""
+    if len(held.roots) > 1:
+        message = (
+            "these are the lowest roots of any irrep, whereas PySCF's FCI solver would keep to "
+            "the mean field's. Choose with wfnsym, or with point_group=True or False"
+        )
+        warnings.warn(message, stacklevel=2)
+        return
+    wfnsym = symm.irrep_name2id(mol.groupname, wfnsym) if isinstance(wfnsym, str) else wfnsym
     if (found := _contradicting_irrep(mol, orbsym, wfnsym, h1, held)) is None:
         return
     message = (
         f"the lowest state has symmetry {found}, not the mean field's "
         f"{symm.irrep_id2name(mol.groupname, wfnsym)}, to which PySCF's FCI solver would keep. "
-        "To accept it, build the molecule with symmetry=False"
+        "Set point_group=True for that one; to accept the lowest, set point_group=False, or build "
+        "the molecule with symmetry=False"
     )
     if mol.topgroup in (*symm.param.POINTGROUP, *LINEAR_GROUPS):
         raise Unsupported(message)

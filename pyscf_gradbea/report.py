@@ -10,12 +10,13 @@ from pyscf.lib.logger import Logger
 from .backend.engine import Engine
 from .backend.messages import Position
 from .dmrg.extrapolation import Extrapolation, error_bound
-from .method.records import Cycle
+from .method.records import Cycle, Ensemble
 
 REPORT_SECONDS = 60  # between two lines from within sweeps
 POINT_GROUP_NOTE = (
     "The new orbitals break the point group. A CASCI with symmetry would symmetrize them again; "
-    "to keep them, use mcscf.casci.CASCI, or build the molecule with symmetry=False."
+    "to keep them, use mcscf.casci.CASCI, or build the molecule with symmetry=False. "
+    "point_group=True keeps the symmetry."
 )
 
 
@@ -31,6 +32,14 @@ def cycle_lines(cycle: Cycle, error: float | None = None) -> str:
         f"{cycle.energy:17.9f} {cycle.sweep_energy:17.9f} {cycle.bea:10.4f} "
         f"{f'{figure:.2e}' if math.isfinite(figure) else 'unknown':>10} "
         f"{cycle.discarded_weight:9.1e} {cycle.seconds:8.1f}"
+    )
+
+
+def root_lines(held: Ensemble) -> str:
+    return "\n".join(
+        f"  root {number}: E = {root.energy:.10f}, {root.energy - held.energies[0]:+.6f}, "
+        f"weight {root.weight:.4g}"
+        for number, root in enumerate(held.roots)
     )
 
 

@@ -13,7 +13,9 @@ from pyscf import lib
 
 from .errors import InputError
 from .hamiltonian.checks import check_rotation
-from .hamiltonian.hamiltonian import Hamiltonian
+from .hamiltonian.hamiltonian import Hamiltonian, group_of
+from .hamiltonian.irreps import PointGroup
+from .mps.irreps import count_states
 from .mps.state import LOCAL_STATES, Sector
 
 METHODS = "gradbea", "paper", "swap", "fiedler"
@@ -24,6 +26,8 @@ SOLVER_MAX_CYCLE = 8
 DEFAULT_BOND_DIM = 128
 TRIAL_BOND_DIM = 32  # below this a sweep's time is mostly overhead
 MAX_BOND_DIM = 65535  # block2 stores a bond dimension in 16 bits
+MAX_ROOTS = 100
+STATES_PER_ROOT = 2  # the least D. With less, DMRG can lose a root altogether
 
 Rule = tuple[str, Callable[[Any], bool]]
 
@@ -49,6 +53,12 @@ _START: Rule = (
     "'auto', 'given' or a rotation matrix",
     lambda x: x in ("auto", "given") if isinstance(x, str) else hasattr(x, "__len__"),
 )
+_IRREP: Rule = "an irrep's name or number", lambda x: isinstance(x, str) or _integer(0)[1](x)
+
+
+def _are_weights(value: Any) -> bool:
+    listed = isinstance(value, (list, tuple)) or isinstance(value, np.ndarray) and value.ndim == 1
+    return listed and all(map(_TOLERANCE[1], value)) and abs(sum(value) - 1) < 1e-3  # as in PySCF
 
 
 def _option(default: Any, rule: Rule) -> Any:
@@ -63,6 +73,13 @@ class Settings:
     bond_dim: int = _option(None, _integer(1, MAX_BOND_DIM))
     # The error in the energy that is accepted. None keeps D fixed.
     accuracy: float | None = _option(None, _POSITIVE)
+    # The lowest states of the sector, and their shares in what the orbitals minimize.
+    nroots: int = _option(None, _integer(1, MAX_ROOTS))
+    weights: Any = _option(None, ("numbers, 0 or more, that add up to 1", _are_weights))
+    # Off unless there is a wfnsym, since localized orbitals usually gain more.
+    point_group: bool = _option(None, _FLAG)
+    # None is the source's irrep.
+    wfnsym: Any = _option(None, _IRREP)
     # The highest symmetry that the integrals have, since a multiplet holds more than a state.
     symmetry: str = _option(None, _one_of(SYMMETRIES))
     # Off, so that the state can be a spin eigenstate and CASCI accepts the orbitals.
@@ -101,11 +118,19 @@ class Settings:
                 raise InputError(f"{option.name} must be {expected}, got {value!r}")
             if isinstance(value, np.generic):
                 object.__setattr__(self, option.name, value.item())
+        if self.weights is not None:
+            total = math.fsum(self.weights)
+            scale = 1 if abs(total - 1) < 1e-14 else total  # so that a second time changes nothing
+            object.__setattr__(self, "weights", tuple(float(x / scale) for x in self.weights))
 
     def resolved(self, symmetry: str, verbose: int) -> "Settings":
         """With the defaults that depend on other options, or on the source, filled in."""
         ours = self.method == "gradbea"
+        nroots = self.nroots or len(self.weights or [1])
         defaults: dict[str, Any] = {
+            "nroots": nroots,
+            "weights": (1 / nroots,) * nroots,
+            "point_group": self.wfnsym is not None,
             "bond_dim": DEFAULT_BOND_DIM if self.accuracy is None else MAX_BOND_DIM,
             "symmetry": "sz" if self.unrestricted else symmetry,
             "start": "auto" if ours else "given",
@@ -118,7 +143,11 @@ class Settings:
     @property
     def first_bond_dim(self) -> int:
         """What a run must have room for."""
-        return self.bond_dim if self.accuracy is None else min(self.bond_dim, TRIAL_BOND_DIM)
+        return self.bond_dim if self.accuracy is None else self.trial_bond_dim
+
+    @property
+    def trial_bond_dim(self) -> int:
+        return min(self.bond_dim, max(TRIAL_BOND_DIM, 4 * STATES_PER_ROOT * self.nroots))
 
     def sector(self, hamiltonian: Hamiltonian) -> Sector:
         """Raises InputError where these resolved settings do not fit the integrals."""
@@ -133,8 +162,29 @@ class Settings:
                 "symmetry 'spinless' needs a fully polarized system, with nelec = (n, 0) or "
                 f"MS2 = NELEC; this one has (alpha, beta) = {hamiltonian.nelec}"
             )
-        self.given_rotation(hamiltonian.norb)
-        return Sector(self.symmetry, hamiltonian.norb, hamiltonian.nelec)
+        sector, group = (
+            Sector(self.symmetry, hamiltonian.norb, hamiltonian.nelec),
+            group_of(hamiltonian),
+        )
+        u = self.given_rotation(hamiltonian.norb)
+        if group and not group.rotated(u):
+            raise InputError("start mixes orbitals of different irreps, which point_group forbids")
+        self._check_roots(sector, group)
+        return sector
+
+    def _check_roots(self, sector: Sector, group: PointGroup | None) -> None:
+        if self.wfnsym is not None and not self.point_group:
+            raise InputError(f"wfnsym={self.wfnsym!r} needs the point group, but point_group=False")
+        if len(self.weights) != self.nroots:
+            raise InputError(f"there are {len(self.weights)} weights for nroots={self.nroots}")
+        if self.nroots > 1 and self.bond_dim < (least := STATES_PER_ROOT * self.nroots):
+            raise InputError(f"nroots={self.nroots} needs a bond_dim of at least {least}")
+        if (group or self.nroots > 1) and (count := dimension(sector, group)) < self.nroots:
+            kind = f"this spin and the irrep {group.name}" if group else "this spin"
+            raise InputError(
+                f"nroots={self.nroots}, but nelec = {sector.nelec} in {sector.norb} orbitals gives "
+                f"{count or 'no'} state{'s' * (count != 1)} of {kind}"
+            )
 
     def given_rotation(self, norb: int) -> np.ndarray:
         """The matrix in `start`, or else the identity; one for each spin if unrestricted."""
@@ -144,6 +194,10 @@ class Settings:
         if len(u) == 2 and not self.unrestricted:
             raise InputError("start has a rotation for each spin, which needs unrestricted=True")
         return np.array([u[0], u[-1]]) if self.unrestricted else u
+
+
+def dimension(sector: Sector, group: PointGroup | None) -> int:
+    return count_states(sector, *(group[:2] if group else ((0,) * sector.norb, 0)))
 
 
 OPTIONS = tuple(option.name for option in fields(Settings))

@@ -9,18 +9,20 @@ from typing import Any, NoReturn
 
 import numpy as np
 from pyscf import fci, lib
+from pyscf.tools.fcidump import ORBSYM_MAP
 
 from .backend.engine import Engine
 from .backend.padding import MIN_SITES
-from .backend.resources import plan_resources
+from .backend.resources import estimate_megabytes, plan_without_hamiltonian
 from .errors import InputError, Unsupported
 from .files import PathLike
 from .hamiltonian import fcidump
-from .hamiltonian.hamiltonian import Hamiltonian, from_plain, to_plain
+from .hamiltonian.hamiltonian import Hamiltonian, from_plain, group_of, to_plain
 from .method.records import Ensemble
 from .mps import correlations
 from .mps.configurations import leading_configurations
 from .mps.dense import fci_vector
+from .mps.irreps import with_irreps
 from .mps.pair_density import pair_density
 from .mps.projection import to_sz
 from .mps.schmidt import schmidt_form
@@ -28,7 +30,7 @@ from .mps.spin_square import spin_square
 from .mps.state import MPS, Sector
 from .mps.transition import transition_density
 
-PICKLE_VERSION = 1
+PICKLE_VERSION = 2
 MAX_DETERMINANTS = 1_000_000
 SMALLEST_COEFFICIENT = 1e-4
 NO_VECTOR = (
@@ -68,6 +70,7 @@ class DMRGState:
         self._hamiltonian, self._held, self._discarded_weight = hamiltonian, held, discarded_weight
         self._threads, self._track = threads, track or {}  # a solver's notes for its next call
         self._cache: dict[str, np.ndarray] = {}
+        self._for_nevpt2: dict[str, np.ndarray] = {}
 
     def __repr__(self) -> str:
         return f"DMRGState({self._sector}, bond_dim={self.bond_dim}, energy={self.energy})"
@@ -109,14 +112,38 @@ class DMRGState:
             dm2 += others[0] + others[0].transpose(2, 3, 0, 1) + others[1]
         return self.make_rdm1(), dm2
 
+    def make_rdm2(self) -> np.ndarray:
+        return self.make_rdm12()[1]
+
+    def make_rdm12s(self) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
+        """(alpha, beta) and (aa, ab, bb)."""
+        return self.make_rdm1s(), tuple(self._pair_densities(by_spin=True))
+
+    def trans_rdm1s(self, ket: "DMRGState") -> tuple[np.ndarray, np.ndarray]:
+        """dm[p,q] = <self| q† p |ket> for alpha and for beta, as in PySCF."""
+        alpha, beta = self._transition(ket, to_sz)
+        return alpha, beta
+
     def trans_rdm1(self, ket: "DMRGState") -> np.ndarray:
-        """dm[p,q] = <self| q† p |ket> as in PySCF, for a state in the same orbitals `u`."""
-        if not isinstance(ket, DMRGState) or ket._sector != self._sector:
-            raise InputError(f"trans_rdm1 needs a state of {self._sector}, got {ket!r:.120}")
-        if not np.array_equal(u := self._held.u, ket._held.u):
-            raise Unsupported("trans_rdm1 needs two states in the same optimized orbitals u")
-        own = transition_density(self._held.mps, ket._held.mps)
-        return np.sum(u @ own @ u.swapaxes(1, 2), axis=0).T
+        """Summed over the spins."""
+        return np.add(*self._transition(ket, lambda mps: mps))
+
+    def _transition(self, ket: "DMRGState", form: Callable[[MPS], MPS]) -> np.ndarray:
+        sector, u = self._sector, self._held.u
+        if not isinstance(ket, DMRGState) or ket._sector != sector:
+            raise InputError(f"trans_rdm1 needs a state of {sector}, got {ket!r:.120}")
+        if np.array_equal(u, ket._held.u):
+            own = transition_density(form(self._held.mps), form(ket._held.mps))
+            return np.pad(u @ own @ u.swapaxes(1, 2), [(0, 2 - len(own)), (0, 0), (0, 0)]).swapaxes(
+                1, 2
+            )
+        if not self._has_vector:
+            raise Unsupported(
+                "trans_rdm1 needs two states in the same optimized orbitals u, at this size. Get "
+                "both from one calculation, with nroots and no point group"
+            )
+        vectors = np.asarray(self), np.asarray(ket)
+        return np.array(fci.direct_spin1.trans_rdm1s(*vectors, sector.norb, sector.nelec))
 
     def natural_occupations(self) -> np.ndarray:
         """In falling order. A row for each spin where their integrals, and so orbitals, differ."""
@@ -156,9 +183,16 @@ class DMRGState:
         if not isinstance(tag, str) or not re.fullmatch(r"[\w@.+-]+", tag):
             raise InputError(f"tag must be a plain name such as 'KET', got {tag!r}")
         os.makedirs(folder, exist_ok=True)
-        resources = plan_resources(self._hamiltonian, self._sector, self.bond_dim, 1, 1, np.inf)
+        resources = plan_without_hamiltonian(
+            1, estimate_megabytes(self._sector, self.bond_dim, 1)[0]
+        )
+        mps, group = self._held.mps, group_of(self._hamiltonian)
+        if group:  # numbered as block2 reads the output file's ORBSYM
+            ids = np.argsort(ORBSYM_MAP["D2h"])
+            orbsym = tuple(ids[group.irreps_of(self._held.u[0])].tolist())
+            mps = with_irreps(mps, orbsym, int(ids[group.wfnsym]))
         with Engine(self._sector, resources) as engine:
-            engine.save(self._held.mps, os.path.abspath(folder), tag)
+            engine.save(mps, os.path.abspath(folder), tag)
 
     @property
     def _sector(self) -> Sector:
@@ -223,10 +257,14 @@ class DMRGState:
     def size(self) -> int:
         return prod(self.shape)
 
+    @property
+    def _has_vector(self) -> bool:
+        return self._sector.norb <= 20 and self.size <= MAX_DETERMINANTS
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         """The FCI vector in the caller's orbitals, where that is small enough."""
         sector, u = self._sector, self._held.u
-        if sector.norb > 20 or self.size > MAX_DETERMINANTS:
+        if not self._has_vector:
             raise Unsupported(
                 "this function needs an FCI vector, which would be too large here. Use the "
                 "state's own make_rdm1s, make_rdm12, spin_square or large_ci"

@@ -9,15 +9,30 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, OutOfTime, WorkerError
-from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of, scaled
+from ..hamiltonian.hamiltonian import Hamiltonian, group_of, h1_by_spin, interaction_of, scaled
 from ..hamiltonian.interaction import ProductInteraction
+from ..mps.irreps import with_irreps, without_irreps
 from ..mps.pair_density import from_leftmost_elements, leftmost_elements, pair_density
-from ..mps.schmidt import SchmidtForm
+from ..mps.roots import join_roots, root_weights, split_roots
+from ..mps.schmidt import SchmidtForm, schmidt_form
 from ..mps.state import MPS, Sector
 from .messages import Integrals, Position, Sweep, Swept
-from .padding import pad_integrals, pad_matrices, pad_sector, pad_state, unpad_state
+from .padding import (
+    MIN_SITES,
+    pad_integrals,
+    pad_matrices,
+    pad_orbsym,
+    pad_sector,
+    pad_state,
+    unpad_state,
+)
 from .process import WorkerProcess
 from .resources import Resources
+
+
+def _for_block2(state: MPS, hamiltonian: Hamiltonian) -> MPS:
+    padded, group = pad_state(state), group_of(hamiltonian)
+    return with_irreps(padded, pad_orbsym(group.orbsym), group.wfnsym) if group else padded
 
 
 class Engine:
@@ -151,7 +166,9 @@ class Engine:
         else:
             integrals = pad_integrals(h1, interaction.packed()[:1])
         in_files = self.resources.mpo_share < 1 and integrals.share > self.resources.mpo_share
-        from_template = template and self.resources.template
+        from_template = template and self.resources.template and not group_of(hamiltonian)
+        if group := group_of(hamiltonian):
+            integrals = integrals._replace(orbsym=pad_orbsym(group.orbsym))
         self._post_integrals(integrals._replace(from_template=from_template, in_files=in_files))
         self._loaded = hamiltonian, template
 
@@ -160,20 +177,25 @@ class Engine:
     ) -> Swept:
         """DMRG from `state`. Two-site sweeps come first; the last is one-site, with no noise."""
         self._load(hamiltonian, template)
-        found: Swept = self._call("sweep", pad_state(state), sweeps)
+        if state.nroots > 1 and len(sweeps) % 2:  # the roots must end on the first site
+            sweeps = [*sweeps, sweeps[-1]]
+        found: Swept = self._call("sweep", _for_block2(state, hamiltonian), sweeps)
         if not np.isfinite(found.energy):
             raise WorkerError(f"block2 returned the energy {found.energy}")
         core, unit = hamiltonian.ecore, self.unit
+        plain = without_irreps(found.state) if group_of(hamiltonian) else found.state
         return Swept(
-            unpad_state(found.state, self.sector),
+            unpad_state(plain, self.sector),
             found.energy * unit + core,
             None if found.sweep_energy is None else found.sweep_energy * unit + core,
             found.discarded_weight,
+            tuple(energy * unit + core for energy in found.energies),
         )
 
     def expectation(self, hamiltonian: Hamiltonian, state: MPS) -> float:
         self._load(hamiltonian, template=False)
-        return float(self._call("expectation", pad_state(state))) * self.unit + hamiltonian.ecore
+        found = self._call("expectation", _for_block2(state, hamiltonian))
+        return float(found) * self.unit + hamiltonian.ecore
 
     def evolve(
         self,
@@ -190,6 +212,10 @@ class Engine:
         keeps several threads busy, so the second worker does the one during the other. The MPO
         may still be under way on return.
         """
+        if state.nroots > 1:
+            rest = generator, bond_dim, sites, steps, meanwhile
+            roots = [self.evolve(schmidt_form(root).state, *rest) for root in split_roots(state)]
+            return join_roots([schmidt_form(x).state for x in roots], root_weights(state), bond_dim)
         arguments = pad_state(state), pad_matrices(generator), steps, sites, bond_dim
         if meanwhile is None or self._second is None:
             return unpad_state(self._call("evolve", *arguments), self.sector)
@@ -212,6 +238,23 @@ class Engine:
     def mutual_information(self, state: MPS) -> np.ndarray:
         """In the worker only so that the deadline can cut it short."""
         return self._call("mutual_information", state)
+
+    def triple_density(self, state: MPS) -> np.ndarray:
+        """<E_pq E_rs E_tu>, summed over spins."""
+        found = self._call("triple_density", pad_state(state))
+        return found[(slice(self.sector.norb),) * 6]
+
+    def contracted_density(
+        self, state: MPS, one: np.ndarray, two: np.ndarray, bond_dim: int
+    ) -> np.ndarray:
+        """<E_pq E_rs Σ_σ a†_tσ W_σ> for W_σ = Σ one_j a_jσ + Σ two_jki E_ki a_jσ.
+
+        W|state> is compressed to `bond_dim`. The state's last site must be a further, empty one.
+        """
+        norb, extra = len(one), max(len(state.sites), MIN_SITES) - len(one)
+        arguments = np.pad(one, (0, extra)), np.pad(two, (0, extra)), bond_dim
+        found = self._call("contracted_density", pad_state(state), *arguments)
+        return found[(slice(norb),) * 5]
 
     def save(self, state: MPS, folder: str, tag: str) -> None:
         self._call("save", state, folder, tag)

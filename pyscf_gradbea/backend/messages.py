@@ -30,6 +30,7 @@ class Integrals(NamedTuple):
     interaction: Blocks | DensityTerms
     from_template: bool = False
     in_files: bool = False
+    orbsym: tuple[int, ...] = ()
 
     @property
     def share(self) -> float:
@@ -61,12 +62,14 @@ class Position(NamedTuple):
 
 class Swept(NamedTuple):
     """`energy` is the expectation value of `state`. The rest describe the last two-site sweep,
-    and are None if there was none."""
+    and are None if there was none. For a joint state they are means, and each root's energy is in
+    `energies`."""
 
     state: MPS
     energy: float
     sweep_energy: float | None
     discarded_weight: float | None
+    energies: tuple[float, ...] = ()
 
 
 class Reply(NamedTuple):

@@ -18,10 +18,15 @@ def pad_sector(sector: Sector) -> Sector:
     return replace(sector, norb=max(sector.norb, MIN_SITES))
 
 
-def pad_state(state: MPS) -> MPS:
+def pad_orbsym(orbsym: tuple[int, ...]) -> tuple[int, ...]:
+    return orbsym + (0,) * (MIN_SITES - len(orbsym))
+
+
+def pad_state(state: MPS, norb: int = MIN_SITES) -> MPS:
     end = state.sector.last_label
     empty = {(end, (0, 0), end): np.ones((1, 1))}
-    return MPS(pad_sector(state.sector), state.sites + [empty] * (MIN_SITES - state.sector.norb))
+    sites = state.sites + [empty] * (norb - state.sector.norb)
+    return MPS(replace(state.sector, norb=len(sites)), sites)
 
 
 def unpad_state(state: MPS, sector: Sector) -> MPS:

@@ -156,6 +156,29 @@ def _launcher(ranks: int) -> list[str]:
     return words
 
 
+def _stack_bytes(megabytes: float) -> int:
+    """Only address space: pages of block2's stack that are never used cost nothing."""
+    ceiling = min(0.8 * psutil.virtual_memory().total / MB, address_space_megabytes() / 2)
+    return int(min(max(1000, 2 * megabytes), ceiling) * MB)
+
+
+def plan_without_hamiltonian(threads: int, megabytes: float) -> Resources:
+    """For work on a finished state, in one process."""
+    return Resources(
+        **dict.fromkeys(("internals", "template", "throttle", "in_memory", "product_mpo"), False),
+        bond_dim=0,
+        threads=threads,
+        second_worker_threads=0,
+        ranks=1,
+        launcher=[],
+        scratch_root=_scratch_root(megabytes, 3 * megabytes < available_megabytes()),
+        stack_bytes=_stack_bytes(megabytes),
+        mpo_share=1.0,
+        megabytes=megabytes,
+        skipped=[],
+    )
+
+
 def plan_resources(
     hamiltonian: Hamiltonian,
     sector: Sector,
@@ -196,8 +219,6 @@ def plan_resources(
             second, peak = threads // 2, peak + extra
         else:
             skipped.append("for lack of memory, there is no second worker")
-    # Only address space: pages of block2's stack that are never used cost nothing.
-    ceiling = min(0.8 * psutil.virtual_memory().total / MB, address_space_megabytes() / 2)
     return Resources(
         bond_dim=bond_dim,
         threads=threads,
@@ -205,7 +226,7 @@ def plan_resources(
         ranks=ranks,
         launcher=_launcher(ranks),
         scratch_root=root,
-        stack_bytes=int(min(max(1000, 2 * memory), ceiling) * MB),
+        stack_bytes=_stack_bytes(memory),
         internals=internals,
         template=internals and whole_mpo,
         throttle=True,

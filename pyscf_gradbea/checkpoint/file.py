@@ -17,7 +17,7 @@ from ..files import PathLike, atomic_output, check_writable
 from ..method.records import RunState
 from ..settings import Settings
 from ..signals import stop_signals_deferred
-from .layout import FORMAT_VERSION, Arrays, Checkpoint, from_arrays, from_format_1, to_arrays
+from .layout import FORMAT_VERSION, MIGRATIONS, Arrays, Checkpoint, from_arrays, to_arrays
 
 GROUP = "gradbea"
 _DAMAGE = OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError, OverflowError
@@ -119,7 +119,9 @@ def load(path: PathLike) -> Checkpoint:
             if file[GROUP].attrs["sha256"] != _digest(arrays):
                 raise ValueError("its contents do not match their checksum")
             version = file[GROUP].attrs["format_version"]
-        return from_arrays(from_format_1(arrays) if version == 1 else arrays)
+        for migrate in MIGRATIONS[version - 1 :]:
+            arrays = migrate(arrays)
+        return from_arrays(arrays)
     except (InputError, PermissionError):
         raise
     except _DAMAGE as error:

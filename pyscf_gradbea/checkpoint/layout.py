@@ -17,11 +17,12 @@ from ..orbitals.direction import LBFGS, Direction
 from ..orbitals.mean_field import MeanField
 from ..settings import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # The others describe the machine or the script, not the calculation.
 STORED_OPTIONS = (
     *("bond_dim", "symmetry", "unrestricted", "method", "start", "refine", "renyi"),
     *("max_cycle", "conv_tol", "max_time", "seed", "accuracy"),
+    *("nroots", "weights", "point_group", "wfnsym"),
 )
 # What a stage's memory may hold. Their names and fields are part of the format.
 RECORDS: dict[str, Any] = {
@@ -31,7 +32,7 @@ RECORDS: dict[str, Any] = {
         *(EnergyMemory, Search, TrialOrdering, LBFGS, Climb),
     )
 }
-ENSEMBLES = "best", "current", "first"
+ENSEMBLES = "best", "current", "first", "given"  # the last may be absent
 RUN_FIELDS = "stage", "steps", "memory", "mean_field", "first_dmrg_due", "seconds", "ladder"
 
 Arrays = dict[str, np.ndarray]
@@ -44,7 +45,7 @@ class Checkpoint(NamedTuple):
 
     @property
     def sector(self) -> Sector:
-        return self.state.best.mps.sector
+        return self.state.best.sector
 
 
 def stored_options(settings: Settings) -> dict[str, Any]:
@@ -60,7 +61,7 @@ class _Writer:
         if id(mps) not in self._groups:
             group = self._groups[id(mps)] = f"states/{len(self._groups)}"
             blocks = [(i, key, m) for i, site in enumerate(mps.sites) for key, m in site.items()]
-            # Each label ends in its irrep, which is 0 with no point group.
+            # The 0 after each label is room for an irrep. A state needs none to have one.
             table = [(i, *a, 0, *b, 0, *c, 0, *matrix.shape) for i, (a, b, c), matrix in blocks]
             self.arrays[f"{group}/blocks"] = np.array(table, np.int32)
             self.arrays[f"{group}/values"] = np.concatenate([m.ravel() for *_, m in blocks])
@@ -125,7 +126,8 @@ def to_arrays(settings: Settings, fingerprint: np.ndarray, state: RunState) -> A
     if not isinstance(settings.start, str):
         options["start"] = np.asarray(settings.start, float).tolist()
     for name in ENSEMBLES:
-        writer.ensemble(name, getattr(state.progress, name))
+        if ensemble := getattr(state.progress, name):
+            writer.ensemble(name, ensemble)
     run = {name: writer.tree(getattr(state, name)) for name in RUN_FIELDS}
     for field in fields(Cycle):
         column = np.array([getattr(cycle, field.name) for cycle in state.history])
@@ -135,7 +137,7 @@ def to_arrays(settings: Settings, fingerprint: np.ndarray, state: RunState) -> A
     return writer.arrays | {
         "settings": _text(json.dumps(options)),
         "run": _text(json.dumps(run)),
-        "nelec": np.array(state.best.mps.sector.nelec, np.int64),
+        "nelec": np.array(state.best.sector.nelec, np.int64),
         "fingerprint": fingerprint,
         "stop_reason": _text(state.stop_reason or ""),
     }
@@ -145,13 +147,15 @@ def from_arrays(arrays: Arrays) -> Checkpoint:
     options = json.loads(arrays["settings"][0])
     if not isinstance(options["start"], str):
         options["start"] = np.array(options["start"])
+    options["weights"] = tuple(options["weights"])
     alpha, beta = arrays["nelec"].tolist()
     reader = _Reader(arrays, Sector(options["symmetry"], arrays["best/u"].shape[-1], (alpha, beta)))
     columns = [arrays[f"history/{field.name}"] for field in fields(Cycle)]
     columns = [x.astype(str) if x.dtype.kind == "S" else x for x in columns]
     history = tuple(Cycle(*(x if x.ndim else x.item() for x in row)) for row in zip(*columns))
+    ensembles = {x: reader.ensemble(x) for x in ENSEMBLES if f"{x}/u" in arrays}
     state = RunState(
-        progress=Progress(history=history, **{x: reader.ensemble(x) for x in ENSEMBLES}),
+        progress=Progress(history=history, **ensembles),
         stop_reason=arrays["stop_reason"][0].decode() or None,
         **{name: reader.tree(value) for name, value in json.loads(arrays["run"][0]).items()},
     )
@@ -161,7 +165,7 @@ def from_arrays(arrays: Arrays) -> Checkpoint:
 def from_format_1(old: Arrays) -> Arrays:
     """It names no row of the recipe, so the loop finds the place from the history."""
     arrays = dict(old)
-    for name in ENSEMBLES:
+    for name in ENSEMBLES[:3]:
         group = name if f"{name}/u" in old else "best"
         arrays[f"{name}/u"], arrays[f"{name}/energy"] = old[f"{group}/u"], old[f"{group}/energy"]
         arrays[f"{name}/states"], arrays[f"{name}/weight"] = _text(group), np.ones(1)
@@ -172,3 +176,12 @@ def from_format_1(old: Arrays) -> Arrays:
     arrays["history/bond_dim"] = np.full(len(old["history/stage"]), options["bond_dim"])
     due, seconds = old["history/stage"][-1] == b"trial", old["history/seconds"][-1]
     return arrays | {"run": _text(json.dumps({"first_dmrg_due": bool(due), "seconds": seconds}))}
+
+
+def from_format_2(old: Arrays) -> Arrays:
+    one_root = {"nroots": 1, "weights": [1.0], "point_group": False, "wfnsym": None}
+    settings = _text(json.dumps(json.loads(old["settings"][0]) | one_root))
+    return old | {"settings": settings, "history/e_states": old["history/energy"][:, None]}
+
+
+MIGRATIONS = from_format_1, from_format_2  # each to the next format

@@ -40,9 +40,10 @@ def rotate(arguments: Namespace) -> None:
 
 
 def _state_fields(saved: RunState, arguments: Namespace) -> dict[str, Any]:
-    """Of the lowest state, which may be one that `dmrg` has left."""
-    climbed = (Ensemble.of(saved.best.u, *x.found[:2]) for x in saved.ladder if x.finished)
-    held = lowest(saved.best, *climbed)
+    """Of the lowest root, which may be one that `dmrg` has left."""
+    best = saved.best
+    climbed = (Ensemble.found(best.u, x.found, best.weights) for x in saved.ladder if x.finished)
+    held = lowest(best, *climbed).singles()[0]
     zeros = np.zeros(held.u.shape[1:])  # a checkpoint holds no integrals, and none are needed
     blank = Hamiltonian(zeros, ProductInteraction.from_couplings(zeros), held.mps.sector.nelec)
     state = DMRGState(blank, held, 0.0)
@@ -68,6 +69,7 @@ def _checkpoint_fields(arguments: Namespace) -> dict[str, Any]:
         "norb": saved.sector.norb,
         "nelec": saved.sector.nelec,
         "e_tot": saved.state.best.energy,
+        "e_states": saved.state.best.energies,
         "cycles": count_cycles(saved.state.history),
         "stop_reason": saved.state.stop_reason,
         "seconds": round(saved.state.history[-1].seconds, 2),

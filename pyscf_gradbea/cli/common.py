@@ -81,6 +81,8 @@ def start_file(arguments: Namespace) -> str | None:
 def given_options(arguments: Namespace) -> dict[str, Any]:
     """The optimizer's options that were given, checked before any file is read."""
     options = {k: v for k, v in vars(arguments).items() if k in OPTIONS and v is not None}
+    if "weights" in options:
+        options["weights"] = [weight for group in options["weights"] for weight in group]
     if path := start_file(arguments):
         try:
             options["start"] = load_rotation(path)

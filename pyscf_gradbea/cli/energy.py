@@ -12,9 +12,9 @@ from ..dmrg.extrapolation import DMRGResult, Extrapolation, extrapolate
 from ..errors import InputError
 from ..method.problem import plan
 from ..optimizer import GradBEAOrbitalOptimizer
-from ..settings import DEFAULT_BOND_DIM, TRIAL_BOND_DIM, Settings
+from ..settings import DEFAULT_BOND_DIM, Settings
 from .common import check_outputs, given_options, read_input, will_resume
-from .optimize import surviving
+from .optimize import irrep_number, surviving
 
 PLAIN = {"start": "given", "max_cycle": 0}
 
@@ -43,8 +43,9 @@ def energy(arguments: Namespace) -> None:
         return
     sizes, verbose = sizes or [DEFAULT_BOND_DIM], optimizer.verbose
     if not source and not (resume and optimizer.history[-1].stage != "trial"):
-        plan(hamiltonian, optimizer.set(bond_dim=max(sizes), accuracy=None)._settings())
-        optimizer.set(bond_dim=min(sizes[0], TRIAL_BOND_DIM), **PLAIN)
+        largest = optimizer.set(bond_dim=max(sizes), accuracy=None)._settings()
+        plan(optimizer._hamiltonian_under(largest), largest)
+        optimizer.set(bond_dim=min(sizes[0], largest.trial_bond_dim), **PLAIN)
         optimizer.run(verbose=verbose if verbose > 3 else 0).set(verbose=verbose)
     with surviving(lambda: optimizer.dmrg(sizes), lambda: optimizer.dmrg_results):
         found, fit = optimizer.dmrg_results, None
@@ -54,13 +55,21 @@ def energy(arguments: Namespace) -> None:
             except InputError as error:
                 warnings.warn(f"no extrapolation: {error}", stacklevel=2)
         summary = {"e_tot": found[-1].energy, "bond_dim": found[-1].bond_dim}
-        _print(summary | {"symmetry": optimizer.symmetry} | shape, found, fit, arguments.json)
+        _print(summary | _sector(optimizer, found[-1].e_states) | shape, found, fit, arguments.json)
+
+
+def _sector(optimizer: GradBEAOrbitalOptimizer, e_states: Any) -> dict[str, Any]:
+    settings = optimizer._held_settings()
+    found: dict[str, Any] = {"symmetry": settings.symmetry}
+    if settings.nroots > 1:
+        found |= {"e_states": e_states.tolist(), "weights": settings.weights}
+    return found | ({"wfnsym": irrep_number(optimizer)} if settings.point_group else {})
 
 
 def _print_growth(optimizer: GradBEAOrbitalOptimizer, shape: dict[str, Any], as_json: bool) -> None:
     history, reason = optimizer.history, optimizer.stop_reason or "interrupted"
     summary: dict[str, Any] = {"e_tot": optimizer.e_tot, "bond_dim": history[-1].bond_dim}
-    summary |= {"symmetry": optimizer.symmetry} | shape
+    summary |= _sector(optimizer, optimizer.e_states) | shape
     summary |= {"converged": optimizer.converged, "stop_reason": reason}
     rungs = [cycle for cycle in history if cycle.stage == "growth"] or history[-1:]
     _print(summary, rungs, optimizer.extrapolation, as_json)
@@ -73,6 +82,8 @@ def _print(
 ) -> None:
     if as_json:
         rows = [{x.name: getattr(record, x.name) for x in fields(DMRGResult)} for record in records]
+        if "e_states" in summary:
+            rows = [row | {"e_states": x.e_states.tolist()} for row, x in zip(rows, records)]
         print(json.dumps(summary | {"results": rows, "extrapolation": fit and fit._asdict()}))
         return
     title = f"D ({summary['symmetry']})"
@@ -81,5 +92,7 @@ def _print(
         print(
             f"{x.bond_dim:12} {x.energy:18.10f} {x.sweep_energy:18.10f} {x.discarded_weight:10.2e}"
         )
+        for root, energy in enumerate(x.e_states if "e_states" in summary else []):
+            print(f"{f'root {root}':>12} {energy:18.10f}")
     if fit:
         print(f"extrapolated {fit.energy:18.10f} +- {fit.error:.1e}")

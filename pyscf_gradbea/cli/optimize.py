@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from ..dmrg.extrapolation import error_bound
 from ..errors import InputError, WorkerError
+from ..hamiltonian.hamiltonian import group_of
 from ..hamiltonian.rotation_file import write_rotation
 from ..method.records import count_cycles
 from ..optimizer import GradBEAOrbitalOptimizer
@@ -82,6 +83,13 @@ def running_to_the_end(
     return surviving(work, lambda: optimizer.history)
 
 
+def irrep_number(optimizer: GradBEAOrbitalOptimizer) -> int:
+    """In the numbering of the input file."""
+    group = group_of(optimizer._hamiltonian_under(optimizer._held_under))
+    assert group
+    return int(group.name)
+
+
 def _rotation_path(arguments: Namespace) -> str | None:
     output = arguments.output
     if (
@@ -125,7 +133,7 @@ def optimize(arguments: Namespace) -> None:
         if rotation:  # first, since it is small and the rest follows from it
             write_rotation(rotation, u)
         if arguments.output:
-            write_output(arguments.output, hamiltonian.rotated(u))
+            write_output(arguments.output, optimizer._rotated_hamiltonian())
         summary = {name: getattr(optimizer, name) for name in ("e_tot", "e_start", "bea")}
         summary |= {
             name: getattr(settings, name)
@@ -141,6 +149,10 @@ def optimize(arguments: Namespace) -> None:
             "output": arguments.output,
             "rotation": rotation,
         }
+        if settings.nroots > 1:
+            summary |= {"e_states": optimizer._best().energies, "weights": settings.weights}
+        if settings.point_group:
+            summary["wfnsym"] = irrep_number(optimizer)
         if settings.accuracy:
             fit = optimizer.extrapolation
             summary["bond_dim"] = optimizer.history[-1].bond_dim

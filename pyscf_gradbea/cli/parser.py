@@ -19,6 +19,18 @@ def _bond_dims(text: str) -> list[int]:
         raise argparse.ArgumentTypeError(f"expected whole numbers, got {text!r}") from None
 
 
+def _weights(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers, got {text!r}") from None
+
+
+def _irrep(text: str) -> int | str:
+    """A name is refused later, with the file's numbering."""
+    return int(text) if text.isdecimal() else text
+
+
 def _input(parser: Parser, what: str = "FCIDUMP file") -> None:
     parser.add_argument("input", metavar="IN", help=f"{what}, or - for standard input")
     parser.add_argument("--nelec", type=int, metavar="N", help="overrules the header's NELEC")
@@ -31,6 +43,18 @@ def _accuracy(parser: Parser) -> None:
         type=float,
         metavar="E",
         help="D grows, at most to -D, until the estimated error in the energy is below this",
+    )
+
+
+def _states(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--nroots", type=int, metavar="N", help="the lowest states, in orbitals for all of them")
+    add("--weights", type=_weights, nargs="+", action="extend", metavar="W", help="default: equal")
+    add("--wfnsym", type=_irrep, metavar="N", help="the irrep, numbered as in ORBSYM")
+    add(
+        "--point-group",
+        action=argparse.BooleanOptionalAction,
+        help="keep each orbital in its irrep, and the state in that of ISYM",
     )
 
 
@@ -107,6 +131,7 @@ def build_parser() -> Parser:
     sub.add_argument("--chkfile", metavar="FILE", help="checkpoint, written after every step")
     sub.add_argument("--resume", action="store_true", help="go on from --chkfile if it exists")
     _accuracy(sub)
+    _states(sub)
     _method_options(sub, str(DEFAULT_BOND_DIM))
 
     sub = command(energy.energy)
@@ -124,6 +149,7 @@ def build_parser() -> Parser:
     sub.add_argument("--save", metavar="FILE", help="checkpoint, written after every DMRG run")
     sub.add_argument("--resume", action="store_true", help="go on from --save if it exists")
     _accuracy(sub)
+    _states(sub)
     _dmrg_options(sub)
 
     sub = command(commands.rotate)

@@ -42,9 +42,16 @@ class DMRGResult:
     sweep_energy: float
     discarded_weight: float
     state: InitVar[Any] = None  # no field, so that `asdict` gives plain numbers
+    states: InitVar[Any] = None
 
-    def __post_init__(self, state: Any) -> None:
+    def __post_init__(self, state: Any, states: Any) -> None:
         object.__setattr__(self, "state", state)
+        object.__setattr__(self, "states", states)
+
+    @property
+    def e_states(self) -> np.ndarray:
+        states = vars(self).get("states")
+        return np.array([x.energy for x in states] if states else [self.energy])
 
 
 class Extrapolation(NamedTuple):

@@ -45,9 +45,10 @@ def davidson_threshold(error: float, unit: float) -> float:
     return min(max(2e-3 * error / unit, TIGHTEST), LOOSEST)
 
 
-def trial_sweeps(bond_dim: int) -> list[Sweep]:
+def trial_sweeps(bond_dim: int, thorough: bool = False) -> list[Sweep]:
     """From a first state to a rough energy."""
-    return [Sweep(2, bond_dim, 1e-3, 1e-4), *relaxing_sweeps(bond_dim, LOOSEST)]
+    further = [Sweep(2, bond_dim, 1e-4, LOOSEST)] * 2 * thorough
+    return [Sweep(2, bond_dim, 1e-3, 1e-4), *further, *relaxing_sweeps(bond_dim, LOOSEST)]
 
 
 def cycle_sweeps(bond_dim: int, threshold: float) -> list[Sweep]:

@@ -7,7 +7,7 @@ is then taken from its density matrices, under the whole Hamiltonian, and so err
 import numpy as np
 
 from ..backend.messages import Sweep
-from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of
+from ..hamiltonian.hamiltonian import Hamiltonian, group_of, h1_by_spin, in_group, interaction_of
 from ..hamiltonian.interaction import DenseInteraction
 from ..mps.gradient import one_particle_density
 from ..mps.schmidt import SchmidtForm
@@ -53,4 +53,7 @@ def screened(whole: Hamiltonian, form: SchmidtForm, squares: float, unit: float)
         density = density * ([[[0.5]]] * 2 if form.state.symmetry == "su2" else [[[1]], [[0]]])
     field = dropped.potential(density)
     h1, ecore = h1_by_spin(whole) + field, whole.ecore - np.vdot(field, density) / 2
-    return Hamiltonian(h1, DenseInteraction(whole.norb, kept), whole.nelec, ecore)
+    if group := group_of(whole):
+        (h1,) = group.allowed(h1, ())
+    sparse = Hamiltonian(h1, DenseInteraction(whole.norb, kept), whole.nelec, ecore)
+    return in_group(sparse, group)

@@ -1,5 +1,6 @@
 """The Hamiltonian that every source is turned into."""
 
+import copy
 import math
 from typing import Any
 
@@ -7,8 +8,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..mps.products import DensityTerms
-from .checks import check_electrons, check_eri, check_h1, check_rotation, real_array
+from .checks import check_electrons, check_eri, check_h1, check_rotation, real_array, whole_number
 from .interaction import Blocks, DenseInteraction, Interaction, ProductInteraction
+from .irreps import Labels, PointGroup, checked_group
 
 ORDINARY_SCALES = 0.5, 1024.0  # those of molecules in hartree, and of lattices in units of t
 
@@ -21,11 +23,17 @@ class Hamiltonian:
         eri: (ij|kl) in any of PySCF's packings, or three such arrays (aa, ab, bb).
         nelec: A number, which implies the lowest spin, or (alpha, beta).
         ecore: The constant.
+        orbsym: Each orbital's irrep by PySCF's number, for `wfnsym` and `point_group`.
 
     The arrays are checked and copied. `h1`, `eri`, `nelec`, `ecore` and `norb` read them back.
     """
 
-    def __init__(self, h1: Any, eri: Any, nelec: Any, ecore: float = 0.0) -> None:
+    _labels: Labels | None = None
+    _group: PointGroup | None = None
+
+    def __init__(
+        self, h1: Any, eri: Any, nelec: Any, ecore: float = 0.0, orbsym: Any = None
+    ) -> None:
         self._h1 = check_h1(h1)
         self._interaction = eri if isinstance(eri, Interaction) else check_eri(eri, self.norb)
         self._nelec = check_electrons(nelec, self.norb)
@@ -33,6 +41,8 @@ class Hamiltonian:
         if constant.size != 1:
             raise InputError(f"ecore must be one number, got shape {constant.shape}")
         self._ecore = float(constant.item())
+        if orbsym is not None:
+            self._labels = Labels(tuple(whole_number("orbsym", x) for x in np.ravel(orbsym)))
 
     def __repr__(self) -> str:
         return f"Hamiltonian(norb={self.norb}, nelec={self.nelec}, ecore={self.ecore})"
@@ -71,7 +81,36 @@ class Hamiltonian:
         """In the orbitals that are the columns of u, (n, n) or (2, n, n): h → u.T @ h @ u."""
         u = check_rotation("the rotation", u, self.norb)
         h1 = u.transpose(0, 2, 1) @ h1_by_spin(self) @ u
-        return Hamiltonian(h1, self._interaction.rotated(u), self.nelec, self.ecore)
+        interaction, group = self._interaction.rotated(u), self._group and self._group.rotated(u)
+        if group:
+            h1, *blocks = group.allowed(h1, interaction.packed())
+            interaction = DenseInteraction(self.norb, tuple(blocks))
+        return in_group(Hamiltonian(h1, interaction, self.nelec, self.ecore), group)
+
+
+def labelled(hamiltonian: Hamiltonian, labels: Labels | None) -> Hamiltonian:
+    other = copy.copy(hamiltonian)
+    other._labels = labels
+    return other
+
+
+def in_group(hamiltonian: Hamiltonian, group: PointGroup | None) -> Hamiltonian:
+    other = copy.copy(hamiltonian)
+    other._group = group
+    return other
+
+
+def group_of(hamiltonian: Hamiltonian) -> PointGroup | None:
+    """The point group that is in force, to which the orbitals and the state then keep."""
+    return hamiltonian._group
+
+
+def with_point_group(hamiltonian: Hamiltonian, wfnsym: Any) -> Hamiltonian:
+    """Puts its labels in force, for states of `wfnsym`, or else of the irrep that they name."""
+    h1, blocks, nelec = hamiltonian._h1, hamiltonian._interaction.packed(), hamiltonian.nelec
+    group = checked_group(hamiltonian._labels, wfnsym, h1, blocks, nelec)
+    dense = DenseInteraction(hamiltonian.norb, blocks)  # a product MPO knows no irreps
+    return in_group(Hamiltonian(h1, dense, nelec, hamiltonian.ecore), group)
 
 
 def h1_by_spin(hamiltonian: Hamiltonian) -> np.ndarray:
@@ -87,6 +126,7 @@ def to_plain(hamiltonian: Hamiltonian) -> dict[str, Any]:
     """As built-in types and arrays, for a stored format."""
     form = hamiltonian._interaction
     plain = {"h1": hamiltonian._h1, "nelec": hamiltonian.nelec, "ecore": hamiltonian.ecore}
+    plain["point_group"] = hamiltonian._group and tuple(hamiltonian._group)
     if isinstance(form, ProductInteraction):
         return plain | {"terms": tuple(form.terms)}
     return plain | {"blocks": form.blocks}
@@ -98,7 +138,8 @@ def from_plain(plain: dict[str, Any]) -> Hamiltonian:
         if "terms" in plain
         else DenseInteraction(plain["h1"].shape[-1], plain["blocks"])
     )
-    return Hamiltonian(plain["h1"], form, plain["nelec"], plain["ecore"])
+    group = PointGroup(*plain["point_group"]) if plain.get("point_group") else None
+    return in_group(Hamiltonian(plain["h1"], form, plain["nelec"], plain["ecore"]), group)
 
 
 def scaled(hamiltonian: Hamiltonian, factor: float) -> Hamiltonian:

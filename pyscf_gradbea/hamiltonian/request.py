@@ -3,19 +3,24 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyscf import fci, scf, symm
+from pyscf import fci, scf
+from pyscf.mcscf.addons import StateSpecificFCISolver
 
 from ..errors import InputError, Unsupported
 from .checks import check_electrons
+from .irreps import Labels
 
 
 class Request(NamedTuple):
-    """With `fixed_spin`, S must be |alpha − beta| / 2. `wfnsym` is the mean field's, or None."""
+    """With `fixed_spin`, S must be |alpha − beta| / 2. `wfnsym` is the user's wish, and
+    `guessed_irrep` the mean field's, which PySCF sets on a solver by itself."""
 
     nelec: tuple[int, int]
-    fixed_spin: bool = False
-    wfnsym: int | None = None
-    orbsym: Any = None
+    fixed_spin: bool
+    weights: tuple[float, ...]
+    wfnsym: Any
+    guessed_irrep: int | None
+    labels: Labels | None
 
 
 def _total_spin(solver: Any, projection: int) -> int | None:
@@ -31,26 +36,24 @@ def _total_spin(solver: Any, projection: int) -> int | None:
     return projection if held else None
 
 
-def _irrep(mc: Any, wfnsym: Any) -> int:
-    """PySCF itself sets the mean field's irrep on a solver, so that one cannot be refused."""
-    mol, own = mc.mol, getattr(mc._scf, "get_wfnsym", None)
-    known = mol.symmetry and own and mc._scf.mo_coeff is not None
-    if own and known and wfnsym in (own(), symm.irrep_id2name(mol.groupname, own())):
-        return int(own())
-    raise Unsupported(
-        f"the source asks for wfnsym={wfnsym!r}, but optimized orbitals break the point group. "
-        "Set mc.fcisolver.wfnsym = None for the lowest state of any irrep"
-    )
+def _mean_field_irrep(mc: Any) -> int | None:
+    own = getattr(mc._scf, "get_wfnsym", None)
+    return int(own()) if mc.mol.symmetry and own and mc._scf.mo_coeff is not None else None
 
 
 def request_of(mc: Any, active: np.ndarray) -> Request:
     solver = mc.fcisolver
-    if getattr(solver, "nroots", 1) != 1:
+    count = getattr(solver, "nroots", 1)
+    weights = getattr(solver, "weights", None)
+    weights = (1 / count,) * count if weights is None else tuple(map(float, weights))
+    if isinstance(solver, StateSpecificFCISolver):
+        weights = tuple(np.eye(count)[solver.state].tolist())
+    solver, *others = getattr(solver, "fcisolvers", [solver])
+    if others:
         raise Unsupported(
-            f"the source asks for {solver.nroots} states, through nroots, state_average_ or "
-            "state_specific_, but the optimizer finds only the lowest. Pass an object without them"
+            "the source mixes solvers (state_average_mix_), but the optimizer's states share one "
+            "spin and irrep. Run it for each, or give state_average_mix_ a GradBEASolver for each"
         )
-    (solver,) = getattr(solver, "fcisolvers", [solver])
     spin = getattr(solver, "spin", None)  # as in PySCF's FCI solver, this overrules nelecas
     alpha, beta = check_electrons(mc.nelecas if spin is None else np.sum(mc.nelecas), mc.ncas, spin)
     if (twos := _total_spin(solver, abs(alpha - beta))) not in (None, abs(alpha - beta)):
@@ -59,9 +62,10 @@ def request_of(mc: Any, active: np.ndarray) -> Request:
                 f"the source fixes 2S = {twos}, below its alpha − beta = {alpha - beta}"
             )
         alpha, beta = check_electrons(alpha + beta, mc.ncas, twos)
-    request = Request((alpha, beta), twos is not None)
-    if (wfnsym := getattr(solver, "wfnsym", None)) is None:
-        return request
-    return request._replace(
-        wfnsym=_irrep(mc, wfnsym), orbsym=scf.hf_symm.get_orbsym(mc.mol, active)
-    )
+    wfnsym, own, labels = getattr(solver, "wfnsym", None), _mean_field_irrep(mc), None
+    if mc.mol.symmetry:
+        orbsym = scf.hf_symm.get_orbsym(mc.mol, active)
+        labels = Labels(tuple(orbsym.tolist()), own, mc.mol.groupname)
+    wishes = (None, own) if wfnsym == own else (wfnsym, None)
+    wishes = (None, None) if wfnsym is None else wishes
+    return Request((alpha, beta), twos is not None, weights, *wishes, labels)

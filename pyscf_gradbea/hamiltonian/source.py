@@ -8,7 +8,7 @@ from pyscf.mcscf import casci, ucasci
 
 from ..errors import InputError
 from .checks import nearest_orthogonal
-from .hamiltonian import Hamiltonian
+from .hamiltonian import Hamiltonian, labelled
 from .request import Request, request_of
 
 
@@ -27,7 +27,7 @@ class Orbitals(NamedTuple):
         return np.array([c[:, self._columns(s)] for s, c in enumerate(self.coefficients)])
 
     def rotated(self, u: np.ndarray) -> np.ndarray:
-        """A plain array, so it carries no `orbsym` tag: the rotation breaks the point group."""
+        """A plain array, so it carries no `orbsym` tag: the rotation may break the point group."""
         spins = max(len(u), len(self.coefficients))
         found = np.array([self.coefficients[-spin] for spin in range(spins)])
         for spin, matrix in enumerate(found):
@@ -105,7 +105,7 @@ class Source(NamedTuple):
         else:  # in a nearly dependent basis, rounding may part (ij|kl) from (kl|ij) by any amount
             eri = self.mc.get_h2eff(active[0])
             eri = (eri + eri.T) / 2 if eri.ndim == 2 and not self.is_model else eri
-        return Hamiltonian(h1, eri, self.request.nelec, ecore)
+        return labelled(Hamiltonian(h1, eri, self.request.nelec, ecore), self.request.labels)
 
 
 def from_pyscf(source: Any) -> Source:

@@ -35,11 +35,20 @@ def best_angles(bond: Bond, count: int, renyi: Renyi) -> np.ndarray:
 
 
 def disentangle_bonds(problem: Problem, u: np.ndarray, mps: MPS) -> tuple[np.ndarray, MPS]:
-    """One sweep that gives each pair of neighbours its best angle."""
+    """One sweep that gives each pair of neighbours its best angle. Two irreps can only swap."""
 
-    def choose(_: int, bond: Bond) -> np.ndarray:
+    irreps = problem.irreps(u)
+
+    def choose(i: int, bond: Bond) -> np.ndarray:
         problem.engine.check_deadline()
-        return best_angles(bond, len(u), problem.objective)
+        if irreps[i] == irreps[i + 1]:
+            return best_angles(bond, len(u), problem.objective)
+        spectra, renyi = bond.spectra_along(np.zeros(len(u)), np.ones(len(u))), problem.objective
+        kept, swapped = (renyi_entropy(spectra(x), bond.symmetry, renyi) for x in (0, np.pi / 2))
+        if swapped >= kept - 1e-9:
+            return np.zeros(len(u))
+        irreps[[i, i + 1]] = irreps[[i + 1, i]]
+        return np.full(len(u), np.pi / 2)
 
     return sweep_gates(u, mps, HEADROOM * problem.bond_dim, choose)
 

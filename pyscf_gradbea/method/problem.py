@@ -17,12 +17,12 @@ from ..backend.resources import Resources, plan_resources, with_headroom
 from ..dmrg import screening
 from ..dmrg.schedules import Rounds
 from ..errors import InputError, OutOfRoom
-from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit
-from ..mps.entropy import Renyi, bond_entropies, significant_form
-from ..mps.gradient import bea_gradient
+from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit, group_of
+from ..mps.entropy import Renyi, significant_form
 from ..mps.pair_density import THREADED_BLAS_BOND_DIM
-from ..mps.schmidt import SchmidtForm, schmidt_form
-from ..mps.state import MPS
+from ..mps.roots import RootForms, basis_weights, reweighted
+from ..mps.schmidt import schmidt_form
+from ..mps.state import MPS, truncates
 from ..settings import Settings
 from .densities import compare, energy_and_gradient
 from .records import Cycle, Ensemble, Progress, RunState, lowest
@@ -78,6 +78,15 @@ class Problem:
         """The entropy to minimize. D counts multiplets, so a high spin at a bond costs nothing."""
         return Renyi(self.settings.renyi, whole_multiplets=self.settings.method == "gradbea")
 
+    @property
+    def truncates(self) -> bool:
+        return truncates(self.sector, self.bond_dim, self.settings.nroots)
+
+    def irreps(self, u: np.ndarray) -> np.ndarray:
+        """Of the orbitals u; all the same with no point group."""
+        group = group_of(self.hamiltonian)
+        return group.irreps_of(u[0]) if group else np.zeros(self.sector.norb, int)
+
     def at(self, bond_dim: int) -> "Problem":
         """The same at another D, which the engine must have room for."""
         other = copy.copy(self)
@@ -119,14 +128,32 @@ class Problem:
     def sweep(self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], rough: bool = False) -> Swept:
         """Its energy is that of the whole Hamiltonian, even if block2 was given a screened one."""
         whole = seen = self.rotated(u)
+        template = self.drifting or not np.array_equal(u, self.home)
+        if mps.nroots > 1:  # never screened, or the roots would interact through what is dropped
+            return self._sweep_roots(whole, schmidt_form(mps).state, sweeps, template)
         many = whole.norb > (screening.TRIAL_NORB if rough else screening.ANY_NORB)
         if many and not self.engine.resources.product_mpo:
             form = schmidt_form(mps)
             squares = np.inf if rough else screening.harmless_squares(form, sweeps)
             seen = screening.screened(whole, form, squares, self.unit)
-        template = self.drifting or not np.array_equal(u, self.home)
         found = self.engine.sweep(seen, mps, sweeps, template and seen is whole)
         return found if seen is whole else self._under(whole, seen, found)
+
+    def _sweep_roots(
+        self, hamiltonian: Hamiltonian, joint: MPS, sweeps: list[Sweep], template: bool
+    ) -> Swept:
+        """Spare roots, beyond `nroots`, take part evenly and are then dropped."""
+        weights = self.settings.weights
+        shares = basis_weights(weights if joint.nroots == len(weights) else np.ones(joint.nroots))
+        found = self.engine.sweep(hamiltonian, reweighted(joint, shares), sweeps, template)
+        energies = found.energies[: len(weights)]
+        energy = sum(weight * x for weight, x in zip(weights, energies))
+        two_site = found.sweep_energy and found.sweep_energy + energy - found.energy
+        state = reweighted(found.state, basis_weights(weights))
+        return Swept(state, energy, two_site, found.discarded_weight, energies)
+
+    def held(self, u: np.ndarray, swept: Swept) -> Ensemble:
+        return Ensemble.found(u, swept, self.settings.weights)
 
     def _under(self, whole: Hamiltonian, seen: Hamiltonian, found: Swept) -> Swept:
         self.engine.unload()
@@ -150,9 +177,10 @@ class Problem:
         assert rounds.lowest
         return rounds.lowest
 
-    def by_rotation(self, gradient: np.ndarray) -> np.ndarray:
-        """A gradient for each spin, summed where both spins share one rotation."""
-        return gradient if self.settings.unrestricted else gradient.sum(0, keepdims=True)
+    def by_rotation(self, u: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Within each irrep, and summed over the spins where both share one rotation."""
+        summed = gradient if self.settings.unrestricted else gradient.sum(0, keepdims=True)
+        return summed * np.equal.outer(self.irreps(u), self.irreps(u))
 
     def record(
         self,
@@ -161,15 +189,15 @@ class Problem:
         u: np.ndarray,
         swept: Swept,
         gradient: np.ndarray | None = None,
-        form: SchmidtForm | None = None,
     ) -> RunState:
         """Ends a cycle. The gradient is the BEA's unless the stage gives its own."""
-        form, renyi = form or significant_form(swept.state), Renyi(self.settings.renyi)
+        forms, renyi = RootForms.of(swept.state, self.settings.weights), Renyi(self.settings.renyi)
+        first = best = current = self.held(u, swept)
         if gradient is None:
-            gradient = self.by_rotation(bea_gradient(form, renyi))
+            gradient = self.by_rotation(u, forms.gradient(renyi))
         earlier = state.history if state.started else state.history[:-1]
         discarded = state.history[-1].discarded_weight if state.history else 0.0
-        entropies = bond_entropies(form, renyi)
+        entropies = forms.entropies(renyi)
         cycle = Cycle(
             cycle=len(earlier),
             stage=stage,
@@ -177,19 +205,22 @@ class Problem:
             sweep_energy=swept.energy if swept.sweep_energy is None else swept.sweep_energy,
             bea=float(entropies.sum()),
             entropies=entropies,
-            von_neumann=bond_entropies(form, Renyi(1)),
+            von_neumann=forms.entropies(Renyi(1)),
             gradient_norm=float(np.linalg.norm(gradient) / np.sqrt(2)),
             discarded_weight=discarded
             if swept.discarded_weight is None
             else swept.discarded_weight,
             seconds=self.seconds,
             bond_dim=self.bond_dim,
+            e_states=np.array(current.energies),
             two_site=swept.sweep_energy is not None,
         )
-        first = best = current = Ensemble.of(u, swept.state, swept.energy)
+        given = state.progress.given if state.progress else None
+        if stage == "trial" and (u == np.eye(self.sector.norb)).all():
+            given = current
         if state.progress and stage != "trial":
             first, best = state.progress.first, lowest(state.best, current)
-        return state._replace(progress=Progress(first, best, current, (*earlier, cycle)))
+        return state._replace(progress=Progress(first, best, current, (*earlier, cycle), given))
 
 
 @contextmanager

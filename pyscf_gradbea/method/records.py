@@ -1,6 +1,6 @@
 """The state of a run, as plain data. A checkpoint holds all of it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,7 +8,8 @@ import numpy as np
 
 from ..backend.messages import Swept
 from ..dmrg.schedules import Rounds
-from ..mps.state import MPS
+from ..mps.roots import basis_weights, join_roots, split_roots
+from ..mps.state import MPS, Sector
 from ..orbitals.mean_field import MeanField
 
 
@@ -29,15 +30,41 @@ class Ensemble(NamedTuple):
         # As a checkpoint gives it back, since a product's rounding depends on the layout.
         return cls(np.ascontiguousarray(u), (Root(mps, energy),))
 
+    @classmethod
+    def found(cls, u: np.ndarray, swept: Swept, weights: Sequence[float]) -> "Ensemble":
+        roots = map(Root, split_roots(swept.state), swept.energies or [swept.energy], weights)
+        return cls(np.ascontiguousarray(u), tuple(roots))
+
+    def replacing(self, swept: Swept) -> Swept:
+        """With these states in the place of what the sweeps have left."""
+        energies = tuple(self.energies) if len(self.roots) > 1 else ()
+        return swept._replace(state=self.mps, energy=self.energy, energies=energies)
+
+    def singles(self) -> list["Ensemble"]:
+        if len(self.roots) == 1:
+            return [self]
+        return [Ensemble.of(self.u, root.mps, root.energy) for root in self.roots]
+
+    @property
+    def energies(self) -> list[float]:
+        return [root.energy for root in self.roots]
+
+    @property
+    def weights(self) -> list[float]:
+        return [root.weight for root in self.roots]
+
+    @property
+    def sector(self) -> Sector:
+        return self.roots[0].mps.sector
+
     @property
     def energy(self) -> float:
         return sum(root.weight * root.energy for root in self.roots)
 
     @property
     def mps(self) -> MPS:
-        """For code that handles a single root."""
-        (root,) = self.roots
-        return root.mps
+        """The one state, or the joint state of several."""
+        return join_roots([root.mps for root in self.roots], basis_weights(self.weights))
 
 
 def lowest(*ensembles: Ensemble) -> Ensemble:
@@ -59,6 +86,7 @@ class Cycle:
     discarded_weight: float
     seconds: float
     bond_dim: int
+    e_states: np.ndarray = field(repr=False)
     two_site: bool = field(default=True, repr=False)  # whether it had such a sweep
 
 
@@ -71,12 +99,14 @@ class Progress(NamedTuple):
     """The ensembles of the first DMRG, of the lowest energy and of the last record.
 
     Until the start is chosen, that record is a "trial", which the next one replaces.
+    `given` is the lowest of those in the caller's own orbitals, if they were tried.
     """
 
     first: Ensemble
     best: Ensemble
     current: Ensemble
     history: tuple[Cycle, ...]
+    given: Ensemble | None = None
 
 
 class Climb(NamedTuple):

@@ -1,5 +1,6 @@
 """Sums and overlaps of states, and one-particle operators acting on them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,23 +10,32 @@ from .spin import SiteOperator, hoppings
 from .state import MPS, Label, Site, bond_dims
 
 
+def direct_sum(states: Sequence[MPS]) -> MPS:
+    """The states side by side, with a row of the first site for each."""
+    last, dims = states[0].sector.norb, [bond_dims(state) for state in states]
+
+    def place(number: int, bond: int, label: Label) -> slice:
+        if bond == last:
+            return slice(0, 1)
+        sizes = [own[bond].get(label, 0) for own in dims]
+        return slice(sum(sizes[:number]), sum(sizes[: number + 1]))
+
+    sites: list[Site] = [{} for _ in range(last)]
+    for number, state in enumerate(states):
+        for i, (site, own) in enumerate(zip(sites, state.sites)):
+            for key, block in own.items():
+                ends = (i, key[0]), (i + 1, key[2])
+                if key not in site:
+                    site[key] = np.zeros([place(len(states) - 1, *end).stop for end in ends])
+                site[key][place(number, *ends[0]), place(number, *ends[1])] = block
+    return MPS(states[0].sector, sites)
+
+
 def superpose(first: MPS, second: MPS, amplitude: float) -> MPS:
     """first + amplitude × second, normalized."""
-    last = first.sector.norb
-    dims = bond_dims(first), bond_dims(second)
-
-    def size(bond: int, label: Label) -> int:
-        return 1 if bond in (0, last) else sum(d[bond].get(label, 0) for d in dims)
-
-    sites = []
-    for i, (a, b) in enumerate(zip(first.sites, second.sites)):
-        site: Site = {key: np.zeros((size(i, key[0]), size(i + 1, key[2]))) for key in a | b}
-        for key, block in a.items():
-            site[key][: block.shape[0], : block.shape[1]] += block
-        for key, block in b.items():
-            site[key][-block.shape[0] :, -block.shape[1] :] += block * (1 if i else amplitude)
-        sites.append(site)
-    return schmidt_form(MPS(first.sector, sites)).state
+    both, *rest = direct_sum([first, second]).sites
+    added = {key: block[:1] + amplitude * block[1:] for key, block in both.items()}
+    return schmidt_form(MPS(first.sector, [added, *rest])).state
 
 
 def overlap(bra: MPS, ket: MPS) -> float:

@@ -118,7 +118,8 @@ def _environments(
     """Those to the left of each bond, by channel."""
     amplitudes = [step.factor * _amplitudes(terms, step.variables) for step in product.steps]
     envs: dict[int, Environment] = defaultdict(dict)
-    envs[0] = {(state.sector.first_label,) * 2: np.ones((1, len(terms.weights), 1))}
+    start = np.eye(state.nroots)[:, None].repeat(len(terms.weights), 1)
+    envs[0] = {(state.sector.first_label,) * 2: start}
     yield envs
     for k, site in enumerate(state.sites):
         before, envs = envs, defaultdict(dict)

@@ -11,15 +11,14 @@ import numpy as np
 
 from .schmidt import schmidt_form
 from .spin import clebsch_gordan, projections
-from .state import MPS, Key, Label, Site, fuse
+from .state import MPS, Key, Label, Sector, Site, fuse
 
 
-def _recouple(
-    state: MPS, symmetry: str, images: Callable[[int, Key], Iterator[tuple[Key, float]]]
+def recouple(
+    state: MPS, sector: Sector, images: Callable[[int, Key], Iterator[tuple[Key, float]]]
 ) -> MPS:
     """Sends each block to its `images`. A new label stacks all the old ones that lead to it."""
-    sector = replace(state.sector, symmetry=symmetry)
-    rows = {sector.first_label: {state.sector.first_label: slice(0, 1)}}
+    rows = {sector.first_label: {state.sector.first_label: slice(0, state.nroots)}}
     sites = []
     for i, site in enumerate(state.sites):
         columns: dict[Label, dict[Label, slice]] = {}
@@ -56,7 +55,8 @@ def to_sz(state: MPS) -> MPS:
                 new = (left[0], m + excess), (local[0], s), (right[0], m + s + excess)
                 yield new, clebsch_gordan(left[1], m, local[1], s, right[1], m + s)
 
-    return schmidt_form(_recouple(schmidt_form(state).state, "sz", images)).state
+    sector = replace(state.sector, symmetry="sz")
+    return schmidt_form(recouple(schmidt_form(state).state, sector, images)).state
 
 
 def to_su2(state: MPS, bond_dim: int) -> MPS:
@@ -74,4 +74,5 @@ def to_su2(state: MPS, bond_dim: int) -> MPS:
                 factor = clebsch_gordan(twos, m, coupled[1], local[1], label[1], m + local[1])
                 yield ((left[0], twos), coupled, label), factor
 
-    return schmidt_form(_recouple(state, "su2", images), bond_dim, 1e-8).state
+    sector = replace(state.sector, symmetry="su2")
+    return schmidt_form(recouple(state, sector, images), bond_dim, 1e-8).state

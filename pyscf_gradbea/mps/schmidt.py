@@ -60,7 +60,7 @@ def weighted(site: Site, spectrum: Spectrum, side: int) -> Site:
 
 def _left_canonical(state: MPS) -> list[Site]:
     sites: list[Site] = []
-    carried = {state.sector.first_label: np.ones((1, 1))}
+    carried = {state.sector.first_label: np.eye(state.nroots)}
     for given in state.sites:
         site = {key: carried[key[0]] @ m for key, m in given.items() if key[0] in carried}
         if len(sites) < len(state.sites) - 1:
@@ -114,6 +114,7 @@ def schmidt_form(state: MPS, bond_dim: int | None = None, cutoff: float = 0.0) -
             carried[label] = u[:, :count] * spectrum[label]
         sites.append(isometry)
         spectra.append(spectrum)
-    sign = carried[state.sector.first_label].item()
-    sites[-1] = {key: sign * matrix for key, matrix in sites[-1].items()}
+    first = state.sector.first_label  # what is left is a sign, or the roots and their weights
+    sites[-1] = {key: carried[first] @ matrix for key, matrix in sites[-1].items()}
+    spectra[-1] = {first: np.ones(state.nroots)}
     return SchmidtForm(MPS(state.sector, sites[::-1]), spectra[::-1])

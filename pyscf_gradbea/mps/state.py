@@ -59,6 +59,11 @@ class MPS:
         return self.sector.symmetry
 
     @property
+    def nroots(self) -> int:
+        """More than one for a joint state; see roots.py."""
+        return len(next(iter(self.sites[0].values())))
+
+    @property
     def bond_dim(self) -> int:
         return max(sum(left_dims(site).values()) for site in self.sites)
 
@@ -112,8 +117,8 @@ def _left_counts(sector: Sector) -> Iterator[dict[Label, int]]:
         yield (counts := grown)
 
 
-def exact_dims(sector: Sector) -> list[dict[Label, int]]:
-    """For each bond, ends included, the dimension per label that holds any state exactly."""
+def exact_dims(sector: Sector, nroots: int = 1) -> list[dict[Label, int]]:
+    """For each bond, ends included, the dimension per label that holds any states exactly."""
     symmetry, states = sector.symmetry, LOCAL_STATES[sector.symmetry]
     from_left = list(_left_counts(sector))
     from_right = {sector.last_label: 1}
@@ -123,18 +128,19 @@ def exact_dims(sector: Sector) -> list[dict[Label, int]]:
             left: sum(from_right.get(r, 0) for s in states for r in fuse(symmetry, left, s))
             for left in counts
         }
-        dims.append({a: min(counts[a], size) for a, size in from_right.items() if size})
+        sides = {a: sorted((counts[a], size)) for a, size in from_right.items() if size}
+        dims.append({a: min(nroots * small, large) for a, (small, large) in sides.items()})
     return dims[::-1]
 
 
 @cache
-def exact_bond_dim(sector: Sector) -> int:
+def exact_bond_dim(sector: Sector, nroots: int = 1) -> int:
     """The smallest D that truncates nothing, whatever the state."""
-    return max(sum(dims.values()) for dims in exact_dims(sector))
+    return max(sum(dims.values()) for dims in exact_dims(sector, nroots))
 
 
 @cache
-def truncates(sector: Sector, bond_dim: int) -> bool:
+def truncates(sector: Sector, bond_dim: int, nroots: int = 1) -> bool:
     """Whether any state needs more. A long chain soon has more labels than that on one bond."""
     crowded = any(len(counts) > bond_dim for counts in _left_counts(sector))
-    return crowded or bond_dim < exact_bond_dim(sector)
+    return crowded or bond_dim < exact_bond_dim(sector, nroots)

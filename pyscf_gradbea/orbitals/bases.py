@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of
+from ..hamiltonian.hamiltonian import Hamiltonian, group_of, h1_by_spin, interaction_of
 from .localize import localize
 from .mean_field import MeanField
 from .ordering import chain_order, compact_cost, compact_order
@@ -27,7 +27,22 @@ class Bases:
         check_deadline: Callable[[], None],
     ) -> None:
         self.hamiltonian, self.rng, self.check_deadline = hamiltonian, rng, check_deadline
-        self.spins = range(2 if unrestricted else 1)
+        self.spins, self.group = range(2 if unrestricted else 1), group_of(hamiltonian)
+
+    def _irreps(self, orbitals: np.ndarray) -> np.ndarray:
+        return self.group.irreps_of(orbitals) if self.group else np.zeros(orbitals.shape[1], int)
+
+    def _eigh(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the part that keeps each irrep to itself."""
+        irreps, values, vectors = (
+            self._irreps(np.eye(len(matrix))),
+            np.empty(len(matrix)),
+            0 * matrix,
+        )
+        for own in np.equal.outer(np.unique(irreps), irreps):
+            values[own], vectors[np.ix_(own, own)] = np.linalg.eigh(matrix[np.ix_(own, own)])
+        order = np.argsort(values, kind="stable")
+        return values[order], vectors[:, order]
 
     @cached_property
     def factors(self) -> list[np.ndarray]:
@@ -53,7 +68,12 @@ class Bases:
         return np.hstack([units[i] for i in chain_order(couplings)])[None]
 
     def _localized_among(self, orbitals: np.ndarray, spin: int = 0) -> np.ndarray:
-        return localize(self.factors[spin], orbitals, self.rng, self.check_deadline)
+        irreps, found = self._irreps(orbitals), orbitals.copy()
+        for own in np.equal.outer(np.unique(irreps), irreps):
+            found[:, own] = localize(
+                self.factors[spin], found[:, own], self.rng, self.check_deadline
+            )
+        return found
 
     def compacted(self, u: np.ndarray) -> np.ndarray | None:
         """The same orbitals in `compact_order`, if that saves anything to speak of."""
@@ -64,16 +84,17 @@ class Bases:
 
     def _matched(self, orbitals: list[np.ndarray]) -> np.ndarray:
         """Puts on each site the beta orbital whose density is most like the alpha one's."""
-        if len(orbitals) == 2 and self.hamiltonian.spin_free:
+        if len(orbitals) == 1:
+            return self._ordered(orbitals)
+        if self.hamiltonian.spin_free:
             alpha, beta = (np.einsum("pij,ij->pj", self.factors[0] @ u, u) for u in orbitals)
-            orbitals[1] = orbitals[1][:, linear_sum_assignment(alpha.T @ beta, maximize=True)[1]]
-        elif len(orbitals) == 2:
-            rotated = interaction_of(self.hamiltonian.rotated(orbitals))
+            coulomb = alpha.T @ beta
+        else:
+            potential = interaction_of(self.hamiltonian.rotated(orbitals)).potential
             sites = np.eye(self.hamiltonian.norb)
-            coulomb = [
-                np.diag(rotated.potential(np.array([np.diag(s), 0 * sites]))[1]) for s in sites
-            ]
-            orbitals[1] = orbitals[1][:, linear_sum_assignment(coulomb, maximize=True)[1]]
+            coulomb = [np.diag(potential(np.array([np.diag(s), 0 * sites]))[1]) for s in sites]
+        likeness = np.where(np.equal.outer(*map(self._irreps, orbitals)), coulomb, -np.inf)
+        orbitals[1] = orbitals[1][:, linear_sum_assignment(likeness, maximize=True)[1]]
         return self._ordered(orbitals)
 
     def localized(self) -> np.ndarray:
@@ -88,7 +109,7 @@ class Bases:
         for spin in self.spins:
             apart = len(self.spins) == 2
             density = mean_field.density[spin] if apart else mean_field.density.sum(0)
-            natural = np.linalg.eigh(-density)[1]
+            natural = self._eigh(-density)[1]
             groups = np.hsplit(natural, [nelec[spin]] if apart else sorted(nelec))
             orbitals.append(np.hstack([self._localized_among(g, spin) for g in groups]))
         return self._matched(orbitals)
@@ -98,7 +119,7 @@ class Bases:
         localized among themselves. None where another method here splits them the same way."""
         if not self.hamiltonian.spin_free:
             return None
-        occupations, natural = np.linalg.eigh(mean_field.density.sum(0))
+        occupations, natural = self._eigh(mean_field.density.sum(0))
         cuts, (alpha, beta) = np.searchsorted(occupations, OPEN_SHELL), self.hamiltonian.nelec
         if cuts[1] - cuts[0] in (abs(alpha - beta), len(occupations)):
             return None
@@ -108,8 +129,9 @@ class Bases:
     def paired(self, mean_field: MeanField) -> np.ndarray | None:
         """The natural orbitals of a broken-symmetry mean field, each open one beside its partner,
         so that a small D holds the determinant however far they spread. None if it has no pair, or
-        if each spin has its own orbitals, where `split_localized` does the same."""
-        if len(self.spins) == 2:
+        if each spin has its own orbitals, where `split_localized` does the same, or if they must
+        keep to their irreps."""
+        if len(self.spins) == 2 or self.group:
             return None
         found = pairing(mean_field.density, self.hamiltonian.nelec, OPEN_SHELL[1] - 1)
         if not found.overlaps.size:
@@ -129,6 +151,9 @@ class Bases:
         """From a correlated state's density matrix in the orbitals u."""
         if self.hamiltonian.spin_free:
             total = np.sum(u @ density @ u.transpose(0, 2, 1), axis=0)
-            return self._ordered([np.linalg.eigh(-total)[1]] * len(self.spins))
+            return self._ordered([self._eigh(-total)[1]] * len(self.spins))
         density = density if len(u) == 2 else density.sum(0, keepdims=True)
-        return self._ordered(list(u @ np.linalg.eigh(-density)[1]))
+        natural = [self._eigh(-x)[1] for x in u @ density @ u.transpose(0, 2, 1)]
+        if self.group:  # side by side, the two spins need the same irrep
+            natural = [x[:, np.argsort(self._irreps(x), kind="stable")] for x in natural]
+        return self._ordered(natural)

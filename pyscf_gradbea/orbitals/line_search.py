@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..mps.schmidt import SchmidtForm
+from ..mps.roots import RootForms
 from ..mps.state import MPS
 
 MAX_ANGLE = 0.3  # of one TDVP step, beyond which its splitting error shows
@@ -18,7 +18,7 @@ MIN_ANGLE = 1e-6
 
 class Probe(NamedTuple):
     state: MPS
-    form: SchmidtForm
+    forms: RootForms
     bea: float
 
 

@@ -7,26 +7,20 @@ from itertools import islice
 from types import FrameType
 from typing import Any
 
-from pyscf.mcscf.addons import StateAverageMCSCFSolver
+import numpy as np
+from pyscf.mcscf import addons
 
 from ..errors import Unsupported
 from ..state import NO_VECTOR
 
-ONE_STATE = (
-    "GradBEASolver finds one state: no several roots, no state averaging. For states of different "
-    "spin, give state_average_mix_ a solver for each. Otherwise get orbitals from "
-    "GradBEAOrbitalOptimizer, and run block2 on its to_fcidump file"
-)
 _LACKING = {
     name: reason
     for names, reason in {
         "absorb_h1e contract_1e contract_2e contract_ss energy gen_linkstr get_init_guess "
         "make_hdiag make_precond pspace pspace_size lindep max_space level_shift": NO_VECTOR,
-        "trans_rdm1 trans_rdm1s trans_rdm12 trans_rdm12s states_trans_rdm12 e_states weights "
-        "states_make_rdm1 states_make_rdm1s states_make_rdm12": "finds one state",
+        "trans_rdm12 trans_rdm12s": "has transition densities of one particle only",
         "make_rdm123 make_rdm123s make_rdm1234 make_rdm1234s": "stops at two particles",
-        "large_ci": "lists them in its own orbitals, with mc.ci.large_ci(tol)",
-        "guess_wfnsym": "ignores the point group",
+        "guess_wfnsym": "takes the irrep from wfnsym",
     }.items()
     for name in names.split()
 }
@@ -54,7 +48,33 @@ def is_guessing_irrep() -> bool:
     return any(frame.f_code.co_name == "label_symmetry_" for frame in _pyscfs_frames())
 
 
-def is_expected_to_average(solver: Any) -> bool:
-    """A solver that is assigned after `state_average_` is told nothing of it."""
-    owners = (frame.f_locals.get("self") for frame in _pyscfs_frames())
-    return any(isinstance(x, StateAverageMCSCFSolver) and x.fcisolver is solver for x in owners)
+def nevpt2_integrals() -> tuple[np.ndarray, np.ndarray] | None:
+    """h1 and (ij|kl) of the NEVPT2 that is asking. It passes none, and with density fitting they
+    need not be those that the state was found for."""
+    for frame in _pyscfs_frames():
+        if frame.f_code.co_name in ("Sr", "Si") and {"h1e", "h2e"} <= frame.f_locals.keys():
+            return frame.f_locals["h1e"], frame.f_locals["h2e"].transpose(0, 2, 1, 3)
+    return None
+
+
+def keep_averages_for(kind: type) -> None:
+    """PySCF holds the weights of `state_average_` in the solver, so they would be lost when one
+    of `kind` is assigned afterwards. This has that one averaged in the same way."""
+
+    def assign(mc: Any, name: str, value: Any) -> None:
+        old = vars(mc).get(name) if name == "fcisolver" else None
+        averaged = addons.StateAverageFCISolver
+        if (
+            isinstance(old, averaged)
+            and isinstance(value, kind)
+            and not isinstance(value, averaged)
+        ):
+            if isinstance(old, addons.StateAverageMixFCISolver):
+                raise Unsupported("this object mixes solvers; give ours to state_average_mix_")
+            plain = mc.undo_state_average().set(fcisolver=value)
+            value = addons.state_average(plain, old.weights).fcisolver
+            if value.wfnsym is None and getattr(old, "wfnsym", None) is not None:
+                value.wfnsym = old.wfnsym
+        super(addons.StateAverageMCSCFSolver, mc).__setattr__(name, value)
+
+    addons.StateAverageMCSCFSolver.__setattr__ = assign

@@ -1,11 +1,12 @@
 """What a solver knows of a state between its calls."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of
-from ..method.records import Ensemble
+from ..method.records import Ensemble, Root
 from ..state import DMRGState
 
 
@@ -38,14 +39,16 @@ class Tracked:
     converged: bool = False
 
     @classmethod
-    def of(cls, state: DMRGState) -> "Tracked":
-        marks = landmarks(state._hamiltonian)
-        return cls(state._held, marks, state.discarded_weight, **state._track)
+    def of(cls, states: Sequence[DMRGState], weights: Sequence[float]) -> "Tracked":
+        first = states[0]
+        roots = tuple(Root(x._held.mps, x.energy, weight) for x, weight in zip(states, weights))
+        held, marks = Ensemble(first._held.u, roots), landmarks(first._hamiltonian)
+        return cls(held, marks, first.discarded_weight, **first._track)
 
-    def as_state(self, hamiltonian: Hamiltonian, threads: int) -> DMRGState:
+    def as_states(self, hamiltonian: Hamiltonian, threads: int) -> list[DMRGState]:
         names = "truncation_error", "improved_at", "travelled", "accurate"
-        track = {name: getattr(self, name) for name in names}
-        return DMRGState(hamiltonian, self.held, self.discarded_weight, threads, track)
+        rest = self.discarded_weight, threads, {name: getattr(self, name) for name in names}
+        return [DMRGState(hamiltonian, root, *rest) for root in self.held.singles()]
 
     def drift(self, marks: np.ndarray) -> float:
         """The largest relative change to these landmarks."""

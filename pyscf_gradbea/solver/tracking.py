@@ -10,15 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..dmrg.schedules import relaxing_sweeps, truncation_error
+from ..method.guesses import unbiased
 from ..method.loop import Recipe, optimize
 from ..method.problem import Problem
 from ..method.recipes import GIVEN_START, REFINEMENT, recipe_for
 from ..method.records import Ensemble, RunState
-from ..method.stages.start import AcceptStart, Trial, unbiased
+from ..method.stages.start import AcceptStart, Trial
 from ..method.tolerances import settled_error
-from ..mps.state import truncates
 from ..report import cycle_lines
-from ..settings import TRIAL_BOND_DIM
 from .tracked import Tracked, landmarks
 
 # Drifts past which there is two-site DMRG; DMRG from the mean field too; a search from scratch,
@@ -38,7 +37,7 @@ class Tracker:
         self.settings, self.unit = problem.settings, problem.unit
         self.marks, self.ecore = landmarks(problem.hamiltonian), problem.hamiltonian.ecore
         # With an accuracy only a search moves the orbitals, since it alone weighs their cost.
-        self.turning = not self.settings.accuracy and truncates(problem.sector, problem.bond_dim)
+        self.turning = not self.settings.accuracy and problem.truncates
 
     def _warm(self, ci: Tracked) -> Problem:
         """One Hamiltonian follows another here, so every MPO may come from the template."""
@@ -57,7 +56,7 @@ class Tracker:
         problem, held = self._warm(ci), ci.held
         sweeps = relaxing_sweeps(problem.bond_dim, THRESHOLD, 2)
         for _ in range(rounds):
-            before, held = held, Ensemble.of(held.u, *problem.sweep(held.u, held.mps, sweeps)[:2])
+            before, held = held, problem.held(held.u, problem.sweep(held.u, held.mps, sweeps))
             if (gain := abs(before.energy - held.energy)) < ENERGY_TOLERANCE * self.unit:
                 break
         enough = max(5 * ENERGY_TOLERANCE * self.unit, CONVERGED * ci.truncation_error)
@@ -102,10 +101,10 @@ class Tracker:
     def improve(self, ci: Tracked, cycles: int) -> Tracked:
         """Two-site DMRG, then a few more steps of the orbitals if they are being optimized."""
         problem, (u, mps) = self._warm(ci), (ci.held.u, ci.held.mps)
-        guess = unbiased(problem, mps, problem.rng("admixture"))
+        guess = unbiased(problem, u, mps, problem.rng("admixture"))
         swept = problem.converge(u, guess, 0.5, ENERGY_TOLERANCE * self.unit, widen=True)
         if ci.held.energy < swept.energy:
-            swept = swept._replace(state=mps, energy=ci.held.energy)
+            swept = ci.held.replacing(swept)
         recipe: Recipe = {"start": AcceptStart(), **(REFINEMENT if self.settings.refine else {})}
         state = problem.record(RunState().entering("start"), "trial", u, swept)
         found = self._run(problem, recipe, state, min(cycles, self.settings.max_cycle))
@@ -130,7 +129,7 @@ class Tracker:
         if self.settings.accuracy and (new_options or due):
             accurate = (other := self.search(full)).accurate  # and so is any lower state
         elif new_options or due and self.turning:
-            other = self.search(full if new_options else min(full, TRIAL_BOND_DIM))
+            other = self.search(full if new_options else self.settings.trial_bond_dim)
         elif due or drift > RESTART_DRIFT and not provisional:
             other = self.restart(ci)
         travelled = 0.0 if due or new_options else ci.travelled

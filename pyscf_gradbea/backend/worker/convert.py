@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ...mps.irreps import IrrepSector
+from ...mps.roots import join_roots, root_weights, split_roots
 from ...mps.schmidt import is_right_canonical, schmidt_form
 from ...mps.state import MPS, Label, Sector, Site, bond_dims
 
@@ -11,14 +13,20 @@ from ...mps.state import MPS, Label, Sector, Site, bond_dims
 def quantum(driver: Any, sector: Sector, label: Label, bond: bool = False) -> Any:
     """block2's label. On a bond it also counts the fictitious electron of a half-integer spin."""
     count = label[0] + (driver.left_vacuum.n if bond else 0)
+    irrep = label[-1] if isinstance(sector, IrrepSector) else 0
     if sector.symmetry == "spinless":
-        return driver.bw.SX(count, 0)
-    return driver.bw.SX(count, label[1], 0)
+        return driver.bw.SX(count, irrep)
+    return driver.bw.SX(count, label[1], irrep)
 
 
 def from_block2(driver: Any, sector: Sector, ket: Any) -> MPS:
-    def label(q: Any, offset: int = driver.left_vacuum.n) -> Label:
-        return q.n - offset, 0 if sector.symmetry == "spinless" else q.twos
+    def label(q: Any, offset: int = driver.left_vacuum.n) -> Any:
+        plain = q.n - offset, 0 if sector.symmetry == "spinless" else q.twos
+        return (*plain, q.pg) if isinstance(sector, IrrepSector) else plain
+
+    if isinstance(ket, driver.bw.bs.MultiMPS):
+        roots = (driver.split_mps(ket, root, "ROOT") for root in range(ket.nroots))
+        return join_roots([from_block2(driver, sector, x) for x in roots], list(ket.weights))
 
     ket, _ = driver.adjust_mps(ket, dot=1)
     sites: list[Site] = []
@@ -42,9 +50,41 @@ def _state_info(driver: Any, dims: list[tuple[Any, int]]) -> Any:
     return info
 
 
+def _several_to_block2(driver: Any, joint: MPS, tag: str) -> Any:
+    """block2's own way from one root to two is that from a real state to a complex one."""
+    bw, centres = driver.bw, []
+    for root in split_roots(joint):
+        single = to_block2(driver, root, "ROOT")
+        single.load_tensor(0)
+        centres.append(np.array(single.tensors[0].data))
+        single.unload_tensor(0)
+    ket = bw.bs.MultiMPS.make_complex(single, tag)
+    _barrier(driver)
+    ket.load_wavefunction(0)
+    layout, ket.nroots = ket.wfns[0].infos, len(centres)
+    ket.weights = bw.VectorFP(root_weights(joint))
+    _barrier(driver)
+    ket.save_data()
+    _barrier(driver)
+    ket.load_data()  # which makes an empty wave function for each root
+    for group, centre in zip(ket.wfns, centres):
+        group.allocate(layout)
+        group.data = centre
+    ket.save_wavefunction(0)
+    _barrier(driver)
+    return ket
+
+
+def _barrier(driver: Any) -> None:
+    if driver.mpi is not None:
+        driver.mpi.barrier()
+
+
 def to_block2(driver: Any, state: MPS, tag: str) -> Any:
     """A normalized one-site MPS in the driver's scratch folder, with its centre at site 0."""
     bw, sector = driver.bw, state.sector
+    if state.nroots > 1:
+        return _several_to_block2(driver, schmidt_form(state).state, tag)
     if not is_right_canonical(state):
         state = schmidt_form(state).state
     sites, bonds = state.sites, bond_dims(state)
@@ -61,8 +101,7 @@ def to_block2(driver: Any, state: MPS, tag: str) -> Any:
     if driver.mpi is None or driver.mpi.rank == 0:
         info.save_mutable()
         info.save_data(f"{driver.scratch}/{tag}-mps_info.bin")
-    if driver.mpi is not None:
-        driver.mpi.barrier()
+    _barrier(driver)
 
     tensors = []
     for basis, site in zip(driver.ghamil.basis, sites):

@@ -53,7 +53,9 @@ def _drop_symbolic_matrices(mpo: Any) -> None:
         mpo.unload_tensor(site)
 
 
-def _conventional_mpo(driver: Any, symmetry: str, h1: np.ndarray, blocks: Blocks) -> Any:
+def _conventional_mpo(
+    driver: Any, symmetry: str, h1: np.ndarray, blocks: Blocks, orbsym: tuple[int, ...] = ()
+) -> Any:
     """Without the search for operators that are used only through their transposes, which takes a
     tenth of the time, and which only the spinless MPO needs."""
     bs, norb, fcidump = driver.bw.bs, h1.shape[-1], driver.bw.bx.FCIDUMP()
@@ -64,7 +66,8 @@ def _conventional_mpo(driver: Any, symmetry: str, h1: np.ndarray, blocks: Blocks
         fcidump.initialize_sz(*header, (h1[0].ravel(), h1[1].ravel()), (alpha, beta, mixed))
     else:
         fcidump.initialize_su2(*header, h1[0].ravel(), blocks[0])
-    hamiltonian = bs.HamiltonianQC(driver.vacuum, norb, driver.bw.VectorPG([0] * norb), fcidump)
+    irreps = driver.bw.VectorPG(orbsym or [0] * norb)
+    hamiltonian = bs.HamiltonianQC(driver.vacuum, norb, irreps, fcidump)
     mpo = bs.MPOQC(hamiltonian, block2.QCTypes.Conventional, "HQC")
     summed_ahead = block2.OpNamesSet((block2.OpNames.R, block2.OpNames.RD))
     mpo = bs.SimplifiedMPO(mpo, bs.RuleQC(), True, True, summed_ahead, "", symmetry == "spinless")
@@ -115,7 +118,7 @@ class HamiltonianBuilder:
         blocks = tuple(_two_body_share(driver, self.sector.norb, block) for block in interaction)
         if integrals.from_template and integrals.share > DENSE and self._template is not None:
             return self._load(self._template.filled(h1, blocks))
-        return _conventional_mpo(driver, symmetry, h1, blocks)
+        return _conventional_mpo(driver, symmetry, h1, blocks, integrals.orbsym)
 
 
 def generator_mpo(driver: Any, sector: Sector, generator: np.ndarray) -> Any:

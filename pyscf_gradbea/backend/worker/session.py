@@ -16,6 +16,7 @@ from pyblock2.driver.core import DMRGDriver, SymmetryTypes
 from ...mps.correlations import mutual_information
 from ...mps.pair_density import leftmost_elements
 from ...mps.products import DensityTerms
+from ...mps.roots import root_weights, split_roots
 from ...mps.schmidt import SchmidtForm
 from ...mps.state import MPS, Sector
 from ..messages import POSITION, Integrals, Position, Sweep, Swept
@@ -23,6 +24,7 @@ from .convert import from_block2, to_block2
 from .mpo import HamiltonianBuilder, generator_mpo
 from .sweeps import bond_stacks, sweep_by_driver, sweep_by_sites
 from .throttle import Throttle
+from .triple_density import annihilated, triple_density
 
 SYMMETRIES = {"su2": SymmetryTypes.SU2, "sz": SymmetryTypes.SZ, "spinless": SymmetryTypes.SGF}
 REPORT_SECONDS = 0.5  # between two words to the caller, each of which wakes it
@@ -48,6 +50,7 @@ class Session:
         self.seconds: dict[str, float] = {}
         self._next_report = 0.0
         self.driver: Any = None
+        self.sector: Any = None
         self.mpo: Any = None
         self.stacks: list[Any] = []
         self.communicator: Any = None
@@ -80,7 +83,7 @@ class Session:
 
         `internals` allows what rests on undocumented behaviour of block2.
         """
-        self.sector, self.in_memory, self.internals = sector, in_memory, internals
+        self.in_memory, self.internals = in_memory, internals
         self.check_crowding = self.throttle.check if throttle else lambda: None
         self.driver = DMRGDriver(
             scratch=str(self.scratch / "block2"),
@@ -90,11 +93,21 @@ class Session:
             fp_codec_cutoff=-1,
             mpi=self.communicator is not None,
         )
-        self.driver.initialize_system(sector.norb, n_elec=sum(sector.nelec), spin=sector.twos)
+        self._enter(sector)
         self.builder = HamiltonianBuilder(self.driver, sector)
         return self.communicator.size if self.communicator else 1
 
+    def _enter(self, sector: Sector) -> None:
+        """The irreps along the chain change with the order of the orbitals."""
+        if sector != self.sector:
+            orbsym, irrep = getattr(sector, "orbsym", None), getattr(sector, "wfnsym", 0)
+            self.driver.initialize_system(
+                sector.norb, sum(sector.nelec), sector.twos, irrep, orbsym
+            )
+            self.sector = sector
+
     def _load(self, state: MPS, sites: int = 1) -> Any:
+        self._enter(state.sector)
         block2.Random.rand_seed(1)  # so that no result depends on the calls before it
         with self._timed("transfer"):
             return self.driver.adjust_mps(to_block2(self.driver, state, "KET"), dot=sites)[0]
@@ -131,7 +144,14 @@ class Session:
             else:
                 outcome = sweep_by_driver(*problem)
                 self.check_crowding()
-        return Swept(self._export(ket), *outcome)
+        found = self._export(ket)
+        energies = outcome.energies or tuple(map(self.expectation, split_roots(found)))
+        mean = (
+            float(np.average(energies, weights=root_weights(found)))
+            if energies[1:]
+            else energies[0]
+        )
+        return Swept(found, mean, *outcome[1:], energies if energies[1:] else ())
 
     def expectation(self, state: MPS) -> float:
         ket = self._load(state)
@@ -165,8 +185,22 @@ class Session:
     def mutual_information(self, state: MPS) -> np.ndarray:
         return mutual_information(state, self.throttle.threads)
 
+    def triple_density(self, state: MPS) -> np.ndarray:
+        return triple_density(self.driver, state.symmetry, ket := self._load(state), ket)
+
+    def contracted_density(
+        self, state: MPS, one: np.ndarray, two: np.ndarray, bond_dim: int
+    ) -> np.ndarray:
+        with self._timed("fit"):
+            moved = annihilated(
+                self.driver, state.symmetry, self._load(state, 2), one, two, bond_dim
+            )
+        with self._timed("density"):
+            return triple_density(self.driver, state.symmetry, self._load(state), moved)[..., 0]
+
     def save(self, state: MPS, folder: str, tag: str) -> None:
         """Writes the files that `DMRGDriver.load_mps(tag)` reads."""
+        self._enter(state.sector)
         source = Path(self.driver.scratch)
         before = set(source.iterdir())
         self.driver.adjust_mps(to_block2(self.driver, state, tag), dot=2)

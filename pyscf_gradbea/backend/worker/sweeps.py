@@ -18,12 +18,16 @@ EMPTY_STACK = bytes(16)  # as a file
 
 
 class Outcome(NamedTuple):
-    """The last sweep's eigenvalue at its last site; then, if there is a two-site sweep, the last
-    one's lowest eigenvalue and largest discarded weight."""
+    """The last sweep's eigenvalues at its last site, if they are known. Then, if there is a
+    two-site sweep, the last one's lowest mean eigenvalue and largest discarded weight."""
 
-    energy: float
+    energies: tuple[float, ...]
     sweep_energy: float | None = None
     discarded_weight: float | None = None
+
+
+def _mean(ket: Any, energies: Any) -> float:
+    return sum(float(x) * weight for x, weight in zip(energies, getattr(ket, "weights", [1])))
 
 
 def _dmrg(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep], **options: Any) -> None:
@@ -45,10 +49,9 @@ def sweep_by_driver(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep]) -> Out
     switch = two_site if 0 < two_site < len(sweeps) else None
     _dmrg(driver, mpo, ket, sweeps, n_sweeps=len(sweeps), twosite_to_onesite=switch)
     _, discarded, energies = driver.get_dmrg_results()
-    energy = float(driver.expectation(ket, mpo, ket))
     if not two_site:
-        return Outcome(energy)
-    return Outcome(energy, float(energies[two_site - 1][0]), float(discarded[two_site - 1]))
+        return Outcome(())
+    return Outcome((), _mean(ket, energies[two_site - 1]), float(discarded[two_site - 1]))
 
 
 def bond_stacks(driver: Any) -> list[Any]:
@@ -185,10 +188,10 @@ def sweep_by_sites(
             sites = driver.n_sites - sweep.sites + 1
             after_site(Position(sweep.bond_dim, number + 1, len(sweeps), len(steps), sites))
         if sweep.sites == 2:
-            lowest = min(float(step.energies[0]) for step in steps)
+            lowest = min(_mean(ket, step.energies) for step in steps)
             discarded = max(float(step.error) for step in steps)
     if not stacks:
         dmrg.me.remove_partition_files()
     ket.dot = dmrg.me.dot
     ket.save_data()
-    return Outcome(float(steps[-1].energies[0]), lowest, discarded)
+    return Outcome(tuple(map(float, steps[-1].energies)), lowest, discarded)

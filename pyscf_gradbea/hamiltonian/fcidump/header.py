@@ -6,6 +6,7 @@ from typing import Any
 
 from ...errors import InputError
 from ..checks import check_electrons
+from ..irreps import Labels
 from ..text import CHUNK_BYTES, decode_line, split_fields
 from .records import INTEGER, record_fields, value_position
 
@@ -51,6 +52,13 @@ class Header:
                 f"line {self.line(key)}: {key} must be true or false, got {value[:40]!r}"
             )
         return value is not None and value.strip(".") in _TRUE
+
+    def labels(self) -> Labels | None:
+        """As words, since they matter, and can be wrong, only to those who ask for irreps."""
+        if "ORBSYM" not in self.entries:
+            return None
+        orbsym, isym = (self.entries.get(key, [(0, [])])[-1][1] for key in ("ORBSYM", "ISYM"))
+        return Labels(tuple(orbsym), tuple(isym), in_file=True)
 
     def electrons(self, norb: int, nelec: Any, spin: int | None) -> tuple[int, int]:
         """(alpha, beta), with `nelec` and `spin` overruling the header where they are given."""

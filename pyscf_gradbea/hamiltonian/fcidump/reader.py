@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import InputError
 from ...files import PathLike
 from ...memory import FEWER_ORBITALS, available_megabytes
-from ..hamiltonian import Hamiltonian
+from ..hamiltonian import Hamiltonian, labelled
 from ..text import line_chunks
 from .assemble import constant_from, interaction_from, one_body_from
 from .header import MAX_HEADER_BYTES, MAX_HEADER_LINES, Header, parse_header
@@ -90,6 +90,7 @@ def read_stream(stream: BinaryIO, name: str, nelec: Any = None, spin: int | None
     except MemoryError:
         raise InputError(f"{name}: the integrals do not fit in memory. {FEWER_ORBITALS}") from None
     _warn_if_short(found, h1)
+    hamiltonian = labelled(hamiltonian, header.labels())
     return Reading(hamiltonian, found.layout, sum(len(records.values) for records in chunks))
 
 

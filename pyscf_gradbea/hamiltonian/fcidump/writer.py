@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...files import PathLike, atomic_output
-from ..hamiltonian import Hamiltonian, h1_by_spin, interaction_of
+from ..hamiltonian import Hamiltonian, group_of, h1_by_spin, interaction_of
 from ..interaction import triangle
 
 CHUNK = 1 << 15
@@ -69,8 +69,15 @@ def _header(hamiltonian: Hamiltonian) -> str:
     keys are given twice, first behind carriage returns, which end a line only for Python.
     """
     norb, (alpha, beta) = hamiltonian.norb, hamiltonian.nelec
-    lines = [f"&FCI\r\tNORB={norb}\r NELEC={alpha + beta},", f"ORBSYM={'1,' * norb}"]
-    lines += [f"NORB={norb},", f"NELEC={alpha + beta},", f"MS2={alpha - beta},", "ISYM=1,"]
+    irreps, wfnsym, _ = group_of(hamiltonian) or ((0,) * norb, 0, "")
+    orbsym = "".join(f"{irrep + 1}," for irrep in irreps)
+    lines = [f"&FCI\r\tNORB={norb}\r NELEC={alpha + beta},", f"ORBSYM={orbsym}"]
+    lines += [
+        f"NORB={norb},",
+        f"NELEC={alpha + beta},",
+        f"MS2={alpha - beta},",
+        f"ISYM={wfnsym + 1},",
+    ]
     lines += ["UHF=.FALSE.," if hamiltonian.spin_free else "IUHF=1,", "&END"]
     return "\n".join(lines) + "\n"
 
@@ -103,7 +110,7 @@ def write_stream(stream: IO[bytes], hamiltonian: Hamiltonian) -> None:
 def write(path: PathLike, hamiltonian: Hamiltonian) -> None:
     """Writes the file whole or not at all, with gzip if `path` ends in ".gz".
 
-    Spin-dependent integrals go in Molpro's block layout. No point group is stated.
+    Spin-dependent integrals go in Molpro's block layout.
     """
     if not isinstance(hamiltonian, Hamiltonian):
         raise InputError(f"expected a Hamiltonian to write, got {type(hamiltonian).__name__}")

@@ -9,8 +9,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from ...dmrg.schedules import ROUNDING, cycle_sweeps, davidson_threshold, pending_gain
-from ...mps.entropy import block_entropy_area, significant_form
-from ...mps.gradient import bea_gradient
+from ...mps.roots import RootForms
 from ...mps.state import MPS
 from ...orbitals.direction import Direction, largest_angle, polak_ribiere, preconditioner
 from ...orbitals.line_search import Found, Move, Probe, sufficient_decrease, to_minimum
@@ -39,17 +38,19 @@ def descend(
     """Steps down the BEA from the current state, which TDVP carries into the new orbitals."""
 
     def probe_of(mps: MPS) -> Probe:
-        form = significant_form(mps)
-        return Probe(mps, form, block_entropy_area(form, problem.objective))
+        forms = RootForms.of(mps, problem.settings.weights)
+        return Probe(mps, forms, float(forms.entropies(problem.objective).sum()))
 
     def move(generator: np.ndarray, mps: MPS, angle: float) -> Probe:
         return probe_of(problem.engine.evolve(mps, angle * generator, problem.bond_dim, tdvp_sites))
 
     u, probe, (last, guess, steps) = state.current.u, probe_of(state.current.mps), memory
     for _ in range(steps):
-        gradient = problem.by_rotation(bea_gradient(probe.form, problem.objective))
+        gradient = problem.by_rotation(u, probe.forms.gradient(problem.objective))
         if np.linalg.norm(gradient) < ROUNDING:
             break
+        if last and not np.array_equal(last.direction, problem.by_rotation(u, last.direction)):
+            last = None  # gates have exchanged orbitals of different irreps
         last = polak_ribiere(gradient, last, scaling)
         generator = last.direction / largest_angle(last.direction)
         slope = float(np.vdot(gradient, generator)) / 2

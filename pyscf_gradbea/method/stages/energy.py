@@ -7,7 +7,6 @@ import numpy as np
 from scipy.linalg import expm
 
 from ...dmrg.schedules import cycle_sweeps, davidson_threshold, relaxing_sweeps
-from ...mps.entropy import significant_form
 from ...mps.state import MPS
 from ...orbitals.direction import LBFGS, largest_angle, preconditioner
 from ...orbitals.line_search import MAX_ANGLE
@@ -42,9 +41,8 @@ def _evaluate(
         sweeps = cycle_sweeps(problem.bond_dim, davidson_threshold(scale, unit)) + sweeps
     swept = problem.sweep(u, mps, sweeps)
     problem.engine.unload()
-    form = significant_form(swept.state)
-    gradient = problem.by_rotation(checked_gradient(problem, u, form, swept.energy))
-    return problem.record(state, "refine", u, swept, gradient, form), gradient
+    gradient = problem.by_rotation(u, checked_gradient(problem, u, swept))
+    return problem.record(state, "refine", u, swept, gradient), gradient
 
 
 def _begin(

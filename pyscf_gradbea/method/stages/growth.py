@@ -16,13 +16,12 @@ from ...dmrg.schedules import (
     truncation_error,
 )
 from ...errors import OutOfRoom
-from ...mps.state import exact_bond_dim, truncates
-from ...settings import TRIAL_BOND_DIM
+from ...mps.state import exact_bond_dim
+from ..guesses import unbiased
 from ..loop import Stage
 from ..problem import Problem, caller_threads
 from ..records import Cycle, RunState, count_cycles
 from ..tolerances import recent_gain
-from .start import unbiased
 
 # As the suite behaves between D = 50 and 400, a rung's time is an overhead, plus as much again
 # times this power of D / BUSY_BOND_DIM.
@@ -55,7 +54,7 @@ def _accurate(problem: Problem, state: RunState) -> bool:
 
 
 def _working_bond_dim(problem: Problem, state: RunState) -> int:
-    return min(max(state.history[-1].bond_dim, TRIAL_BOND_DIM), problem.bond_dim)
+    return min(max(state.history[-1].bond_dim, problem.settings.trial_bond_dim), problem.bond_dim)
 
 
 @dataclass(frozen=True)
@@ -72,15 +71,15 @@ class Growth:
     def step(self, problem: Problem, state: RunState) -> RunState:
         held, last, sector = state.best, state.history[-1], problem.sector
         bond_dim = next_bond_dim(last.bond_dim, problem.bond_dim)
-        if not truncates(sector, bond_dim):
-            bond_dim = max(exact_bond_dim(sector), last.bond_dim)
+        if not problem.at(bond_dim).truncates:
+            bond_dim = max(exact_bond_dim(sector, len(held.roots)), last.bond_dim)
             if sum(cycle.bond_dim == bond_dim for cycle in state.cycles) > MAX_ROUNDS:
                 raise OutOfRoom(f"D = {bond_dim} truncates nothing, but the energy does not settle")
         elif bond_dim == last.bond_dim:
             raise OutOfRoom(f"bond_dim allows no D above {bond_dim}")
         at_d, guess = problem.with_room_for(bond_dim), held.mps
         if bond_dim > last.bond_dim:
-            guess = unbiased(at_d, guess, problem.rng(state.stage, state.steps))
+            guess = unbiased(at_d, held.u, guess, problem.rng(state.stage, state.steps))
         gain = recent_gain(state.cycles, 1) if len(state.cycles) > 1 else 0.0
         swept = at_d.sweep(held.u, guess, growing_sweeps(bond_dim, last, gain, problem.unit))
         with caller_threads(at_d.settings):
@@ -132,7 +131,7 @@ class WhilePaying:
         assert settings.accuracy
         if (
             _accurate(problem, state)
-            or not (error and truncates(problem.sector, at_d.bond_dim))
+            or not (error and at_d.truncates)
             or count_cycles(state.cycles) >= settings.max_cycle
             or (state.steps >= self.window and self.stage.finished(at_d, state))
         ):

@@ -12,21 +12,16 @@ import numpy as np
 
 from ...dmrg.schedules import MAX_ROUNDS, ROUNDING, Rounds, trial_sweeps
 from ...hamiltonian.hamiltonian import scaled
-from ...mps.algebra import superpose
-from ...mps.determinant import determinant_loss, determinant_state
+from ...mps.determinant import determinant_loss
 from ...mps.gradient import one_particle_density
-from ...mps.guess import spread_state, state_near
 from ...mps.schmidt import schmidt_form
-from ...mps.state import MPS, truncates
 from ...orbitals.bases import Bases
 from ...orbitals.mean_field import MeanField, lowest_mean_field
-from ...settings import TRIAL_BOND_DIM
+from ..guesses import first_guess, unbiased
 from ..problem import Problem
 from ..records import RunState
 
 STATES_PER_MULTIPLET = 3
-BLUR = 0.1  # the chance that a random state has a spin orbital unlike the mean field
-ADMIXTURE = 0.2  # of that state, so that DMRG keeps to no symmetry of its guess
 
 
 def _mean_field(state: RunState) -> MeanField:
@@ -79,16 +74,9 @@ def natural_orbitals(problem: Problem, state: RunState) -> np.ndarray:
 def paired_orbitals(problem: Problem, state: RunState) -> np.ndarray | None:
     """Only for a start above the mean field. They hold that at any D, but gain least from a larger
     D and from the descent, so as an ordinary trial they would win where they end higher."""
-    if state.mean_field is None or state.current.energy <= state.mean_field.energy:
+    if state.mean_field is None or state.current.energies[0] <= state.mean_field.energy:
         return None
     return _bases(problem, state).paired(state.mean_field)
-
-
-def unbiased(problem: Problem, mps: MPS, rng: np.random.Generator) -> MPS:
-    """With nothing to truncate, Davidson's method keeps the point-group symmetry of its guess."""
-    if truncates(problem.sector, problem.bond_dim):
-        return mps
-    return superpose(mps, spread_state(problem.sector, problem.bond_dim, rng), ADMIXTURE)
 
 
 @dataclass(frozen=True)
@@ -125,24 +113,21 @@ class Trial:
     def step(self, problem: Problem, state: RunState) -> RunState:
         if (u := self.orbitals(problem, state)) is None:
             return state
-        sector, bond_dim = problem.sector, min(problem.bond_dim, TRIAL_BOND_DIM)
+        at_d = problem.at(bond_dim := problem.settings.trial_bond_dim)
         density = _density(state, u)
         if self.screen and state.progress and _hopeless(problem, state, density, bond_dim):
             problem.log.info(
                 "no trial of %s: D = %d cannot hold the mean field", state.stage, bond_dim
             )
             return state
-        occupations = np.diagonal(density, axis1=1, axis2=2)
-        guess = state_near(sector, occupations, BLUR, bond_dim, problem.rng(state.stage, 1))
-        determinant = determinant_state(sector, density, bond_dim, problem.engine.check_deadline)
-        if determinant is not None:
-            guess = superpose(determinant, guess, ADMIXTURE)
-        problem.home = u
-        swept = problem.sweep(u, guess, trial_sweeps(bond_dim), self.rough)
+        at_d.home = u
+        guess = first_guess(at_d, u, density, problem.rng(state.stage, 1))
+        thorough = guess.nroots > 1 or problem.settings.point_group  # the mean field is far off
+        swept = at_d.sweep(u, guess, trial_sweeps(bond_dim, thorough), self.rough)
         problem.log.info("trial at D = %d: E = %.8f from %s", bond_dim, swept.energy, state.stage)
         if state.progress and state.current.energy <= swept.energy:
             return state
-        return problem.at(bond_dim).record(state, "trial", u, swept)._replace(first_dmrg_due=True)
+        return at_d.record(state, "trial", u, swept)._replace(first_dmrg_due=True)
 
 
 @dataclass(frozen=True)
@@ -159,13 +144,15 @@ class FirstDMRG:
 
     def step(self, problem: Problem, state: RunState) -> RunState:
         held, problem.home = state.best, state.best.u
-        rounds = state.memory or Rounds(unbiased(problem, held.mps, problem.rng(state.stage)))
+        rounds = state.memory or Rounds(
+            unbiased(problem, held.u, held.mps, problem.rng(state.stage))
+        )
         found = problem.sweep(held.u, rounds.latest, rounds.sweeps(problem.bond_dim, self.widen))
         rounds = rounds.after(found, problem.unit, self.precision)
         assert rounds.lowest
         if rounds.lowest is found:
             if held.energy < found.energy and held.mps.bond_dim <= problem.bond_dim:
-                found = found._replace(state=held.mps, energy=held.energy)
+                found = held.replacing(found)
             state = problem.record(state, "trial", held.u, found)
         due = not rounds.converged and rounds.done < self.max_rounds
         return state._replace(memory=rounds, first_dmrg_due=due)

@@ -1,0 +1,41 @@
+"""Three-particle densities, for NEVPT2."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+SPINS = {"sz": ["cd", "CD"], "spinless": ["CD"]}
+FIT_SWEEPS, FIT_TOLERANCE = 8, 1e-7  # in the norm
+
+
+def annihilated(
+    driver: Any, symmetry: str, ket: Any, one: np.ndarray, two: np.ndarray, bond_dim: int
+) -> Any:
+    """Σ_σ a†_xσ W_σ|ket>, with W as the engine has it. The last site x takes up the electron, so
+    that the state stays in its sector."""
+    terms, last = driver.expr_builder(), np.eye(driver.n_sites)[-1]
+    one, two = np.outer(last, one), np.einsum("x,jki->xkij", last, two)
+    if symmetry == "su2":
+        terms.add_sum_term("(C+D)0", np.sqrt(2) * one, cutoff=0.0)
+        terms.add_sum_term("((C+(C+D)0)1+D)0", 2 * two, cutoff=0.0)
+    for outer in SPINS.get(symmetry, []):
+        terms.add_sum_term(outer, one, cutoff=0.0)
+        for inner in SPINS[symmetry]:
+            terms.add_sum_term(outer[0] + inner + outer[1], two, cutoff=0.0)
+    mpo = driver.get_mpo(terms.finalize(), cutoff=0.0, add_ident=False)
+    bra = driver.get_random_mps("FITTED", bond_dim)
+    driver.multiply(bra, mpo, ket, FIT_SWEEPS, FIT_TOLERANCE, bra_bond_dims=[bond_dim])
+    return bra
+
+
+def triple_density(driver: Any, symmetry: str, bra: Any, ket: Any) -> np.ndarray:
+    """<bra|E_pq E_rs E_tu|ket>. Between two states, u runs over the last site alone."""
+    sites = list(range(driver.n_sites))
+    masks = None if bra is ket else [sites[:-1]] * 5 + [sites[-1:]]
+    if symmetry == "su2":
+        strings = ["((C+D)0+((C+D)0+(C+D)0)0)0"]
+    else:
+        strings = list(map("".join, product(SPINS[symmetry], repeat=3)))
+    found = driver.get_npdm(ket, 3, bra, npdm_expr=strings, index_masks=masks)
+    return np.asarray(sum(found[1:], found[0]))
