@@ -6,6 +6,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
 
 import pytest
+from shared_workers import SharedWorker
 from systems import hydrogen_chain, mean_field
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, fcidump
@@ -21,6 +22,11 @@ FAST = {
     *("test_auto_start_escapes_canonical_orbitals", "test_standard_input_and_output"),
     "test_the_manual_has_every_option_and_no_dead_link",
 }
+# Those that are about the processes themselves.
+OWN_WORKERS = {
+    *("test_process", "test_blas", "test_mpi", "test_guards", "test_throttle"),
+    *("test_the_worker_ends_with_the_solver", "test_a_second_worker_shares_the_work"),
+}
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -28,6 +34,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if {item.path.stem, item.originalname} & FAST:
             item.add_marker("fast")
+
+
+@pytest.fixture(autouse=True)
+def _share_workers(request, monkeypatch):
+    if not {request.path.stem, request.node.originalname} & OWN_WORKERS:
+        monkeypatch.setattr("pyscf_gradbea.backend.engine.WorkerProcess", SharedWorker)
 
 
 @pytest.fixture(scope="session")
@@ -58,7 +70,7 @@ def h8_run(h8_file, tmp_path_factory):
 
 
 @pytest.fixture
-def no_worker(monkeypatch):
+def no_worker(monkeypatch, _share_workers):
     """Fails the test if any work begins."""
 
     def refuse(*_):

@@ -66,6 +66,5 @@ def request_of(mc: Any, active: np.ndarray) -> Request:
     if mc.mol.symmetry:
         orbsym = scf.hf_symm.get_orbsym(mc.mol, active)
         labels = Labels(tuple(orbsym.tolist()), own, mc.mol.groupname)
-    wishes = (None, own) if wfnsym == own else (wfnsym, None)
-    wishes = (None, None) if wfnsym is None else wishes
-    return Request((alpha, beta), twos is not None, weights, *wishes, labels)
+    wish, guess = (None, own) if wfnsym == own else (wfnsym, None)
+    return Request((alpha, beta), twos is not None, weights, wish, guess, labels)

@@ -4,7 +4,6 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 
 import numpy as np
-from scipy.special import entr
 
 from .gradient import one_particle_density
 from .projection import to_sz
@@ -14,6 +13,11 @@ from .state import LOCAL_STATES, MPS, multiplicity
 from .transfer import Environment, stack, trace, transfer, weight_environment
 
 THREADED_BOND_DIM = 750  # in `sz`; with smaller blocks, threads mostly wait for Python's lock
+
+
+def _entropy_terms(weights: np.ndarray) -> np.ndarray:
+    """−p ln p. Importing SciPy's would take a fifth of the worker's start."""
+    return -weights * np.log(np.where(weights > 0, weights, 1))
 
 
 def spin_densities(state: MPS) -> np.ndarray:
@@ -34,7 +38,7 @@ def orbital_entropies(state: MPS) -> np.ndarray:
         for key, block in weighted(site, spectrum, 0).items():
             row[states.index(key[1])] += np.vdot(block, block)
     counts = np.array([multiplicity(form.state.symmetry, local) for local in states])
-    return entr(weights / counts) @ counts
+    return _entropy_terms(weights / counts) @ counts
 
 
 def two_point(form: SchmidtForm, first: SiteOperator, seconds: list[SiteOperator]) -> np.ndarray:
@@ -75,6 +79,6 @@ def mutual_information(state: MPS, threads: int = 1) -> np.ndarray:
         list(pool.map(fill, *np.tril_indices(size)))  # the rest follows by symmetry
     weights = np.linalg.eigvalsh(pair.reshape(norb, norb, size**2, size**2), "L")
     left, right = (np.einsum(f"klacac->kl{kept}", pair) for kept in "ac")
-    left, right, both = (entr(np.maximum(p, 0)).sum(-1) for p in (left, right, weights))
+    left, right, both = (_entropy_terms(p).sum(-1) for p in (left, right, weights))
     upper = np.maximum(left + right - both, 0)
     return upper + upper.T

@@ -151,7 +151,7 @@ class GradBEASolver(Observables):
     def _settings(self, **of_the_call: Any) -> Settings:
         options = self._over(self._restored)
         usual: dict[str, Any] = {} if options.get("accuracy") else {"max_cycle": SOLVER_MAX_CYCLE}
-        count = options.get("nroots") or len(np.ravel(options.get("weights")))
+        count = options.get("nroots") or np.size(options.get("weights", 1))
         if of_the_call.get("nroots", count) != count:
             options["weights"] = None
         settings = Settings(**usual | options | of_the_call)

@@ -50,9 +50,6 @@ class Session:
         self.seconds: dict[str, float] = {}
         self._next_report = 0.0
         self.driver: Any = None
-        self.sector: Any = None
-        self.mpo: Any = None
-        self.stacks: list[Any] = []
         self.communicator: Any = None
         if mpi:
             if not hasattr(block2.su2, "MPICommunicator"):
@@ -84,6 +81,9 @@ class Session:
         `internals` allows what rests on undocumented behaviour of block2.
         """
         self.in_memory, self.internals = in_memory, internals
+        self.sector: Any = None
+        self.mpo: Any = None
+        self.stacks: list[Any] = []
         self.check_crowding = self.throttle.check if throttle else lambda: None
         self.driver = DMRGDriver(
             scratch=str(self.scratch / "block2"),
