@@ -53,9 +53,9 @@ def polyenyl(count):
     return hydrocarbon(1.4 * (np.sqrt(3) / 2 * steps + 0.5j * (steps % 2)))
 
 
-def diatomic(first, second, distance, basis, spin=0):
+def diatomic(first, second, distance, basis, **options):
     atoms = [(first, (0, 0, 0)), (second, (0, 0, distance))]
-    return gto.M(atom=atoms, basis=basis, spin=spin, verbose=0)
+    return gto.M(atom=atoms, basis=basis, verbose=0, **options)
 
 
 def cr2():
@@ -69,6 +69,12 @@ def feo():
 
 def c2():
     return casci(diatomic("C", "C", 1.2425, "cc-pvdz"), 26, 8)
+
+
+def c2_with_irreps():
+    mc = mcscf.CASCI(scf.RHF(diatomic("C", "C", 1.2425, "cc-pvdz", symmetry="D2h")).run(), 26, 8)
+    plain = active_space(mc)
+    return Hamiltonian(plain.h1, plain.eri, 8, plain.ecore, mc.mo_coeff.orbsym[2:])
 
 
 def hydrogen_sheet(lx=4, ly=4, spacing=1.6):

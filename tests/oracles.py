@@ -90,10 +90,14 @@ def dense_entropies(sector, vector, index, whole_multiplets=False):
 
 
 def exact_energy(hamiltonian, total_spin=False):
-    """The lowest eigenvalue, of all spins or only of S = |S_z|, by full diagonalization."""
+    return exact_levels(hamiltonian, total_spin)[0]
+
+
+def exact_levels(hamiltonian, total_spin=False, orbsym=None, wfnsym=0):
+    """The eigenvalues, of all spins or only of S = |S_z|, by full diagonalization."""
     norb, nelec = hamiltonian.norb, hamiltonian.nelec
     if not sum(nelec):
-        return hamiltonian.ecore
+        return [hamiltonian.ecore]
     module, eri = fci.direct_spin1, hamiltonian.eri
     if not hamiltonian.spin_free:
         module, eri = fci.direct_uhf, [ao2mo.restore(1, block, norb) for block in eri]
@@ -105,4 +109,9 @@ def exact_energy(hamiltonian, total_spin=False):
         spin = abs(nelec[0] - nelec[1]) / 2
         square = np.array([fci.spin_op.contract_ss(x, norb, nelec).ravel() for x in units])
         matrix += 100 * (square - spin * (spin + 1) * np.eye(len(units)))
-    return np.linalg.eigvalsh(matrix)[0] + hamiltonian.ecore
+    if orbsym is not None:
+        strings = (fci.cistring.gen_occslst(range(norb), count) for count in nelec)
+        irreps = (np.bitwise_xor.reduce(np.take(orbsym, x), axis=1) for x in strings)
+        kept = np.bitwise_xor.outer(*irreps).ravel() == wfnsym
+        matrix = matrix[kept][:, kept]
+    return np.linalg.eigvalsh(matrix) + hamiltonian.ecore

@@ -74,6 +74,12 @@ def random_hamiltonian(rng, norb, nelec):
     return Hamiltonian(*random_integrals(rng, norb), nelec, rng.normal())
 
 
+def symmetric_hamiltonian(rng, orbsym, nelec):
+    h1, eri = random_integrals(rng, len(orbsym))
+    pairs = np.bitwise_xor.outer(orbsym, orbsym)
+    return Hamiltonian(h1 * (pairs == 0), eri * np.equal.outer(pairs, pairs), nelec, 0.5, orbsym)
+
+
 def density_model(rng, norb, nelec):
     """Random hopping, with random interactions between densities."""
     couplings, eri = rng.normal(size=(norb, norb)), np.zeros((norb,) * 4)

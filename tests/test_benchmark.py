@@ -3,10 +3,13 @@ import threading
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 
+import numpy as np
 import pytest
-from systems import ROOT, in_process, shared
+from pyscf import ao2mo, mcscf
+from systems import ROOT, in_process, mean_field, shared, water
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError
+from pyscf_gradbea.benchmark import dimer
 from pyscf_gradbea.benchmark.cases import CASES
 from pyscf_gradbea.benchmark.download import PublishedFile, fetch
 
@@ -44,6 +47,21 @@ def test_a_failed_download_says_what_to_do(served, capsys):
     message = in_process(capsys, "benchmark", "fe2s2", status=2)
     assert "/Fe2S2/fe2s2" in message
     assert f"save it as {served.parents[1] / 'cache' / 'pyscf-gradbea' / 'fe2s2'}" in message
+
+
+def test_a_subspace_is_pyscfs_active_space():
+    mf = mean_field(water())
+    whole, mc = GradBEAOrbitalOptimizer(mf)._hamiltonian, mcscf.CASCI(mf, 4, 4)
+    found, (h1, ecore) = dimer.subspace(whole, np.eye(7)[:, :3], np.eye(7)[:, 3:]), mc.get_h1eff()
+    assert (found.nelec, found.ecore) == ((2, 2), pytest.approx(ecore, abs=1e-10))
+    assert found.h1 == pytest.approx(h1, abs=1e-10)
+    assert found.eri == pytest.approx(ao2mo.restore(8, mc.get_h2eff(), 4), abs=1e-10)
+
+
+def test_the_dimers_files_are_checked(served, capsys):
+    (served.parent / "mf-1").mkdir()
+    (served.parent / "mf-1" / "mf.chk").write_bytes(CONTENT)
+    assert "published checksum" in in_process(capsys, "benchmark", "dimer55", status=2)
 
 
 def test_runs_resume_stand_side_by_side_and_verify(tmp_path, capsys):

@@ -10,7 +10,7 @@ from math import comb
 
 import numpy as np
 import pytest
-from pyscf import fci
+from pyscf import fci, mcscf, mrpt
 from systems import ROOT, in_process, shared
 
 from pyscf_gradbea import fcidump
@@ -54,6 +54,32 @@ OUTCOMES = {
 def test_example(path):
     found, right, allowed = OUTCOMES[path.stem[:2]](runpy.run_path(str(path)))
     assert -1e-6 < found - right < allowed
+
+
+def test_spectrum_example():
+    names = runpy.run_path(str(ROOT / "examples/10-spectrum.py"))
+    mc = mcscf.CASCI(names["mc"]._scf, names["mc"].ncas, names["mc"].nelecas).fix_spin_(ss=0)
+    mc.fcisolver.nroots = 3
+    energies, _, vectors, *_ = mc.kernel(names["mc"].mo_coeff)
+    assert names["mc"].e_states == pytest.approx(energies, abs=1e-6)
+    density = mc.fcisolver.trans_rdm1(vectors[0], vectors[1], mc.ncas, mc.nelecas)
+    dipole = np.einsum("xpq,pq->x", names["dipoles"], density)
+    expected = 2 / 3 * (energies[1] - energies[0]) * dipole @ dipole
+    assert names["strengths"][0] == pytest.approx(expected, rel=1e-3) and expected > 1e-3
+
+
+def test_spin_gap_example():
+    names = runpy.run_path(str(ROOT / "examples/11-spin_gap.py"))
+    ours = names["mc"]
+    theirs = mcscf.CASCI(ours._scf, ours.ncas, ours.nelecas).run(ours.mo_coeff)
+    expected = theirs.e_tot + mrpt.NEVPT(theirs).kernel()
+    assert names["energies"][-1][:2] == pytest.approx([theirs.e_tot, expected], abs=1e-5)
+
+
+def test_irrep_example():
+    names = runpy.run_path(str(ROOT / "examples/12-irrep.py"))
+    expected = {"A1": -38.8613760, "B1": -38.8273216, "A2": -38.5653837}
+    assert names["energies"] == pytest.approx(expected, abs=1e-6)
 
 
 def test_nothing_but_pictures_needs_matplotlib():

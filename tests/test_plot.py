@@ -3,7 +3,7 @@ import pytest
 from matplotlib import image, pyplot
 from systems import in_process
 
-from pyscf_gradbea import plot
+from pyscf_gradbea import GradBEAOrbitalOptimizer, plot
 from pyscf_gradbea.dmrg.extrapolation import DMRGResult
 
 
@@ -31,6 +31,20 @@ def test_before_and_after(h8_run, ax):
     )
     assert after.shape == (8, 8)
     assert abs(after - before).max() > 0.01
+
+
+def test_each_root_is_shown_and_before_is_in_the_given_orbitals(h8_hamiltonian, tmp_path, capsys):
+    options = {"bond_dim": 10, "nroots": 2, "max_cycle": 0, "verbose": 0}
+    opt = GradBEAOrbitalOptimizer(h8_hamiltonian, chkfile=tmp_path / "run", **options).run()
+    assert not np.allclose(abs(opt.u), np.eye(8))
+    assert [line.get_ydata()[-1] for line in plot.energy(opt).lines[-2:]] == list(opt.e_states)
+    lines = plot.entropy_profile(tmp_path / "run").lines
+    assert ["given orbitals" in line.get_label() for line in lines] == [True, True, False, False]
+    first, second = (plot.mutual_information(opt, root=root).images[0] for root in (0, 1))
+    assert abs(first.get_array() - second.get_array()).max() > 0.01
+    in_process(capsys, "plot", tmp_path / "run", "-o", tmp_path / "summary.png")
+    assert image.imread(tmp_path / "summary.png").shape[0] == 1125
+    pyplot.close("all")
 
 
 def test_extrapolation(ax):

@@ -36,11 +36,10 @@ def test_the_state_that_is_asked_for(ask, energy, symmetric):
 @pytest.mark.parametrize(
     ("ask", "options", "cause"),
     [
-        (lambda mc: mc.fcisolver.set(nroots=2), {}, "2 states"),
-        (lambda mc: mc.state_average_([0.5, 0.5]), {}, "2 states"),
-        (lambda mc: mc.state_specific_(2), {}, "3 states"),
-        (lambda mc: mc.set(wfnsym="B1"), {}, "wfnsym"),
-        (lambda mc: mc.set(wfnsym=2), {}, "wfnsym"),
+        (lambda mc: mc.fcisolver.set(nroots=21), {}, "20 states"),
+        (lambda mc: mc.state_average_([0.5, 0.5]), {"bond_dim": 3}, "at least 4"),
+        (lambda mc: mc.set(wfnsym="B1u"), {}, "no irrep of C2v"),
+        (lambda mc: mc.set(wfnsym=7), {}, "no irrep of C2v"),
         (lambda mc: mc.fix_spin_(ss=0), {"unrestricted": True}, "total spin"),
         (lambda mc: mc.fix_spin_(ss=1), {}, "no S"),
         (lambda mc: mc.fix_spin_(ss=0.75), {}, "parities"),

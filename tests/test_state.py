@@ -133,9 +133,9 @@ def test_every_way_in_gives_a_state_of_its_energy(h8, h8_run, h8_hamiltonian, tm
     assert list(asdict(record)) == ["bond_dim", "energy", "sweep_energy", "discarded_weight"]
 
 
-@pytest.mark.parametrize("name", ["dense", "lattice"])
-def test_pickles_of_version_1(name):
-    state = pickle.loads((FIXTURES / f"state-1-{name}.pickle").read_bytes())
+@pytest.mark.parametrize("name", ["1-dense", "1-lattice", "2-irrep"])
+def test_pickles_of_each_version(name):
+    state = pickle.loads((FIXTURES / f"state-{name}.pickle").read_bytes())
     assert energy_from_densities(state, state._hamiltonian) == pytest.approx(state.energy, abs=1e-8)
     with pytest.raises(InputError, match="newer"):
-        state.__setstate__(state.__getstate__() | {"version": 2})
+        state.__setstate__(state.__getstate__() | {"version": 3})

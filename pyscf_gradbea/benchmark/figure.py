@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ..method.records import RunState
-from ..plot import new_figure, save_figure
+from ..plot import ENERGY, new_figure, save_figure
 
 
 def save_comparison(path: Path, runs: dict[str, RunState], published: dict[str, float]) -> None:
@@ -23,10 +23,10 @@ def save_comparison(path: Path, runs: dict[str, RunState], published: dict[str, 
         by_time.axhline(energy, color="gray", linestyle=style)
     first = next(iter(runs.values())).history[0].von_neumann
     profile.plot(np.arange(len(first)) + 1, first, color="gray", label="at the start")
-    by_cycle.set(xlabel="cycle", ylabel="energy")
+    by_cycle.set(xlabel="cycle", ylabel=ENERGY)
     by_cycle.locator_params(axis="x", integer=True)
     by_time.set(xlabel="minutes")
-    profile.set(xlabel="bond", ylabel="von Neumann entropy of the best state")
+    profile.set(xlabel="bond", ylabel="von Neumann entropy of the best state / nat")
     for axes in (by_cycle, by_time):
         axes.ticklabel_format(axis="y", useOffset=False)
     by_cycle.legend(fontsize="small")

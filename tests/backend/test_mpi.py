@@ -3,11 +3,19 @@ from importlib import metadata
 
 import numpy as np
 import pytest
+from oracles import exact_levels
 from pyscf import fci
 from scipy.linalg import expm
-from systems import antisymmetric, density_model, engine_for, random_hamiltonian
+from systems import (
+    antisymmetric,
+    density_model,
+    engine_for,
+    random_hamiltonian,
+    symmetric_hamiltonian,
+)
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, WorkerError
+from pyscf_gradbea.backend.resources import plan_resources
 from pyscf_gradbea.dmrg.schedules import cycle_sweeps
 from pyscf_gradbea.method.densities import energy_and_gradient
 from pyscf_gradbea.mps.guess import spread_state
@@ -64,6 +72,17 @@ def test_an_accuracy_and_a_larger_d_on_two_ranks(h8, monkeypatch):
     opt, exact = GradBEAOrbitalOptimizer(h8, accuracy=1e-5, ranks=2).run(), fci.FCI(h8).kernel()[0]
     assert opt.converged and opt.e_tot == pytest.approx(exact, abs=1e-5)
     assert opt.dmrg(200)[0].energy == pytest.approx(exact, abs=1e-7)
+
+
+@needs_mpi
+def test_roots_of_an_irrep_with_the_mpo_in_files_on_two_ranks(monkeypatch):
+    monkeypatch.setenv("GRADBEA_LAUNCHER", LAUNCHER.replace("-n 2", "-n {ranks}"))
+    in_files = lambda *limits: plan_resources(*limits)._replace(mpo_share=0.0)  # noqa: E731
+    monkeypatch.setattr("pyscf_gradbea.method.problem.plan_resources", in_files)
+    orbsym = [0, 1, 0, 2, 3, 1]
+    model = symmetric_hamiltonian(np.random.default_rng(0), orbsym, (3, 2))
+    opt = GradBEAOrbitalOptimizer(model, nroots=3, wfnsym=2, ranks=2, start="given", max_cycle=1)
+    assert opt.run().e_states == pytest.approx(exact_levels(model, True, orbsym, 2)[:3], abs=1e-7)
 
 
 @pytest.mark.skipif(HAS_MPI, reason="needs block2 without MPI")

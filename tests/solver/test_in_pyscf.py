@@ -4,11 +4,11 @@ import gc
 import numpy as np
 import pytest
 from oracles import exact_energy
-from pyscf import ao2mo, fci, gto, mcscf, mrpt, scf, solvent
+from pyscf import ao2mo, fci, gto, mcscf, scf, solvent
 from pyscf.pbc import gto as periodic
 from systems import hydrogen_chain, mean_field, random_hamiltonian, water, workers_of
 
-from pyscf_gradbea import GradBEASolver, Hamiltonian, lattice
+from pyscf_gradbea import GradBEASolver, Hamiltonian, InputError, lattice
 
 
 def molecule(atom, basis="6-31g", **options):
@@ -153,27 +153,22 @@ def test_direct_calls_and_separate_states():
 @pytest.mark.parametrize(
     ("ask", "cause"),
     [
-        (lambda mc: mc.fcisolver.set(nroots=2), "one state"),
-        (lambda mc: mc.state_average_([0.5, 0.5]), "one state"),
-        (lambda mc: with_solver(mc.state_average_([0.5, 0.5])), "one state"),
-        (lambda mc: mc.state_specific_(1), "one state"),
-        (lambda mc: mc.set(wfnsym="B1u"), "wfnsym"),
-        (lambda mc: mc.fcisolver.set(wfnsym=5), "wfnsym"),
+        (lambda mc: mc.fcisolver.set(nroots=2, weights=[1]), "1 weights"),
+        (lambda mc: mc.set(wfnsym="B1g"), "no states of this spin and the irrep B1g"),
+        (lambda mc: mc.fcisolver.set(wfnsym=5, point_group=False), "point_group=False"),
         (lambda mc: mc.fix_spin_(ss=2), "nelecas"),
     ],
 )
 def test_refusals(ask, cause, no_worker):
     mc = with_solver(mcscf.CASSCF(mean_field(hydrogen_chain(4, 1.0, symmetry="D2h")), 4, 4))
     ask(mc)
-    with pytest.raises(NotImplementedError, match=cause):
+    with pytest.raises(InputError, match=cause):
         mc.kernel()
 
 
-def test_fix_spin_agrees_and_nevpt2_is_refused(n2):
+def test_fix_spin_agrees(n2):
     mc = with_solver(mcscf.CASCI(n2, 6, 6)).fix_spin_(ss=0).run()
     assert mc.e_tot == pytest.approx(-108.9470106944, abs=1e-6)
-    with pytest.raises(NotImplementedError, match="NEVPT2"):
-        mrpt.NEVPT(mc).kernel()
 
 
 def test_the_worker_ends_with_the_solver():
@@ -252,10 +247,10 @@ def test_densities_are_those_of_the_ci_vector(symmetry, nelec, reorder):
 
 def test_pyscfs_helpers_take_the_state_or_are_refused_plainly():
     ours, theirs = pair(mcscf.CASCI, mean_field(water()), 4, 4)
-    found, expected = (fci.addons.large_ci(mc.ci, 4, (2, 2), tol=0.02) for mc in (ours, theirs))
+    found, expected = (mc.fcisolver.large_ci(mc.ci, 4, (2, 2), tol=0.02) for mc in (ours, theirs))
     assert [x[1:] for x in found] == [x[1:] for x in expected]
     assert abs(fci.addons.overlap(ours.ci, theirs.ci, 4, (2, 2))) == pytest.approx(1)
-    for name in ("contract_2e", "trans_rdm1", "make_rdm123", "large_ci"):
+    for name in ("contract_2e", "trans_rdm12", "make_rdm123"):
         assert not hasattr(ours.fcisolver, name)
         with pytest.raises(NotImplementedError, match=f"{name} is not supported"):
             getattr(ours.fcisolver, name)

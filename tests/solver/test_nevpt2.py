@@ -1,0 +1,68 @@
+"""Against PySCF's NEVPT2 on its own CI vector."""
+
+import warnings
+
+import numpy as np
+import pytest
+from pyscf import mcscf, mrpt, scf
+from systems import hydrogen_chain, mean_field, molecule
+
+from pyscf_gradbea import GradBEASolver, InputError
+from pyscf_gradbea.solver import nevpt2
+
+
+@pytest.fixture
+def no_vector(monkeypatch):
+    monkeypatch.setattr(nevpt2, "SMALL_VECTOR", 0)
+
+
+def both(mf, ncas, nelec, root=0, **options):
+    ours, theirs = mcscf.CASCI(mf, ncas, nelec), mcscf.CASCI(mf, ncas, nelec)
+    ours.fcisolver = GradBEASolver(mf.mol, nroots=root + 1, **options)
+    spin = (ours.nelecas[0] - ours.nelecas[1]) / 2
+    theirs.fix_spin_(ss=spin * (spin + 1), shift=1).fcisolver.set(nroots=root + 1, conv_tol=1e-13)
+    return [mrpt.NEVPT(mc.run(), root=root).kernel() for mc in (ours, theirs)]
+
+
+@pytest.mark.parametrize("limit", [0, nevpt2.SMALL_VECTOR])
+def test_n2(limit, monkeypatch):
+    monkeypatch.setattr(nevpt2, "SMALL_VECTOR", limit)
+    mf = mean_field(molecule("N 0 0 0; N 0 0 1.1", "6-31g"))
+    mc = mcscf.CASCI(mf, 6, 6).set(fcisolver=GradBEASolver(mf.mol, start="given"))
+    mc.kernel(mcscf.CASSCF(mf, 6, 6).run().mo_coeff)
+    assert mrpt.NEVPT(mc).kernel() == pytest.approx(-0.067763, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("ncas", "nelec", "root", "options"),
+    [(4, (3, 2), 1, {}), (4, (3, 1), 0, {"symmetry": "sz"}), (2, (1, 0), 0, {})],
+)
+def test_open_shells_and_excited_roots(ncas, nelec, root, options, no_vector):
+    charge, spin = sum(nelec) % 2, nelec[0] - nelec[1]
+    mol = molecule("O 0 0 0; H 0 0.8 0.6; H 0.1 -0.7 0.6", "6-31g", charge=charge, spin=spin)
+    found, expected = both(mean_field(mol), ncas, nelec, root, **options)
+    assert found == pytest.approx(expected, abs=1e-6)
+
+
+def test_density_fitting_and_an_irrep(no_vector):
+    mol = molecule("C 0 0 0; H 0 1 0.45; H 0 -1 0.45", "6-31g", symmetry=True)
+    found, expected = both(scf.RHF(mol).density_fit().run(), 4, 4, point_group=True)
+    assert found == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_slightly_truncated_state_is_close(no_vector):
+    mf = mean_field(hydrogen_chain(8, 1.2, basis="6-31g"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        found, expected = both(mf, 8, 8, bond_dim=32, max_cycle=0)
+    assert 1e-9 < abs(found - expected) < 5e-5
+
+
+def test_a_poor_state_is_warned_of_and_memory_is_estimated_first():
+    mf = mean_field(hydrogen_chain(6, 1.2, basis="6-31g"))
+    mc = mcscf.CASCI(mf, 6, 6).run(fcisolver=GradBEASolver(bond_dim=4, max_cycle=0))
+    with pytest.warns(UserWarning, match="cannot be trusted"):
+        assert np.isfinite(mrpt.NEVPT(mc).kernel())
+    mc.fcisolver.max_memory = 100
+    with pytest.raises(InputError, match=r"NEVPT2 on 6 orbitals needs about \d+ MB"):
+        mrpt.NEVPT(mc).kernel()
