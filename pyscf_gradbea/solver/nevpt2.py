@@ -105,7 +105,6 @@ def _contracted(
             zip(u.T @ one @ u, _turned(eri, u.T)) if any(mps.sector.nelec) else ()
         ):
             found[..., c] = engine.contracted_density(mps, *own, bond_dim)
-    print(dict(engine.seconds))
     return _turned(found, u)
 
 
