@@ -11,15 +11,15 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ...dmrg.schedules import cycle_sweeps, davidson_threshold
 from ...mps.gates import Bond, sweep_gates
 from ...mps.state import MPS
 from ...orbitals.ordering import fiedler_order
 from ..gates import HEADROOM, disentangle_bonds, sort_modes
 from ..problem import Problem
 from ..records import RunState
-from ..tolerances import WINDOW, converged, latest_error
+from ..tolerances import WINDOW, converged
 from .descent import already_refined
+from .standard_dmrg import standard_dmrg, with_mean_field
 
 
 def swap_layers(problem: Problem, u: np.ndarray, mps: MPS) -> tuple[np.ndarray, MPS]:
@@ -58,15 +58,14 @@ class TwoModeCycles:
         return already_refined(problem, state) or converged(problem, state, "descent", window)
 
     def step(self, problem: Problem, state: RunState) -> RunState:
-        threshold = davidson_threshold(latest_error(state, problem.unit), problem.unit)
-        sweeps = cycle_sweeps(problem.bond_dim, threshold)
+        state = with_mean_field(problem, state)
         u, mps, rotations = state.memory or (state.current.u, state.current.mps, 0)
         if state.memory is None and len(state.history) > 1:
             u, mps = self.reorder(problem, u, mps)
-            swept = problem.sweep(u, mps, [sweeps[0], *sweeps])
+            swept = standard_dmrg(problem, state, u, mps)
             return state._replace(memory=MidCycle(u, swept.state, 0))
         u, mps = disentangle_bonds(problem, u, mps)
-        swept = problem.sweep(u, mps, sweeps)
+        swept = standard_dmrg(problem, state, u, mps)
         if rotations + 1 < self.rotation_sweeps:
             return state._replace(memory=MidCycle(u, swept.state, rotations + 1))
         return problem.record(state, "descent", u, swept)._replace(memory=None)

@@ -17,6 +17,7 @@ from ..gates import disentangle_bonds
 from ..problem import Problem
 from ..records import RunState
 from ..tolerances import converged, energy_scale, recent_gain, settled_error
+from .standard_dmrg import standard_dmrg, with_mean_field
 
 
 class DescentMemory(NamedTuple):
@@ -71,17 +72,15 @@ def already_refined(problem: Problem, state: RunState) -> bool:
 class PaperDescent:
     """The paper's Fig. 2a: gradient, one line search, rotated integrals, DMRG."""
 
-    negligible: float = 0.1  # of a recent cycle's gain: DMRG is converged no further
     moves_orbitals: ClassVar[bool] = True
 
     def finished(self, problem: Problem, state: RunState) -> bool:
         return already_refined(problem, state) or converged(problem, state, "descent")
 
     def step(self, problem: Problem, state: RunState) -> RunState:
-        memory = state.memory or DescentMemory()
-        u, _, memory = descend(problem, state, memory, to_minimum, tdvp_sites=2)
-        negligible = self.negligible * energy_scale(state, problem.unit)
-        swept = problem.converge(u, state.current.mps, 0.5, negligible)
+        state, memory = with_mean_field(problem, state), state.memory or DescentMemory()
+        u, mps, memory = descend(problem, state, memory, to_minimum, tdvp_sites=2)
+        swept = standard_dmrg(problem, state, u, mps)
         return problem.record(state, "descent", u, swept)._replace(memory=memory)
 
 
