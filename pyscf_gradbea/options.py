@@ -24,8 +24,14 @@ class Configurable(lib.StreamObject):
     def _settings(self) -> Settings:
         raise NotImplementedError
 
+    def _take_over_attributes(self) -> None:
+        """PySCF's state averages set options on a bare object, and only then give it our class."""
+        if names := vars(self).keys() & OPTIONS:
+            self._given = self._given | {name: vars(self).pop(name) for name in names}
+
     def _over(self, stored: dict[str, Any]) -> dict[str, Any]:
         """The user's options over stored ones, whose D never turns from fixed into a limit."""
+        self._take_over_attributes()
         fixed = [x.get("accuracy") is None for x in (stored, stored | self._given)]
         if self._given.get("nroots", stored.get("nroots")) != stored.get("nroots"):
             stored = stored | {"weights": None}
@@ -40,6 +46,7 @@ class Configurable(lib.StreamObject):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in OPTIONS:
             Settings(**{name: value})
+            self._take_over_attributes()
             self._given = self._given | {name: value}  # a new dict, which no copy shares
         elif name.startswith("_") or name in self._attributes:
             super().__setattr__(name, value)
@@ -50,6 +57,7 @@ class Configurable(lib.StreamObject):
 
     def __delattr__(self, name: str) -> None:
         if name in OPTIONS:
+            self._take_over_attributes()
             self._given = {key: value for key, value in self._given.items() if key != name}
         else:
             super().__delattr__(name)

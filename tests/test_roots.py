@@ -73,7 +73,7 @@ def test_c2_skips_no_root():
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"unrestricted": True}, {"method": "paper", "max_cycle": 2}, {"weights": (0, 0.4, 0.6)}],
+    [{}, {"unrestricted": True}, {"weights": (0, 0.4, 0.6)}],
     ids=str,
 )
 def test_truncated_roots_are_orthogonal_and_gain_from_the_orbitals(options, h8_hamiltonian):
@@ -85,6 +85,14 @@ def test_truncated_roots_are_orthogonal_and_gain_from_the_orbitals(options, h8_h
     mps = [state._held.mps for state in opt.states]
     areas = [dense_entropies(x.sector, dense_state(x), 0.5).sum() for x in mps]
     assert opt.bea == pytest.approx(np.dot(areas, opt.weights), abs=1e-4)
+
+
+@pytest.mark.parametrize("method", ["paper", "swap", "fiedler"])
+def test_the_published_methods_take_several_roots(method):
+    model = lattice.spinless_ttv(4, 3, 0.4, 0.8)
+    opt = Optimizer(model, nroots=2, bond_dim=10, method=method, max_cycle=3, verbose=0).run()
+    assert_orthogonal_eigenstates(opt.states, model)
+    assert opt.e_tot < opt.e_start - 1e-3
 
 
 @pytest.mark.parametrize("internals", [True, False])

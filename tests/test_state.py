@@ -112,7 +112,8 @@ def test_configurations_of_a_state_with_no_ci_vector():
         state.large_ci(0)
 
 
-def test_states_in_other_orbitals_have_no_transition_density():
+def test_large_states_in_other_orbitals_have_no_transition_density(monkeypatch):
+    monkeypatch.setattr("pyscf_gradbea.state.MAX_DETERMINANTS", 10)
     sector = Sector("su2", 5, (2, 2))
     with pytest.raises(NotImplementedError, match="same optimized orbitals"):
         random_state(sector, 0).trans_rdm1(random_state(sector, 1))

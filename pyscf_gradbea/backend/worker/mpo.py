@@ -68,7 +68,8 @@ def _conventional_mpo(
         fcidump.initialize_su2(*header, h1[0].ravel(), blocks[0])
     irreps = driver.bw.VectorPG(orbsym or [0] * norb)
     hamiltonian = bs.HamiltonianQC(driver.vacuum, norb, irreps, fcidump)
-    mpo = bs.MPOQC(hamiltonian, block2.QCTypes.Conventional, "HQC")
+    # The tag names its files, so it must differ from that of the driver's MPOs, which is "HQC".
+    mpo = bs.MPOQC(hamiltonian, block2.QCTypes.Conventional, "HAM")
     summed_ahead = block2.OpNamesSet((block2.OpNames.R, block2.OpNames.RD))
     mpo = bs.SimplifiedMPO(mpo, bs.RuleQC(), True, True, summed_ahead, "", symmetry == "spinless")
     if driver.frame.minimal_memory_usage:
