@@ -40,9 +40,9 @@ def pending_gain(found: Outcome) -> float:
     return 0.0 if found.sweep_energy is None else max(found.sweep_energy - found.energy, 0.0)
 
 
-def davidson_threshold(error: float, unit: float) -> float:
+def davidson_threshold(error: float, unit: float, loosest: float = LOOSEST) -> float:
     """A squared residual is an energy error, so it need only be small beside this one."""
-    return min(max(2e-3 * error / unit, TIGHTEST), LOOSEST)
+    return min(max(2e-3 * error / unit, TIGHTEST), loosest)
 
 
 def trial_sweeps(bond_dim: int, thorough: bool = False) -> list[Sweep]:
@@ -55,6 +55,12 @@ def cycle_sweeps(bond_dim: int, threshold: float) -> list[Sweep]:
     """The two-site sweep redistributes the states among the quantum numbers; the other gives the
     true energy."""
     return [Sweep(2, bond_dim, 10 * threshold, threshold), *relaxing_sweeps(bond_dim, threshold)]
+
+
+def standard_sweeps(bond_dim: int, error: float, unit: float) -> list[Sweep]:
+    """From a guess so wide that it needs no noise, and so far off that the first sweep is rough."""
+    threshold = davidson_threshold(error, unit, loosest=10 * LOOSEST)
+    return [Sweep(2, bond_dim, 0, 10 * threshold), *relaxing_sweeps(bond_dim, threshold)]
 
 
 def next_bond_dim(reached: int, goal: int) -> int:
