@@ -48,6 +48,14 @@ def test_published_methods_lower_the_energy_well_below_its_start(method, model, 
     assert opt.bea < 0.7 * opt.history[0].bea
 
 
+def test_the_papers_method_joins_a_periodic_seam():
+    """In reading order it spans the whole chain, but by symmetry all rows are joined alike."""
+    options = {"bond_dim": 6, "method": "paper", "max_cycle": 8, "verbose": 0}
+    opt = Optimizer(lattice.spinless_ttv(5, 6, 0.4, 0.8), **options).run()
+    *others, seam = np.roll(opt.state.make_rdm1(), -5, axis=1).diagonal().reshape(6, 5).mean(1)
+    assert seam == pytest.approx(np.mean(others), rel=0.2)
+
+
 def test_swap_layers_make_every_pair_neighbours(h8_run):
     u, mps, met = np.eye(8)[None], h8_run._best().mps, set()
     with h8_run._running(h8_run._settings()) as problem:

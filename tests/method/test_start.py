@@ -101,6 +101,7 @@ def test_paired_orbitals_rescue_a_start_above_the_mean_field(
     opt = GradBEAOrbitalOptimizer(model, stdout=log, **options).run()
     assert -13.6219 < opt.e_start < neel_energy
     assert ("paired orbitals" in log.getvalue()) == rescued
+    assert ("unrestricted=True would gain much" in log.getvalue()) == rescued
 
 
 @pytest.mark.parametrize(("spacing", "unrestricted"), [(0.7, False), (3.0, True)])

@@ -22,6 +22,11 @@ from ..problem import Problem
 from ..records import RunState
 
 STATES_PER_MULTIPLET = 3
+UNRESTRICTED_NOTE = (
+    "The start lies above the broken-symmetry mean field, E = %.6f. With a rotation for each spin, "
+    "D = 1 holds that state, so unrestricted=True would gain much at this D. It breaks the spin "
+    "symmetry."
+)
 
 
 def _mean_field(state: RunState) -> MeanField:
@@ -76,7 +81,10 @@ def paired_orbitals(problem: Problem, state: RunState) -> np.ndarray | None:
     D and from the descent, so as an ordinary trial they would win where they end higher."""
     if state.mean_field is None or state.current.energies[0] <= state.mean_field.energy:
         return None
-    return _bases(problem, state).paired(state.mean_field)
+    paired = _bases(problem, state).paired(state.mean_field)
+    if paired is not None:
+        problem.log.note(UNRESTRICTED_NOTE, state.mean_field.energy)
+    return paired
 
 
 @dataclass(frozen=True)
