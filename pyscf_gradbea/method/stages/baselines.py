@@ -19,7 +19,7 @@ from ..problem import Problem
 from ..records import RunState
 from ..tolerances import WINDOW, converged
 from .descent import already_refined
-from .standard_dmrg import standard_dmrg, with_mean_field
+from ..standard_dmrg import standard_dmrg
 
 
 def swap_layers(problem: Problem, u: np.ndarray, mps: MPS) -> tuple[np.ndarray, MPS]:
@@ -58,7 +58,6 @@ class TwoModeCycles:
         return already_refined(problem, state) or converged(problem, state, "descent", window)
 
     def step(self, problem: Problem, state: RunState) -> RunState:
-        state = with_mean_field(problem, state)
         u, mps, rotations = state.memory or (state.current.u, state.current.mps, 0)
         if state.memory is None and len(state.history) > 1:
             u, mps = self.reorder(problem, u, mps)

@@ -17,7 +17,7 @@ from ..gates import disentangle_bonds
 from ..problem import Problem
 from ..records import RunState
 from ..tolerances import converged, energy_scale, recent_gain, settled_error
-from .standard_dmrg import standard_dmrg, with_mean_field
+from ..standard_dmrg import standard_dmrg
 
 
 class DescentMemory(NamedTuple):
@@ -78,7 +78,7 @@ class PaperDescent:
         return already_refined(problem, state) or converged(problem, state, "descent")
 
     def step(self, problem: Problem, state: RunState) -> RunState:
-        state, memory = with_mean_field(problem, state), state.memory or DescentMemory()
+        memory = state.memory or DescentMemory()
         u, mps, memory = descend(problem, state, memory, to_minimum, tdvp_sites=2)
         swept = standard_dmrg(problem, state, u, mps)
         return problem.record(state, "descent", u, swept)._replace(memory=memory)

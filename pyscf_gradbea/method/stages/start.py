@@ -34,13 +34,13 @@ def _mean_field(state: RunState) -> MeanField:
     return state.mean_field
 
 
-def mean_field_density(state: RunState, u: np.ndarray) -> np.ndarray:
+def _density(state: RunState, u: np.ndarray) -> np.ndarray:
     return u.transpose(0, 2, 1) @ _mean_field(state).density @ u
 
 
 def _hopeless(problem: Problem, state: RunState, density: np.ndarray, bond_dim: int) -> bool:
     states = bond_dim * (STATES_PER_MULTIPLET if problem.sector.symmetry == "su2" else 1)
-    to_beat = determinant_loss(mean_field_density(state, state.current.u), states)
+    to_beat = determinant_loss(_density(state, state.current.u), states)
     return (
         determinant_loss(density, states) > to_beat + state.history[-1].discarded_weight + ROUNDING
     )
@@ -122,7 +122,7 @@ class Trial:
         if (u := self.orbitals(problem, state)) is None:
             return state
         at_d = problem.at(bond_dim := problem.settings.trial_bond_dim)
-        density = mean_field_density(state, u)
+        density = _density(state, u)
         if self.screen and state.progress and _hopeless(problem, state, density, bond_dim):
             problem.log.info(
                 "no trial of %s: D = %d cannot hold the mean field", state.stage, bond_dim
