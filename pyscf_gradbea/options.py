@@ -26,8 +26,8 @@ class Configurable(lib.StreamObject):
 
     def _take_over_attributes(self) -> None:
         """PySCF's state averages set options on a bare object, and only then give it our class."""
-        if names := vars(self).keys() & OPTIONS:
-            self._given = self._given | {name: vars(self).pop(name) for name in names}
+        if names := self.__dict__.keys() & OPTIONS:
+            self._given = self._given | {name: self.__dict__.pop(name) for name in names}
 
     def _over(self, stored: dict[str, Any]) -> dict[str, Any]:
         """The user's options over stored ones, whose D never turns from fixed into a limit."""

@@ -17,9 +17,9 @@ from ...orbitals.ordering import fiedler_order
 from ..gates import HEADROOM, disentangle_bonds, sort_modes
 from ..problem import Problem
 from ..records import RunState
+from ..standard_dmrg import standard_dmrg
 from ..tolerances import WINDOW, converged
 from .descent import already_refined
-from ..standard_dmrg import standard_dmrg
 
 
 def swap_layers(problem: Problem, u: np.ndarray, mps: MPS) -> tuple[np.ndarray, MPS]:

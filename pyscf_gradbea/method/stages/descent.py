@@ -16,8 +16,8 @@ from ...orbitals.line_search import Found, Move, Probe, sufficient_decrease, to_
 from ..gates import disentangle_bonds
 from ..problem import Problem
 from ..records import RunState
-from ..tolerances import converged, energy_scale, recent_gain, settled_error
 from ..standard_dmrg import standard_dmrg
+from ..tolerances import converged, energy_scale, recent_gain, settled_error
 
 
 class DescentMemory(NamedTuple):
