@@ -162,8 +162,9 @@ def _stack_bytes(megabytes: float) -> int:
     return int(min(max(1000, 2 * megabytes), ceiling) * MB)
 
 
-def plan_without_hamiltonian(threads: int, megabytes: float) -> Resources:
+def plan_without_hamiltonian(threads: int, megabytes: float, on_disk: bool = False) -> Resources:
     """For work on a finished state, in one process."""
+    fits = not on_disk and 3 * megabytes < available_megabytes()
     return Resources(
         **dict.fromkeys(("internals", "template", "throttle", "in_memory", "product_mpo"), False),
         bond_dim=0,
@@ -171,7 +172,7 @@ def plan_without_hamiltonian(threads: int, megabytes: float) -> Resources:
         second_worker_threads=0,
         ranks=1,
         launcher=[],
-        scratch_root=_scratch_root(megabytes, 3 * megabytes < available_megabytes()),
+        scratch_root=_scratch_root(megabytes, fits),
         stack_bytes=_stack_bytes(megabytes),
         mpo_share=1.0,
         megabytes=megabytes,

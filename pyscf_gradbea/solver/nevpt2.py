@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 import numpy as np
 from pyscf import ao2mo, fci
@@ -30,6 +31,14 @@ SMALL_VECTOR = 100_000  # determinants, up to which PySCF's own contraction is f
 UNTRUSTED_WEIGHT = 1e-4
 
 einsum = partial(np.einsum, optimize=True)
+
+
+class _ByBLAS(np.ndarray):
+    """PySCF contracts N⁸ terms with plain `einsum`, which this makes many times as fast."""
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        plain = [x.view(np.ndarray) if isinstance(x, _ByBLAS) else x for x in arguments]
+        return (einsum if function is np.einsum else function)(*plain, **options)
 
 
 def _megabytes(norb: int, bond_dim: int) -> float:
@@ -58,8 +67,9 @@ def _check(state: DMRGState, settings: Settings) -> None:
 
 @contextmanager
 def _engine(mps: MPS, settings: Settings) -> Iterator[Engine]:
+    """Its scratch files hold those operators for every bond, so they go to disk."""
     megabytes = _megabytes(mps.sector.norb, mps.bond_dim)
-    resources = plan_without_hamiltonian(settings.threads * settings.ranks, megabytes)
+    resources = plan_without_hamiltonian(settings.threads * settings.ranks, megabytes, on_disk=True)
     with Engine(mps.sector, resources) as engine:
         yield engine
 
@@ -151,4 +161,5 @@ def intermediate(
         held |= _four_particle_terms(state, settings, h1, eri)
     state._for_nevpt2 = held if name == "A16" else {}
     assemble = {"A16": make_a16, "A22": make_a22}[name]
-    return assemble(h1, eri.transpose(0, 2, 1, 3), held, vector, own.norb, own.nelec)
+    h1, h2 = h1.view(_ByBLAS), eri.transpose(0, 2, 1, 3).view(_ByBLAS)
+    return assemble(h1, h2, held, vector, own.norb, own.nelec)
