@@ -34,9 +34,10 @@ def save_comparison(path: Path, runs: dict[str, RunState], published: dict[str, 
     by_cycle.locator_params(axis="x", integer=True)
     by_time.set(xlabel="minutes")
     for axes, title in ((early, lead), (profile, "the lowest state of each run")):
+        axes.margins(y=0.2)  # room for the legend
         axes.set(xlabel="bond", ylabel="von Neumann entropy / nat", title=title, ylim=0)
+        axes.legend(fontsize="small", loc="upper center", ncols=3 if axes is early else 2)
     for axes in (by_cycle, by_time):
         axes.ticklabel_format(axis="y", useOffset=False)
-    for axes in (by_cycle, early, profile):
-        axes.legend(fontsize="small")
+    by_cycle.legend(fontsize="small")
     save_figure(figure, path)
