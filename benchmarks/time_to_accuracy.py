@@ -32,11 +32,12 @@ def localized(hamiltonian):
 
 
 # The best that we know for block2: what it does to the Hamiltonian, and the flags of the script.
+# On the iron dimer it is slow, but does not stick.
 IN_GIVEN_ORDER = "given order, random state", lambda x: x, ["--given-order", "--random"]
 SPARSE = "given order, bipartite MPO", lambda x: x, ["--given-order", "--random", "--bipartite"]
 LOCALIZED = "localized orbitals", localized, ["--given-order", "--random"]
 SECOND_RECIPES = {
-    **dict.fromkeys(("fe2s2", "fe4s4", "dimer"), IN_GIVEN_ORDER),
+    **dict.fromkeys(("fe2s2", "fe4s4"), IN_GIVEN_ORDER),
     **dict.fromkeys(("cr2", "feo", "tetracene", "polyenyl", "h16"), LOCALIZED),
     **dict.fromkeys(("hubbard4", "doped", "ttv6"), SPARSE),
     "c2": ("point group", lambda _: with_point_group(c2_with_irreps(), None), []),
@@ -84,8 +85,8 @@ if __name__ == "__main__":
         system = SUITE[name]
         problem = system.hamiltonian(name, arguments.data, arguments.work), system.reference
         first = second = tuned(*problem, arguments)
-        recipe, prepare, flags = SECOND_RECIPES[name]
-        if first[0] > arguments.accuracy:
+        recipe, prepare, flags = SECOND_RECIPES.get(name, (None, None, None))
+        if recipe and first[0] > arguments.accuracy:
             second = tuned(prepare(problem[0]), system.reference, arguments, flags)
         accuracy, theirs = min(first, second)
         rival = f"{theirs:.0f} s" + (f" ({recipe})" if second < first else "")
