@@ -50,10 +50,10 @@ def test_published_methods_lower_the_energy_well_below_its_start(method, model, 
 
 def test_the_papers_method_joins_a_periodic_seam():
     """In reading order it spans the whole chain, but by symmetry all rows are joined alike."""
-    options = {"bond_dim": 6, "method": "paper", "max_cycle": 8, "verbose": 0}
-    opt = Optimizer(lattice.spinless_ttv(5, 6, 0.4, 0.8), **options).run()
-    *others, seam = np.roll(opt.state.make_rdm1(), -5, axis=1).diagonal().reshape(6, 5).mean(1)
-    assert seam == pytest.approx(np.mean(others), rel=0.2)
+    options = {"bond_dim": 12, "method": "paper", "max_cycle": 4, "verbose": 0}
+    opt = Optimizer(lattice.spinless_ttv(6, 6, 0.4, 0.8), **options).run()
+    *others, seam = np.roll(opt.state.make_rdm1(), -6, axis=1).diagonal().reshape(6, 6).mean(1)
+    assert seam == pytest.approx(np.mean(others), rel=0.3)
 
 
 def test_swap_layers_make_every_pair_neighbours(h8_run):

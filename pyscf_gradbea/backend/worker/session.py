@@ -48,7 +48,6 @@ class Session:
     def __init__(self, scratch: Path, threads: int, mpi: bool) -> None:
         self.scratch, self.throttle = scratch, Throttle(threads, _use_threads)
         self.seconds: dict[str, float] = {}
-        self._next_report = 0.0
         self.driver: Any = None
         self.communicator: Any = None
         if mpi:
@@ -81,6 +80,7 @@ class Session:
         `internals` allows what rests on undocumented behaviour of block2.
         """
         self.in_memory, self.internals = in_memory, internals
+        self._next_report = 0.0
         self.sector: Any = None
         self.mpo: Any = None
         self.stacks: list[Any] = []
