@@ -106,9 +106,10 @@ def entropy_profile(run: Any, ax: Axes | None = None) -> Axes:
             label = _title(run, when) + (f", root {number}" if held.roots[1:] else "")
             bonds = np.arange(len(entropies)) + 1
             ax.plot(bonds, entropies, marker=marker, markersize=4, color=colour, label=label)
+    ax.margins(y=0.1 * len(ax.lines))  # room for the legend
     ax.set(xlabel="bond", ylabel="von Neumann entropy / nat", ylim=(0, None))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.legend(loc="lower center", fontsize="x-small")
+    ax.legend(loc="upper center", fontsize="x-small")
     return ax
 
 
