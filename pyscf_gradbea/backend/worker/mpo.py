@@ -68,8 +68,9 @@ def _conventional_mpo(
         fcidump.initialize_su2(*header, h1[0].ravel(), blocks[0])
     irreps = driver.bw.VectorPG(orbsym or [0] * norb)
     hamiltonian = bs.HamiltonianQC(driver.vacuum, norb, irreps, fcidump)
-    # The tag names its files, so it must differ from that of the driver's MPOs, which is "HQC".
-    mpo = bs.MPOQC(hamiltonian, block2.QCTypes.Conventional, "HAM")
+    # The tag names its files, so it must differ from "HQC", that of the driver's MPOs. It must
+    # contain that, or the driver warns that noise will not work.
+    mpo = bs.MPOQC(hamiltonian, block2.QCTypes.Conventional, "HQC-conventional")
     summed_ahead = block2.OpNamesSet((block2.OpNames.R, block2.OpNames.RD))
     mpo = bs.SimplifiedMPO(mpo, bs.RuleQC(), True, True, summed_ahead, "", symmetry == "spinless")
     if driver.frame.minimal_memory_usage:
