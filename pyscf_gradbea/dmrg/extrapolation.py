@@ -81,11 +81,27 @@ def _power_of_gains(sizes: Sequence[int], earlier: float, later: float) -> float
     return brentq(excess, low, high)
 
 
-def ladder_estimate(rungs: Sequence[Rung], kind: Calibration = LEAN) -> Extrapolation | None:
-    """From the last three of states that each grew out of the one before, in the same orbitals.
+def measured_power(rungs: Sequence[Rung], kind: Calibration = LEAN) -> float | None:
+    """Of D, by which the error falls over three rungs. The gains and the weights each give one."""
+    first, middle, last = rungs
+    earlier, later = first.energy - middle.energy, middle.energy - last.energy
+    widening = min(middle.bond_dim - first.bond_dim, last.bond_dim - middle.bond_dim)
+    if min(earlier, later, widening, middle.discarded_weight, last.discarded_weight) <= 0:
+        return None
+    step = np.log(last.bond_dim / middle.bond_dim)
+    by_gains = _power_of_gains([x.bond_dim for x in rungs], earlier, later)
+    by_weights = np.log(middle.discarded_weight / last.discarded_weight) / step
+    return (by_gains + by_weights) / 2 + kind.steepening if max(by_gains, by_weights) > 0 else None
 
-    The error is taken to fall as a power of D. The gains and the weights each give one.
-    """
+
+def distance_left(before: Rung, last: Rung, power: float) -> float:
+    """From `last` to the exact energy, if the error falls as that power of D."""
+    step = np.log(last.bond_dim / before.bond_dim)
+    return float((before.energy - last.energy) / np.expm1(power * step))
+
+
+def ladder_estimate(rungs: Sequence[Rung], kind: Calibration = LEAN) -> Extrapolation | None:
+    """From the last three of states that each grew out of the one before, in the same orbitals."""
     if len(rungs) < 3:
         return None
     first, middle, last = rungs[-3:]
@@ -93,15 +109,9 @@ def ladder_estimate(rungs: Sequence[Rung], kind: Calibration = LEAN) -> Extrapol
     if last.discarded_weight < NOTHING_DISCARDED or last.bond_dim == middle.bond_dim:
         # What is left is Davidson's error, whose threshold followed the earlier gain.
         return Extrapolation(min(middle.energy, last.energy), abs(later) + abs(earlier) / 100, 0.0)
-    if min(earlier, later, middle.discarded_weight, middle.bond_dim - first.bond_dim) <= 0:
+    if (power := measured_power(rungs[-3:], kind)) is None:
         return None
-    step = np.log(last.bond_dim / middle.bond_dim)
-    by_gains = _power_of_gains([x.bond_dim for x in rungs[-3:]], earlier, later)
-    by_weights = np.log(middle.discarded_weight / last.discarded_weight) / step
-    if max(by_gains, by_weights) <= 0:
-        return None
-    power = max((by_gains + by_weights) / 2 + kind.steepening, SHALLOWEST)
-    distance = float(later / np.expm1(power * step))
+    distance = distance_left(middle, last, max(power, SHALLOWEST))
     return Extrapolation(
         last.energy - distance, kind.bar * distance, distance / last.discarded_weight
     )

@@ -36,14 +36,15 @@ DESCENTS: dict[str, Recipe] = {
     "fiedler": {"Fiedler order": TwoModeCycles(fiedler_reordering)},
 }
 REFINEMENT: Recipe = {"energy stage": EnergyStage()}
+PAYING_DESCENT = WhilePaying(FastDescent(), rungs_per_step=3, window=2, hoped=0.1)
+PAYING_ENERGY_STAGE = WhilePaying(EnergyStage(), rungs_per_step=2, window=8, hoped=0.03)
 TO_ACCURACY: Recipe = {
     "first growth": Growth(until=48),
-    "descent at a small D": WhilePaying(FastDescent(), rungs_per_step=3, window=2, hoped=0.1),
-    "energy stage at a small D": WhilePaying(EnergyStage(), rungs_per_step=2, window=8, hoped=0.03),
+    "descent at a small D": PAYING_DESCENT,
+    "energy stage at a small D": PAYING_ENERGY_STAGE,
     "second growth": Growth(until=100),
-    "energy stage at a larger D": WhilePaying(
-        EnergyStage(), rungs_per_step=2, window=8, hoped=0.01
-    ),
+    "descent at a larger D": PAYING_DESCENT,
+    "energy stage at a larger D": PAYING_ENERGY_STAGE,
     "growth": Growth(),
 }
 

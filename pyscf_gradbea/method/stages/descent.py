@@ -99,7 +99,8 @@ class FastDescent:
         cycles = state.cycles
         if not problem.settings.refine:
             return converged(problem, state, "descent")
-        if already_refined(problem, state) or len(cycles) < 3:  # the first often raises the energy
+        begun = [cycle.stage for cycle in cycles[-2:]] == ["descent"] * 2
+        if already_refined(problem, state) or not begun:  # the first often raises the energy
             return already_refined(problem, state)
         little = self.little * recent_gain(cycles, len(cycles) - 1) + ROUNDING * problem.unit
         return recent_gain(cycles, 1) <= max(little, settled_error(state, problem.unit))

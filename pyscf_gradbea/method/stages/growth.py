@@ -7,10 +7,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...dmrg.extrapolation import Extrapolation, error_bound, ladder_estimate
+from ...dmrg.extrapolation import (
+    SHALLOWEST,
+    Extrapolation,
+    distance_left,
+    error_bound,
+    ladder_estimate,
+    measured_power,
+)
 from ...dmrg.schedules import (
     ERROR_POWER,
     MAX_ROUNDS,
+    RUNG_RATIO,
     growing_sweeps,
     next_bond_dim,
     truncation_error,
@@ -26,6 +34,7 @@ from ..tolerances import recent_gain
 # As the suite behaves between D = 50 and 400, a rung's time is an overhead, plus as much again
 # times this power of D / BUSY_BOND_DIM.
 TIME_POWER, BUSY_BOND_DIM = 2.3, 80
+SLOWEST = 0.5  # the power of D by which the error falls on Fe4S4, the worst of the suite
 
 
 def last_ladder(cycles: Sequence[Cycle]) -> list[Cycle]:
@@ -100,12 +109,20 @@ class BeforeGrowth:
         return self.stage.step(problem.with_room_for(_working_bond_dim(problem, state)), state)
 
 
-def _rough_error(cycles: Sequence[Cycle], unit: float) -> float:
-    """A rung about halves the error, so its gain is what is left. Orbital steps take some off."""
+def _outlook(cycles: Sequence[Cycle], unit: float) -> tuple[float, float]:
+    """The error that is left, and the power of D by which further rungs would lower it.
+
+    A rung about halves the error, so its gain is what is left, until three rungs tell better.
+    Orbital steps take some off.
+    """
     rung = max((i for i, cycle in enumerate(cycles) if cycle.stage == "growth"), default=0)
     before, after, now = (min(x.energy for x in cycles[:n]) for n in (rung or 1, rung + 1, None))
-    left = max(before - after, truncation_error(cycles[rung], unit))
-    return max(left - (after - now), left / 3)
+    left, power, rungs = before - after, ERROR_POWER, last_ladder(cycles)[-3:]
+    if len(rungs) == 3 and rungs[1].bond_dim < rungs[2].bond_dim:
+        power = max(measured_power(rungs) or SHALLOWEST, SLOWEST)
+        left = distance_left(rungs[1], rungs[2], power)
+    left = max(left, truncation_error(cycles[rung], unit))
+    return max(left - (after - now), left / 3), power
 
 
 def _rung_time(bond_dim: float) -> float:
@@ -127,21 +144,23 @@ class WhilePaying:
 
     def finished(self, problem: Problem, state: RunState) -> bool:
         settings, at_d = problem.settings, problem.at(_working_bond_dim(problem, state))
-        error = _rough_error(state.cycles, problem.unit)
+        error, power = _outlook(state.cycles, problem.unit)
         assert settings.accuracy
         if (
             _accurate(problem, state)
             or not (error and at_d.truncates)
             or count_cycles(state.cycles) >= settings.max_cycle
-            or (state.steps >= self.window and self.stage.finished(at_d, state))
+            or self.stage.finished(at_d, state)
         ):
             return True
         share = self.hoped
         if state.steps >= self.window:
             share = recent_gain(state.cycles, self.window) / self.window / error
-        needed = at_d.bond_dim * (error / settings.accuracy) ** (1 / ERROR_POWER)
+        needed = at_d.bond_dim * (error / settings.accuracy) ** (1 / power)
+        # The error estimate needs two rungs in the new orbitals, whatever they gain.
+        avoidable = _rung_time(needed) - _rung_time(RUNG_RATIO**2 * at_d.bond_dim)
         # About half of a gain lasts to a larger D, and all rungs take twice as long as the last.
-        saved = share * TIME_POWER / ERROR_POWER * _rung_time(needed)
+        saved = share * TIME_POWER / power * avoidable
         return saved < self.rungs_per_step * _rung_time(at_d.bond_dim)
 
     def step(self, problem: Problem, state: RunState) -> RunState:
