@@ -92,6 +92,15 @@ def test_orbitals_move_only_where_the_accuracy_is_far():
     assert far.e_tot < near.e_tot and far.history[-1].stage == "growth"
 
 
+def test_orbitals_move_where_three_rungs_show_the_error_to_fall_slowly():
+    """At D = 48 the last gain is a sixth of the error, so the accuracy seems near."""
+    options = {"accuracy": 0.03, "bond_dim": 108, "max_cycle": 1, "threads": 1, "verbose": 0}
+    opt = Optimizer(lattice.hubbard(4, 4, 4), **options).run()
+    rung, step = opt.history[-2:]
+    assert (rung.stage, step.stage, step.bond_dim) == ("growth", "descent", 108)
+    assert step.energy < rung.energy - 0.02
+
+
 def test_a_limit_on_d_is_named_and_can_be_lifted(h10, grown):
     log = io.StringIO()
     options = {"accuracy": 1e-3, "max_cycle": 0, "start": "given", "verbose": 3, "stdout": log}

@@ -139,7 +139,7 @@ class WhilePaying:
     stage: Stage
     rungs_per_step: float  # its time, against a rung at the same D
     window: int  # steps over which the gain is measured
-    hoped: float  # the share of the error that a step is taken to remove until then
+    hoped: float  # the least share of the error that a step is taken to remove until then
     moves_orbitals: ClassVar[bool] = False  # so that max_cycle ends this row, and not the run
 
     def finished(self, problem: Problem, state: RunState) -> bool:
@@ -153,9 +153,10 @@ class WhilePaying:
             or self.stage.finished(at_d, state)
         ):
             return True
-        share = self.hoped
-        if state.steps >= self.window:
-            share = recent_gain(state.cycles, self.window) / self.window / error
+        steps = min(state.steps, self.window)
+        share = recent_gain(state.cycles, steps) / steps / error if steps else 0.0
+        if steps < self.window:
+            share = max(share, self.hoped)
         needed = at_d.bond_dim * (error / settings.accuracy) ** (1 / power)
         # The error estimate needs two rungs in the new orbitals, whatever they gain.
         avoidable = _rung_time(needed) - _rung_time(RUNG_RATIO**2 * at_d.bond_dim)
