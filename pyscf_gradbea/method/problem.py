@@ -167,7 +167,7 @@ class Problem:
         return found._replace(energy=energy, sweep_energy=two_site)
 
     def converge(
-        self, u: np.ndarray, mps: MPS, precision: float, negligible: float = 0, widen: bool = False
+        self, u: np.ndarray, mps: MPS, precision: float, negligible: float, widen: bool = False
     ) -> Swept:
         """A whole DMRG run; `Rounds.after` says when it ends."""
         rounds = Rounds(mps)

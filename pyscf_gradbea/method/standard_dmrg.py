@@ -1,11 +1,19 @@
 """The DMRG run that follows each change of orbitals in the paper's method and in its baselines."""
 
+from collections.abc import Sequence
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 
 from ..backend.messages import Swept
-from ..dmrg.schedules import ROUNDING, standard_sweeps
+from ..dmrg.schedules import (
+    ROUNDING,
+    cycle_sweeps,
+    davidson_threshold,
+    pending_gain,
+    standard_sweeps,
+)
 from ..hamiltonian.hamiltonian import h1_by_spin, interaction_of
 from ..mps.algebra import apply_mode, superpose
 from ..mps.gradient import one_particle_density
@@ -14,7 +22,7 @@ from ..mps.schmidt import schmidt_form
 from ..mps.spin import Hopping, hoppings
 from ..mps.state import MPS
 from .problem import Problem
-from .records import RunState
+from .records import Cycle, RunState
 from .tolerances import energy_scale
 
 EXCITATIONS, AMPLITUDE = 10, 0.3  # for each spin
@@ -49,9 +57,19 @@ def with_missing_excitations(problem: Problem, u: np.ndarray, mps: MPS) -> MPS:
     return to_su2(guess, round(GUESS_WIDTH * problem.bond_dim)) if mps.symmetry == "su2" else guess
 
 
+def excitations_spent(cycles: Sequence[Cycle]) -> bool:
+    """Whether some cycle has raised the energy, and by less than its DMRG had still to go.
+
+    The excitations then cost more than the orbital step gains, and the energy would stall.
+    """
+    return any(0 < new.energy - old.energy < pending_gain(new) for old, new in pairwise(cycles))
+
+
 def standard_dmrg(problem: Problem, state: RunState, u: np.ndarray, carried: MPS) -> Swept:
     """From the state that was `carried` into the orbitals u."""
-    plain = carried.nroots > 1 or problem.settings.point_group
-    guess = carried if plain else with_missing_excitations(problem, u, carried)
     error = energy_scale(state, problem.unit)
+    if carried.nroots > 1 or problem.settings.point_group or excitations_spent(state.cycles):
+        threshold = davidson_threshold(error, problem.unit)
+        return problem.sweep(u, carried, cycle_sweeps(problem.bond_dim, threshold))
+    guess = with_missing_excitations(problem, u, carried)
     return problem.sweep(u, guess, standard_sweeps(problem.bond_dim, error, problem.unit))

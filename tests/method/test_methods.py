@@ -2,6 +2,7 @@
 
 import itertools
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from pyscf_gradbea.errors import OutOfTime
 from pyscf_gradbea.method import gates, recipes
 from pyscf_gradbea.method.stages import baselines
 from pyscf_gradbea.method.stages.reordering import reordered
+from pyscf_gradbea.method.standard_dmrg import excitations_spent
 
 
 @pytest.mark.parametrize("start", ["given", "auto"])
@@ -54,6 +56,16 @@ def test_the_papers_method_joins_a_periodic_seam():
     opt = Optimizer(lattice.spinless_ttv(6, 6, 0.4, 0.8), **options).run()
     *others, seam = np.roll(opt.state.make_rdm1(), -6, axis=1).diagonal().reshape(6, 6).mean(1)
     assert seam == pytest.approx(np.mean(others), rel=0.3)
+
+
+def test_excitations_end_for_good_once_they_stall_the_energy():
+    def spent(*pairs):
+        return excitations_spent([SimpleNamespace(energy=x, sweep_energy=y) for x, y in pairs])
+
+    falling = (-53.68, -53.62), (-53.77, -53.73)
+    assert not spent(*falling)
+    assert not spent(*falling, (-53.5, -53.46))  # a baseline's new order can raise it so far
+    assert spent(*falling, (-53.76, -53.72), (-53.9, -53.9))
 
 
 def test_swap_layers_make_every_pair_neighbours(h8_run):
