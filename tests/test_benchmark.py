@@ -96,7 +96,9 @@ def test_a_run_with_other_settings_is_never_resumed(tmp_path, capsys):
     assert [row["energy"] for row in again] == [row["energy"] for row in rows]
 
 
-@pytest.mark.parametrize("record", ["ttv10", "ttv10_paper", "hubbard8", "fe4s4_sz", "fe4s4_su2"])
+@pytest.mark.parametrize(
+    "record", ["ttv10", "ttv10_paper", "hubbard8", "hubbard8_paper", "fe4s4_sz", "fe4s4_su2"]
+)
 def test_shipped_records_open_and_are_the_documented_ones(record):
     case = CASES[record.split("_")[0]]
     path = None if callable(case.source) else shared("data/fe4s4_standin.fcidump.gz")
