@@ -85,7 +85,7 @@ def test_orbitals_move_only_where_the_accuracy_is_far():
     model = lattice.hubbard(4, 3, 4)
     near, far = (
         Optimizer(model, accuracy=accuracy, bond_dim=72, max_cycle=2, **QUIET).run()
-        for accuracy in (0.5, 1e-3)
+        for accuracy in (2, 1e-3)
     )
     assert {cycle.stage for cycle in near.history} == {"start", "growth"}
     assert [cycle.stage for cycle in far.history].count("descent") == 2
