@@ -191,7 +191,12 @@ def test_pcm_around_casci():
 
 @pytest.mark.parametrize("model", [solvent.PCM, solvent.ddCOSMO])
 def test_solvents_around_casscf(model):
-    ours, theirs = pair(lambda *x: model(mcscf.CASSCF(*x)), mean_field(water()), 4, 4)
+    def without_the_lone_pair(*arguments):
+        """With it, the start is a saddle, and rounding decides where either solver ends."""
+        mc = model(mcscf.CASSCF(*arguments))
+        return mc.set(mo_coeff=mc.sort_mo([3, 4, 6, 7]))
+
+    ours, theirs = pair(without_the_lone_pair, mean_field(water()), 4, 4)
     assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-6)
 
 
