@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -65,11 +66,19 @@ def excitations_spent(cycles: Sequence[Cycle]) -> bool:
     return any(0 < new.energy - old.energy < pending_gain(new) for old, new in pairwise(cycles))
 
 
-def standard_dmrg(problem: Problem, state: RunState, u: np.ndarray, carried: MPS) -> Swept:
-    """From the state that was `carried` into the orbitals u."""
-    error = energy_scale(state, problem.unit)
-    if carried.nroots > 1 or problem.settings.point_group or excitations_spent(state.cycles):
-        threshold = davidson_threshold(error, problem.unit)
-        return problem.sweep(u, carried, cycle_sweeps(problem.bond_dim, threshold))
-    guess = with_missing_excitations(problem, u, carried)
-    return problem.sweep(u, guess, standard_sweeps(problem.bond_dim, error, problem.unit))
+@dataclass(frozen=True)
+class StandardDMRG:
+    """Adds the missing excitations to the guess if `excite`; with `until_spent`, not for ever."""
+
+    excite: bool = True
+    until_spent: bool = True
+
+    def run(self, problem: Problem, state: RunState, u: np.ndarray, carried: MPS) -> Swept:
+        """From the state that was `carried` into the orbitals u."""
+        error = energy_scale(state, problem.unit)
+        wanted = self.excite and not (self.until_spent and excitations_spent(state.cycles))
+        if not wanted or carried.nroots > 1 or problem.settings.point_group:
+            threshold = davidson_threshold(error, problem.unit)
+            return problem.sweep(u, carried, cycle_sweeps(problem.bond_dim, threshold))
+        guess = with_missing_excitations(problem, u, carried)
+        return problem.sweep(u, guess, standard_sweeps(problem.bond_dim, error, problem.unit))

@@ -14,8 +14,9 @@ from pyscf_gradbea import fcidump, lattice
 from pyscf_gradbea.errors import OutOfTime
 from pyscf_gradbea.method import gates, recipes
 from pyscf_gradbea.method.stages import baselines
+from pyscf_gradbea.method.stages.descent import PaperDescent
 from pyscf_gradbea.method.stages.reordering import reordered
-from pyscf_gradbea.method.standard_dmrg import excitations_spent
+from pyscf_gradbea.method.standard_dmrg import StandardDMRG, excitations_spent
 
 
 @pytest.mark.parametrize("start", ["given", "auto"])
@@ -50,12 +51,16 @@ def test_published_methods_lower_the_energy_well_below_its_start(method, model, 
     assert opt.bea < 0.7 * opt.history[0].bea
 
 
-def test_the_papers_method_joins_a_periodic_seam():
+@pytest.mark.parametrize("excite", [True, False])
+def test_excitations_let_the_papers_method_join_a_periodic_seam(excite, monkeypatch):
     """In reading order it spans the whole chain, but by symmetry all rows are joined alike."""
+    if not excite:
+        row = PaperDescent(StandardDMRG(excite=False))
+        monkeypatch.setitem(recipes.DESCENTS["paper"], "gradient steps", row)
     options = {"bond_dim": 12, "method": "paper", "max_cycle": 4, "verbose": 0}
     opt = Optimizer(lattice.spinless_ttv(6, 6, 0.4, 0.8), **options).run()
     *others, seam = np.roll(opt.state.make_rdm1(), -6, axis=1).diagonal().reshape(6, 6).mean(1)
-    assert seam == pytest.approx(np.mean(others), rel=0.3)
+    assert (seam == pytest.approx(np.mean(others), rel=0.3)) == excite
 
 
 def test_excitations_end_for_good_once_they_stall_the_energy():

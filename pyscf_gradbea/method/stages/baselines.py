@@ -17,7 +17,7 @@ from ...orbitals.ordering import fiedler_order
 from ..gates import HEADROOM, disentangle_bonds, sort_modes
 from ..problem import Problem
 from ..records import RunState
-from ..standard_dmrg import standard_dmrg
+from ..standard_dmrg import StandardDMRG
 from ..tolerances import WINDOW, converged
 from .descent import already_refined
 
@@ -51,6 +51,7 @@ class TwoModeCycles:
 
     reorder: Callable[[Problem, np.ndarray, MPS], tuple[np.ndarray, MPS]]
     rotation_sweeps: int = 2  # in each cycle, each followed by DMRG
+    dmrg: StandardDMRG = StandardDMRG()
     moves_orbitals: ClassVar[bool] = True
 
     def finished(self, problem: Problem, state: RunState) -> bool:
@@ -61,10 +62,10 @@ class TwoModeCycles:
         u, mps, rotations = state.memory or (state.current.u, state.current.mps, 0)
         if state.memory is None and len(state.history) > 1:
             u, mps = self.reorder(problem, u, mps)
-            swept = standard_dmrg(problem, state, u, mps)
+            swept = self.dmrg.run(problem, state, u, mps)
             return state._replace(memory=MidCycle(u, swept.state, 0))
         u, mps = disentangle_bonds(problem, u, mps)
-        swept = standard_dmrg(problem, state, u, mps)
+        swept = self.dmrg.run(problem, state, u, mps)
         if rotations + 1 < self.rotation_sweeps:
             return state._replace(memory=MidCycle(u, swept.state, rotations + 1))
         return problem.record(state, "descent", u, swept)._replace(memory=None)

@@ -16,7 +16,7 @@ from ...orbitals.line_search import Found, Move, Probe, sufficient_decrease, to_
 from ..gates import disentangle_bonds
 from ..problem import Problem
 from ..records import RunState
-from ..standard_dmrg import standard_dmrg
+from ..standard_dmrg import StandardDMRG
 from ..tolerances import converged, energy_scale, recent_gain, settled_error
 
 
@@ -72,6 +72,7 @@ def already_refined(problem: Problem, state: RunState) -> bool:
 class PaperDescent:
     """The paper's Fig. 2a: gradient, one line search, rotated integrals, DMRG."""
 
+    dmrg: StandardDMRG = StandardDMRG()
     moves_orbitals: ClassVar[bool] = True
 
     def finished(self, problem: Problem, state: RunState) -> bool:
@@ -80,7 +81,7 @@ class PaperDescent:
     def step(self, problem: Problem, state: RunState) -> RunState:
         memory = state.memory or DescentMemory()
         u, mps, memory = descend(problem, state, memory, to_minimum, tdvp_sites=2)
-        swept = standard_dmrg(problem, state, u, mps)
+        swept = self.dmrg.run(problem, state, u, mps)
         return problem.record(state, "descent", u, swept)._replace(memory=memory)
 
 
