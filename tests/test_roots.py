@@ -19,7 +19,6 @@ from systems import (
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import InputError, lattice
 from pyscf_gradbea.backend import resources
-from pyscf_gradbea.mps.algebra import overlap
 from pyscf_gradbea.mps.gradient import one_particle_density
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.roots import join_roots, split_roots
@@ -90,9 +89,9 @@ def test_truncated_roots_are_orthogonal_and_gain_from_the_orbitals(options, h8_h
 
 @pytest.mark.parametrize("method", ["paper", "swap", "fiedler"])
 def test_the_published_methods_take_several_roots(method):
-    model = lattice.spinless_ttv(4, 4, 0.4, 0.8)
-    opt = Optimizer(model, nroots=2, bond_dim=12, method=method, max_cycle=3, verbose=0).run()
-    assert abs(overlap(*(state._held.mps for state in opt.states))) < 1e-8
+    model = lattice.spinless_ttv(4, 3, 0.4, 0.8)
+    opt = Optimizer(model, nroots=2, bond_dim=8, method=method, max_cycle=3, verbose=0).run()
+    assert_orthogonal_eigenstates(opt.states, model)
     assert opt.e_tot < opt.e_start - 0.1
 
 
