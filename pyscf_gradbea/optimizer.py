@@ -25,7 +25,6 @@ from .hamiltonian.hamiltonian import (
     Hamiltonian,
     energy_unit,
     group_of,
-    h1_by_spin,
     with_point_group,
 )
 from .hamiltonian.source import Source, from_pyscf
@@ -38,7 +37,6 @@ from .method.records import Climb, Ensemble, RunState
 from .method.stages.growth import estimated_error
 from .mps.schmidt import schmidt_form
 from .mps.state import MPS, Sector
-from .point_group import check_irrep
 from .report import POINT_GROUP_NOTE, cycle_lines, describe_engine, root_lines, site_reporter
 from .results import Results
 from .settings import Settings, natural_symmetry
@@ -210,14 +208,9 @@ class GradBEAOrbitalOptimizer(Results):
         return reason
 
     def _check_result(self, problem: Problem) -> None:
-        best, source = self._best(), self._source
+        best = self._best()
         if not any(x.stage == "refine" and x.energy == best.energy for x in self.history):
             check_energy(problem, best)  # which the energy stage does in every cycle
-        if source and source.request.labels and not problem.settings.point_group:
-            request, h1 = source.request, h1_by_spin(self._hamiltonian)
-            irrep = request.guessed_irrep if request.wfnsym is None else request.wfnsym
-            if irrep is not None and self._given.get("point_group") is None:
-                check_irrep(source.orbitals.mol, source.request.labels.orbsym, irrep, h1, best)
 
     def restore(
         self, path: PathLike | None = None, strict: bool = True
@@ -302,7 +295,7 @@ class GradBEAOrbitalOptimizer(Results):
         held = Ensemble.found(self._best().u, climb.found, self._best().weights)
         states = self._public_states(held, weight)
         numbers = climb.bond_dim, energy, two_site, weight
-        self._dmrg_results.append(DMRGResult(*numbers, states[0], states))
+        self._dmrg_results.append(DMRGResult(*numbers, states[self._root()], states))
         self._log().note("D = %5d  E = %.10f  discarded %.2e", climb.bond_dim, energy, weight)
         if len(states) > 1:
             self._log().note("%s", root_lines(held))
@@ -323,9 +316,10 @@ class GradBEAOrbitalOptimizer(Results):
     def _settings_over(self, stored: dict[str, Any]) -> Settings:
         wishes: dict[str, Any] = {}
         if self._source is not None:
-            weights, wfnsym = self._source.request.weights, self._source.request.wfnsym
-            wishes = {"nroots": len(weights), "weights": weights}
-            wishes["wfnsym"] = None if self._given.get("point_group") is False else wfnsym
+            request = self._source.request
+            wishes = {"nroots": len(request.weights), "weights": request.weights}
+            if self._given.get("point_group") is not False:
+                wishes |= {"wfnsym": request.wfnsym, "point_group": request.symmetric or None}
         return Settings(**self._over(wishes | stored)).resolved(self._symmetry, self._verbose)
 
     def _held_settings(self) -> Settings:

@@ -15,8 +15,7 @@ from .method.records import Cycle, Ensemble
 REPORT_SECONDS = 60  # between two lines from within sweeps
 POINT_GROUP_NOTE = (
     "The new orbitals break the point group. A CASCI with symmetry would symmetrize them again; "
-    "to keep them, use mcscf.casci.CASCI, or build the molecule with symmetry=False. "
-    "point_group=True keeps the symmetry."
+    "to keep them, use mcscf.casci.CASCI, or build the molecule with symmetry=False."
 )
 
 
@@ -43,16 +42,20 @@ def root_lines(held: Ensemble) -> str:
     )
 
 
-def estimate_line(found: Extrapolation | None, energy: float, accuracy: float) -> str:
+def estimate_line(
+    found: Extrapolation | None, energy: float, accuracy: float, checked: bool
+) -> str:
     if found is None:
         return (
             "The error is unknown: an estimate needs three values of D in the same orbitals, over "
-            "which the energy falls ever more slowly"
+            "which the energy falls ever more slowly, and a check that finds nothing more"
         )
     error = error_bound(found, energy)
+    unchecked = "" if checked else ". The check for what extrapolation cannot see has not passed"
     return (
         f"Extrapolated: {found.energy:.10f} +- {found.error:.1e}. The error in E is up to "
         f"{error:.1e}, {'within' if error <= accuracy else 'above'} the accuracy of {accuracy:g}"
+        f"{unchecked}"
     )
 
 

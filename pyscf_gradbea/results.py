@@ -46,10 +46,17 @@ class Results(Configurable):
 
     @property
     def mo_coeff(self) -> np.ndarray | None:
-        """The source's orbitals with the active ones times `u`, or `u` if it has none."""
+        """The source's orbitals with the active ones times `u`, or `u` if it has none.
+
+        With a point group the columns keep the source's order of irreps. PySCF's solver holds on
+        to the labels of its first run, and takes an open shell's irrep from their order.
+        """
         if self._state.progress is None or self._source is None:
             return self.u
-        return self._source.orbitals.rotated(self._best().u)
+        u = self._best().u
+        if group := group_of(self._hamiltonian_under(self._held_under)):
+            u = np.array([group.in_own_places(x) for x in u])
+        return self._source.orbitals.rotated(u)
 
     @property
     def e_tot(self) -> float | None:
@@ -72,8 +79,12 @@ class Results(Configurable):
 
     @property
     def state(self) -> DMRGState | None:
-        """The lowest root."""
-        return states[0] if (states := self.states) else None
+        """The root that has all the weight, as after `state_specific_`, or else the lowest."""
+        return states[self._root()] if (states := self.states) else None
+
+    def _root(self) -> int:
+        weights = self._best().weights
+        return weights.index(1) if 1 in weights else 0
 
     def _discarded_weight(self) -> float:
         energy = self._best().energy
@@ -123,7 +134,7 @@ class Results(Configurable):
 
     def save_mps(self, folder: PathLike, tag: str = "KET") -> None:
         """Writes `state`, so that `DMRGDriver(scratch=folder).load_mps(tag)` reads it."""
-        self._public_states(self._best(), 0.0)[0].save_mps(folder, tag)
+        self._public_states(self._best(), 0.0)[self._root()].save_mps(folder, tag)
 
     def _report_end(self, log: lib.logger.Logger) -> None:
         under, reached = self._held_under, self.history[-1].bond_dim
@@ -136,4 +147,5 @@ class Results(Configurable):
         if under.nroots > 1:
             log.note("%s", root_lines(self._best()))
         if under.accuracy is not None:
-            log.note("%s", estimate_line(self.extrapolation, self._best().energy, under.accuracy))
+            figures = self.extrapolation, self._best().energy, under.accuracy
+            log.note("%s", estimate_line(*figures, checked=self.converged))

@@ -14,7 +14,7 @@ from pyscf import lib
 from .errors import InputError
 from .hamiltonian.checks import check_rotation
 from .hamiltonian.hamiltonian import Hamiltonian, group_of
-from .hamiltonian.irreps import PointGroup
+from .hamiltonian.point_group import PointGroup
 from .mps.irreps import count_states
 from .mps.state import LOCAL_STATES, Sector
 
@@ -76,7 +76,7 @@ class Settings:
     # The lowest states of the sector, and their shares in what the orbitals minimize.
     nroots: int = _option(None, _integer(1, MAX_ROOTS))
     weights: Any = _option(None, ("numbers, 0 or more, that add up to 1", _are_weights))
-    # Off unless there is a wfnsym, since localized orbitals usually gain more.
+    # On for a molecule with symmetry, as in PySCF's own solver, and wherever there is a wfnsym.
     point_group: bool = _option(None, _FLAG)
     # None is the source's irrep.
     wfnsym: Any = _option(None, _IRREP)
@@ -168,7 +168,7 @@ class Settings:
         )
         u = self.given_rotation(hamiltonian.norb)
         if group and not group.rotated(u):
-            raise InputError("start mixes orbitals of different irreps, which point_group forbids")
+            raise InputError("start mixes orbitals of different irreps; set point_group=False")
         self._check_roots(sector, group)
         return sector
 
@@ -197,7 +197,8 @@ class Settings:
 
 
 def dimension(sector: Sector, group: PointGroup | None) -> int:
-    return count_states(sector, *(group[:2] if group else ((0,) * sector.norb, 0)))
+    group = group or PointGroup((0,) * sector.norb, 0, "")
+    return count_states(sector, group.orbsym, group.wfnsym)
 
 
 OPTIONS = tuple(option.name for option in fields(Settings))

@@ -16,7 +16,7 @@ from ..mps.pair_density import from_leftmost_elements, leftmost_elements, pair_d
 from ..mps.roots import join_roots, root_weights, split_roots
 from ..mps.schmidt import SchmidtForm, schmidt_form
 from ..mps.state import MPS, Sector
-from .messages import Integrals, Position, Sweep, Swept
+from .messages import Integrals, Position, Residual, Sweep, Swept
 from .padding import (
     MIN_SITES,
     pad_integrals,
@@ -56,7 +56,7 @@ class Engine:
         """Starts a worker. The last one must have been closed."""
         self.resources = resources
         self.blas = ""  # known once the worker has begun
-        self._loaded: tuple[Hamiltonian, bool] | None = None  # and whether from the template
+        self._loaded: tuple[Hamiltonian, bool, bool] | None = None  # the arguments of `_load`
         self._mpo_pending = False  # whether the worker may still be building or freeing one
         self._second: Engine | None = None
         self.worker = WorkerProcess(resources.scratch_root, resources.threads, resources.launcher)
@@ -152,9 +152,9 @@ class Engine:
             self._post_integrals(None)
             self._loaded = None
 
-    def _load(self, hamiltonian: Hamiltonian, template: bool) -> None:
+    def _load(self, hamiltonian: Hamiltonian, template: bool, between_states: bool = False) -> None:
         """The next call waits for the MPO. Learning the template takes as long as three."""
-        if (hamiltonian, template) == self._loaded:
+        if (hamiltonian, template, between_states) == self._loaded:
             return
         self.check_deadline()
         reduced = scaled(hamiltonian, 1 / self.unit)
@@ -169,8 +169,9 @@ class Engine:
         from_template = template and self.resources.template and not group_of(hamiltonian)
         if group := group_of(hamiltonian):
             integrals = integrals._replace(orbsym=pad_orbsym(group.orbsym))
-        self._post_integrals(integrals._replace(from_template=from_template, in_files=in_files))
-        self._loaded = hamiltonian, template
+        integrals = integrals._replace(from_template=from_template, in_files=in_files)
+        self._post_integrals(integrals._replace(between_states=between_states))
+        self._loaded = hamiltonian, template, between_states
 
     def sweep(
         self, hamiltonian: Hamiltonian, state: MPS, sweeps: list[Sweep], template: bool = False
@@ -183,14 +184,28 @@ class Engine:
         if not np.isfinite(found.energy):
             raise WorkerError(f"block2 returned the energy {found.energy}")
         core, unit = hamiltonian.ecore, self.unit
-        plain = without_irreps(found.state) if group_of(hamiltonian) else found.state
         return Swept(
-            unpad_state(plain, self.sector),
+            self._from_block2(found.state, hamiltonian),
             found.energy * unit + core,
             None if found.sweep_energy is None else found.sweep_energy * unit + core,
             found.discarded_weight,
             tuple(energy * unit + core for energy in found.energies),
         )
+
+    def _from_block2(self, state: MPS, hamiltonian: Hamiltonian) -> MPS:
+        return unpad_state(without_irreps(state) if group_of(hamiltonian) else state, self.sector)
+
+    def residual(
+        self, hamiltonian: Hamiltonian, state: MPS, energy: float, guess: MPS, bond_dim: int
+    ) -> Residual:
+        """The part of (H − energy)|state> that `bond_dim` holds, fitted from `guess`."""
+        self._load(hamiltonian, template=False, between_states=True)
+        ket, bra = (_for_block2(x, hamiltonian) for x in (state, guess))
+        reduced = (energy - hamiltonian.ecore) / self.unit
+        found, norm = self._call("residual", ket, reduced, bra, bond_dim)
+        own = self._call("expectation", found) * self.unit + hamiltonian.ecore
+        plain = schmidt_form(self._from_block2(found, hamiltonian)).state
+        return Residual(plain, norm * self.unit, own - energy)
 
     def expectation(self, hamiltonian: Hamiltonian, state: MPS) -> float:
         self._load(hamiltonian, template=False)

@@ -23,7 +23,8 @@ class Integrals(NamedTuple):
 
     `interaction` is packed blocks for the conventional MPO, or terms for the product MPO.
     With `from_template` a conventional one may come from the template, which rounds otherwise.
-    With `in_files` block2 holds one site of it at a time, which is slow.
+    With `in_files` block2 holds one site of it at a time, which is slow. Only with
+    `between_states` may the bra differ from the ket, since that doubles the operators.
     """
 
     h1: np.ndarray
@@ -31,6 +32,7 @@ class Integrals(NamedTuple):
     from_template: bool = False
     in_files: bool = False
     orbsym: tuple[int, ...] = ()
+    between_states: bool = False
 
     @property
     def share(self) -> float:
@@ -70,6 +72,14 @@ class Swept(NamedTuple):
     sweep_energy: float | None
     discarded_weight: float | None
     energies: tuple[float, ...] = ()
+
+
+class Residual(NamedTuple):
+    """A normalized state r with `coupling` = <r|H − E|ψ>, whose energy lies `gap` above E."""
+
+    state: MPS
+    coupling: float
+    gap: float
 
 
 class Reply(NamedTuple):

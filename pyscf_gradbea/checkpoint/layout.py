@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend.messages import Swept
 from ..dmrg.schedules import Rounds
-from ..method.records import Climb, Cycle, Ensemble, Progress, Root, RunState
+from ..method.records import Check, Climb, Cycle, Ensemble, Progress, Root, RunState
 from ..method.stages.baselines import MidCycle
 from ..method.stages.descent import DescentMemory
 from ..method.stages.energy import EnergyMemory, Search, TrialOrdering
@@ -29,7 +29,7 @@ RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Ensemble, Root, Swept, MeanField, Rounds, MidCycle, DescentMemory, Direction),
-        *(EnergyMemory, Search, TrialOrdering, LBFGS, Climb),
+        *(EnergyMemory, Search, TrialOrdering, LBFGS, Climb, Check, Progress, Cycle),
     )
 }
 ENSEMBLES = "best", "current", "first", "given"  # the last may be absent
@@ -71,6 +71,8 @@ class _Writer:
         states, energies, weights = zip(*ensemble.roots)
         self.arrays[f"{name}/states"] = np.array([self.mps(mps) for mps in states], "S")
         self.arrays[f"{name}/u"] = ensemble.u
+        if ensemble.intruders:
+            self.arrays[f"{name}/intruders"] = np.array([*map(self.mps, ensemble.intruders)], "S")
         self.arrays[f"{name}/energy"] = np.array(energies)
         self.arrays[f"{name}/weight"] = np.array(weights)
 
@@ -81,6 +83,8 @@ class _Writer:
         if isinstance(value, np.ndarray):
             self.arrays[name := f"arrays/{len(self.arrays)}"] = value
             return {"array": name}
+        if isinstance(value, Cycle):
+            return {"Cycle": {key: self.tree(x) for key, x in vars(value).items()}}
         if isinstance(value, dict) or type(value) in RECORDS.values():
             entries = value if isinstance(value, dict) else value._asdict()
             return {type(value).__name__: {key: self.tree(x) for key, x in entries.items()}}
@@ -104,7 +108,8 @@ class _Reader:
     def ensemble(self, name: str) -> Ensemble:
         columns = (self.arrays[f"{name}/{x}"].tolist() for x in ("states", "energy", "weight"))
         roots = (Root(self.mps(group.decode()), *rest) for group, *rest in zip(*columns))
-        return Ensemble(self.arrays[f"{name}/u"], tuple(roots))
+        intruders = (self.mps(x.decode()) for x in self.arrays.get(f"{name}/intruders", ()))
+        return Ensemble(self.arrays[f"{name}/u"], tuple(roots), tuple(intruders))
 
     def tree(self, value: Any) -> Any:
         if isinstance(value, list):

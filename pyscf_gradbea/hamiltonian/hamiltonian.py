@@ -10,7 +10,8 @@ from ..errors import InputError
 from ..mps.products import DensityTerms
 from .checks import check_electrons, check_eri, check_h1, check_rotation, real_array, whole_number
 from .interaction import Blocks, DenseInteraction, Interaction, ProductInteraction
-from .irreps import Labels, PointGroup, checked_group
+from .irreps import Labels, checked_group
+from .point_group import PointGroup
 
 ORDINARY_SCALES = 0.5, 1024.0  # those of molecules in hartree, and of lattices in units of t
 
@@ -126,7 +127,8 @@ def to_plain(hamiltonian: Hamiltonian) -> dict[str, Any]:
     """As built-in types and arrays, for a stored format."""
     form = hamiltonian._interaction
     plain = {"h1": hamiltonian._h1, "nelec": hamiltonian.nelec, "ecore": hamiltonian.ecore}
-    plain["point_group"] = hamiltonian._group and tuple(hamiltonian._group)
+    group = hamiltonian._group
+    plain["point_group"] = group and (group.orbsym, group.wfnsym, group.name)
     if isinstance(form, ProductInteraction):
         return plain | {"terms": tuple(form.terms)}
     return plain | {"blocks": form.blocks}

@@ -1,25 +1,27 @@
 """Which state a CASCI or CASSCF object asks for, through the settings of its solver."""
 
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import fci, scf
 from pyscf.mcscf.addons import StateSpecificFCISolver
+from pyscf.tools.fcidump import ORBSYM_MAP
 
 from ..errors import InputError, Unsupported
 from .checks import check_electrons
-from .irreps import Labels
+from .irreps import LINEAR_GROUPS, SUBGROUPS, Labels
 
 
 class Request(NamedTuple):
-    """With `fixed_spin`, S must be |alpha − beta| / 2. `wfnsym` is the user's wish, and
-    `guessed_irrep` the mean field's, which PySCF sets on a solver by itself."""
+    """With `fixed_spin`, S must be |alpha − beta| / 2. With `symmetric`, PySCF's own solver keeps
+    to an irrep: `wfnsym`, or else the one in `labels`."""
 
     nelec: tuple[int, int]
     fixed_spin: bool
     weights: tuple[float, ...]
+    symmetric: bool
     wfnsym: Any
-    guessed_irrep: int | None
     labels: Labels | None
 
 
@@ -41,11 +43,25 @@ def _mean_field_irrep(mc: Any) -> int | None:
     return int(own()) if mc.mol.symmetry and own and mc._scf.mo_coeff is not None else None
 
 
-def request_of(mc: Any, active: np.ndarray) -> Request:
+def _wfnsym(solver: Any, group: str) -> Any:
+    """dmrgscf's solvers count irreps from 1 as Molpro does, and have 1 until another is chosen."""
+    wfnsym = getattr(solver, "wfnsym", None)
+    if not hasattr(solver, "maxM") or not isinstance(wfnsym, Integral):
+        return wfnsym
+    numbers = list(ORBSYM_MAP.get(SUBGROUPS.get(group, group), [1]))
+    if group in LINEAR_GROUPS and wfnsym != 1:
+        raise InputError(
+            f"dmrgscf's wfnsym={wfnsym} is a number of its own in {group}; give the irrep's name"
+        )
+    return numbers.index(wfnsym) if wfnsym in numbers and len(numbers) > 1 else None
+
+
+def request_of(mc: Any, active: np.ndarray, symmetric: bool) -> Request:
     solver = mc.fcisolver
     count = getattr(solver, "nroots", 1)
     weights = getattr(solver, "weights", None)
-    weights = (1 / count,) * count if weights is None else tuple(map(float, weights))
+    stated = weights is not None and len(weights) > 0  # dmrgscf's are empty until they are set
+    weights = tuple(map(float, weights)) if stated else (1 / count,) * count
     if isinstance(solver, StateSpecificFCISolver):
         weights = tuple(np.eye(count)[solver.state].tolist())
     solver, *others = getattr(solver, "fcisolvers", [solver])
@@ -62,9 +78,9 @@ def request_of(mc: Any, active: np.ndarray) -> Request:
                 f"the source fixes 2S = {twos}, below its alpha − beta = {alpha - beta}"
             )
         alpha, beta = check_electrons(alpha + beta, mc.ncas, twos)
-    wfnsym, own, labels = getattr(solver, "wfnsym", None), _mean_field_irrep(mc), None
+    wfnsym, labels = _wfnsym(solver, mc.mol.groupname if mc.mol.symmetry else "C1"), None
     if mc.mol.symmetry:
         orbsym = scf.hf_symm.get_orbsym(mc.mol, active)
-        labels = Labels(tuple(orbsym.tolist()), own, mc.mol.groupname)
-    wish, guess = (None, own) if wfnsym == own else (wfnsym, None)
-    return Request((alpha, beta), twos is not None, weights, wish, guess, labels)
+        labels = Labels(tuple(orbsym.tolist()), _mean_field_irrep(mc), mc.mol.groupname)
+    symmetric = symmetric and labels is not None and mc.mol.groupname != "C1"
+    return Request((alpha, beta), twos is not None, weights, symmetric, wfnsym, labels)

@@ -4,12 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import mcscf, scf
-from pyscf.mcscf import casci, ucasci
+from pyscf.mcscf import casci, casci_symm, mc1step_symm, ucasci
 
 from ..errors import InputError
 from .checks import nearest_orthogonal
 from .hamiltonian import Hamiltonian, labelled
 from .request import Request, request_of
+
+_KEEP_TO_AN_IRREP = (
+    *(casci_symm.SymAdaptedCASCI, mc1step_symm.SymAdaptedCASSCF),
+    *(scf.hf_symm.SymAdaptedRHF, scf.hf_symm.SymAdaptedROHF, scf.uhf_symm.SymAdaptedUHF),
+)
 
 
 class Orbitals(NamedTuple):
@@ -27,7 +32,7 @@ class Orbitals(NamedTuple):
         return np.array([c[:, self._columns(s)] for s, c in enumerate(self.coefficients)])
 
     def rotated(self, u: np.ndarray) -> np.ndarray:
-        """A plain array, so it carries no `orbsym` tag: the rotation may break the point group."""
+        """A plain array, so it carries no `orbsym` tag of the old orbitals."""
         spins = max(len(u), len(self.coefficients))
         found = np.array([self.coefficients[-spin] for spin in range(spins)])
         for spin, matrix in enumerate(found):
@@ -134,4 +139,5 @@ def from_pyscf(source: Any) -> Source:
             f"{mc.ncas} active orbitals above {mc.ncore} core ones do not fit the basis"
         )
     fitting = getattr(source, "with_df", None) if isinstance(source, scf.uhf.UHF) else None
-    return Source(mc, orbitals, request_of(mc, orbitals.active()[0]), fitting)
+    symmetric = isinstance(source, _KEEP_TO_AN_IRREP)
+    return Source(mc, orbitals, request_of(mc, orbitals.active()[0], symmetric), fitting)

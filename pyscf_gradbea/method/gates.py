@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from ..hamiltonian.hamiltonian import group_of
 from ..mps.entropy import Renyi, renyi_entropy
 from ..mps.gates import Bond, sort_by_swaps, sweep_gates
 from ..mps.schmidt import Spectrum
@@ -36,8 +37,8 @@ def best_angles(bond: Bond, count: int, renyi: Renyi) -> np.ndarray:
 
 def disentangle_bonds(problem: Problem, u: np.ndarray, mps: MPS) -> tuple[np.ndarray, MPS]:
     """One sweep that gives each pair of neighbours its best angle. Two irreps can only swap."""
-
-    irreps = problem.irreps(u)
+    group = group_of(problem.hamiltonian)
+    irreps = group.mixable(u) if group else np.zeros(problem.sector.norb, int)
 
     def choose(i: int, bond: Bond) -> np.ndarray:
         problem.engine.check_deadline()

@@ -15,9 +15,10 @@ from ..backend.engine import Engine
 from ..backend.messages import Sweep, Swept
 from ..backend.resources import Resources, plan_resources, with_headroom
 from ..dmrg import screening
-from ..dmrg.schedules import Rounds
+from ..dmrg.schedules import Rounds, trial_sweeps
 from ..errors import InputError, OutOfRoom
 from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit, group_of
+from ..hamiltonian.point_group import PointGroup
 from ..mps.entropy import Renyi, significant_form
 from ..mps.pair_density import THREADED_BLAS_BOND_DIM
 from ..mps.roots import RootForms, basis_weights, reweighted
@@ -25,7 +26,9 @@ from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS, truncates
 from ..settings import Settings
 from .densities import compare, energy_and_gradient
+from .random_states import most_roots, with_further_roots
 from .records import Cycle, Ensemble, Progress, RunState, lowest
+from .selection import too_few_states, wanted_roots, with_roots
 
 
 def plan(hamiltonian: Hamiltonian, settings: Settings) -> Resources:
@@ -82,10 +85,10 @@ class Problem:
     def truncates(self) -> bool:
         return truncates(self.sector, self.bond_dim, self.settings.nroots)
 
-    def irreps(self, u: np.ndarray) -> np.ndarray:
-        """Of the orbitals u; all the same with no point group."""
+    def group(self, u: np.ndarray) -> PointGroup | None:
+        """In the orbitals u."""
         group = group_of(self.hamiltonian)
-        return group.irreps_of(u[0]) if group else np.zeros(self.sector.norb, int)
+        return group and group.rotated(u)
 
     def at(self, bond_dim: int) -> "Problem":
         """The same at another D, which the engine must have room for."""
@@ -125,32 +128,50 @@ class Problem:
             self._rotated[key] = self.hamiltonian.rotated(np.ascontiguousarray(u))
         return self._rotated[key]
 
-    def sweep(self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], rough: bool = False) -> Swept:
-        """Its energy is that of the whole Hamiltonian, even if block2 was given a screened one."""
-        whole = seen = self.rotated(u)
-        template = self.drifting or not np.array_equal(u, self.home)
-        if mps.nroots > 1:  # never screened, or the roots would interact through what is dropped
-            return self._sweep_roots(whole, schmidt_form(mps).state, sweeps, template)
+    def screened(
+        self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], rough: bool = False
+    ) -> Hamiltonian:
+        """What these sweeps need of the Hamiltonian. Several roots need all of it, or they would
+        interact through what is dropped."""
+        whole = self.rotated(u)
         many = whole.norb > (screening.TRIAL_NORB if rough else screening.ANY_NORB)
-        if many and not self.engine.resources.product_mpo:
-            form = schmidt_form(mps)
-            squares = np.inf if rough else screening.harmless_squares(form, sweeps)
-            seen = screening.screened(whole, form, squares, self.unit)
-        found = self.engine.sweep(seen, mps, sweeps, template and seen is whole)
-        return found if seen is whole else self._under(whole, seen, found)
+        if not many or mps.nroots > 1 or self.engine.resources.product_mpo:
+            return whole
+        form = schmidt_form(mps)
+        squares = np.inf if rough else screening.harmless_squares(form, sweeps)
+        return screening.screened(whole, form, squares, self.unit)
 
-    def _sweep_roots(
-        self, hamiltonian: Hamiltonian, joint: MPS, sweeps: list[Sweep], template: bool
-    ) -> Swept:
-        """Spare roots, beyond `nroots`, take part evenly and are then dropped."""
-        weights = self.settings.weights
-        shares = basis_weights(weights if joint.nroots == len(weights) else np.ones(joint.nroots))
-        found = self.engine.sweep(hamiltonian, reweighted(joint, shares), sweeps, template)
-        energies = found.energies[: len(weights)]
-        energy = sum(weight * x for weight, x in zip(weights, energies))
-        two_site = found.sweep_energy and found.sweep_energy + energy - found.energy
-        state = reweighted(found.state, basis_weights(weights))
-        return Swept(state, energy, two_site, found.discarded_weight, energies)
+    def sweep(self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], rough: bool = False) -> Swept:
+        """Gives the `nroots` lowest states that are wanted. Spare roots take part evenly, and are
+        then dropped. Lower states of another angular momentum stay on, as the last roots."""
+        weights, group = self.settings.weights, self.group(u)
+        while True:
+            found, wanted = self.sweep_all(u, mps, sweeps, rough)
+            if len(wanted) >= len(weights):
+                return with_roots(found, wanted[: len(weights)], wanted, weights)
+            assert group
+            count = found.state.nroots
+            more = min(2 * count + 1, most_roots(self.sector, group, self.bond_dim))
+            if more <= count:
+                raise too_few_states(self.sector, group, self.bond_dim, len(wanted), count)
+            mps = with_further_roots(found.state, group, more, self.rng("further roots", count))
+            sweeps = [*trial_sweeps(self.bond_dim, thorough=True)[:-1], *sweeps[-2:]]
+
+    def sweep_all(
+        self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], rough: bool = False
+    ) -> tuple[Swept, list[int]]:
+        """Every root, and the numbers of those that have the wanted angular momentum.
+
+        Energies are those of the whole Hamiltonian, even if block2 was given a screened one.
+        """
+        whole, seen = self.rotated(u), self.screened(u, mps, sweeps, rough)
+        template, weights = self.drifting or not np.array_equal(u, self.home), self.settings.weights
+        if mps.nroots > 1:
+            shares = basis_weights(weights if mps.nroots == len(weights) else np.ones(mps.nroots))
+            mps = reweighted(schmidt_form(mps).state, shares)
+        found = self.engine.sweep(seen, mps, sweeps, template and seen is whole)
+        found = found if seen is whole else self._under(whole, seen, found)
+        return wanted_roots(found, group_of(whole))
 
     def held(self, u: np.ndarray, swept: Swept) -> Ensemble:
         return Ensemble.found(u, swept, self.settings.weights)
@@ -178,9 +199,10 @@ class Problem:
         return rounds.lowest
 
     def by_rotation(self, u: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """Within each irrep, and summed over the spins where both share one rotation."""
+        """Within the point group, and summed over the spins where both share one rotation."""
         summed = gradient if self.settings.unrestricted else gradient.sum(0, keepdims=True)
-        return summed * np.equal.outer(self.irreps(u), self.irreps(u))
+        group = group_of(self.hamiltonian)
+        return group.symmetric_part(u, summed) if group else summed
 
     def record(
         self,

@@ -4,6 +4,7 @@ from ..settings import Settings
 from .loop import FIRST_DMRG, START, Recipe
 from .stages import start
 from .stages.baselines import TwoModeCycles, fiedler_reordering, swap_layers
+from .stages.check import CheckedGrowth, Rivals
 from .stages.descent import FastDescent, PaperDescent
 from .stages.energy import EnergyStage
 from .stages.growth import BeforeGrowth, Growth, WhilePaying
@@ -25,6 +26,7 @@ CHOSEN_START: Recipe = {
     "compact order": Trial(start.compact_order),
     "natural orbitals": Trial(start.natural_orbitals),
     FIRST_DMRG: FirstDMRG(precision=100),  # loosely, since the orbitals are about to move
+    "rivals": Rivals(),
     "paired orbitals": Trial(start.paired_orbitals),
     "first DMRG in paired orbitals": FirstDMRG(precision=100),
     START: AcceptStart(),
@@ -45,7 +47,7 @@ TO_ACCURACY: Recipe = {
     "second growth": Growth(until=100),
     "descent at a larger D": PAYING_DESCENT,
     "energy stage at a larger D": PAYING_ENERGY_STAGE,
-    "growth": Growth(),
+    "growth": CheckedGrowth(),
 }
 
 
@@ -56,5 +58,6 @@ def recipe_for(settings: Settings) -> Recipe:
         return rows | DESCENTS[settings.method] | (REFINEMENT if settings.refine else {})
     brief = BeforeGrowth(FirstDMRG(precision=100, widen=False, max_rounds=1))
     rows = {name: brief if isinstance(x, FirstDMRG) else x for name, x in rows.items()}
+    rows.pop("rivals", None)  # the check has them
     wanted = (name for name in TO_ACCURACY if settings.refine or "energy stage" not in name)
     return rows | {name: TO_ACCURACY[name] for name in wanted}

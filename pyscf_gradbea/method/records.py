@@ -20,10 +20,14 @@ class Root(NamedTuple):
 
 
 class Ensemble(NamedTuple):
-    """What is optimized: one rotation, (1, n, n) or (2, n, n), and states in those orbitals."""
+    """What is optimized: one rotation, (1, n, n) or (2, n, n), and states in those orbitals.
+
+    `intruders` are lower states of another angular momentum, which DMRG must carry along.
+    """
 
     u: np.ndarray
     roots: tuple[Root, ...]
+    intruders: tuple[MPS, ...] = ()
 
     @classmethod
     def of(cls, u: np.ndarray, mps: MPS, energy: float) -> "Ensemble":
@@ -32,8 +36,9 @@ class Ensemble(NamedTuple):
 
     @classmethod
     def found(cls, u: np.ndarray, swept: Swept, weights: Sequence[float]) -> "Ensemble":
-        roots = map(Root, split_roots(swept.state), swept.energies or [swept.energy], weights)
-        return cls(np.ascontiguousarray(u), tuple(roots))
+        states = split_roots(swept.state)
+        roots = tuple(map(Root, states, swept.energies or [swept.energy], weights))
+        return cls(np.ascontiguousarray(u), roots, tuple(states[len(roots) :]))
 
     def replacing(self, swept: Swept) -> Swept:
         """With these states in the place of what the sweeps have left."""
@@ -41,7 +46,7 @@ class Ensemble(NamedTuple):
         return swept._replace(state=self.mps, energy=self.energy, energies=energies)
 
     def singles(self) -> list["Ensemble"]:
-        if len(self.roots) == 1:
+        if len(self.roots) == 1 and not self.intruders:
             return [self]
         return [Ensemble.of(self.u, root.mps, root.energy) for root in self.roots]
 
@@ -64,7 +69,8 @@ class Ensemble(NamedTuple):
     @property
     def mps(self) -> MPS:
         """The one state, or the joint state of several."""
-        return join_roots([root.mps for root in self.roots], basis_weights(self.weights))
+        states = [*(root.mps for root in self.roots), *self.intruders]
+        return join_roots(states, basis_weights(self.weights + [0.0] * len(self.intruders)))
 
 
 def lowest(*ensembles: Ensemble) -> Ensemble:
@@ -107,6 +113,20 @@ class Progress(NamedTuple):
     current: Ensemble
     history: tuple[Cycle, ...]
     given: Ensemble | None = None
+
+
+class Check(NamedTuple):
+    """How far the best state has come through the check behind `converged`.
+
+    `expanding` says that rungs need the residual, and `refuted` that none has had it since the
+    check disproved the estimate. `waiting` are the rivals' guesses, or None before the search.
+    """
+
+    expanding: bool = False
+    refuted: bool = False
+    waiting: tuple[MPS, ...] | None = None
+    rival: Progress | None = None
+    passed: bool = False
 
 
 class Climb(NamedTuple):

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from .schmidt import schmidt_form
-from .spin import SiteOperator, hoppings
+from .spin import SiteOperator
 from .state import MPS, Label, Site, bond_dims
 
 
 def direct_sum(states: Sequence[MPS]) -> MPS:
-    """The states side by side, with a row of the first site for each."""
+    """The states side by side, with a row of the first site for each of their roots."""
     last, dims = states[0].sector.norb, [bond_dims(state) for state in states]
 
     def place(number: int, bond: int, label: Label) -> slice:
@@ -32,9 +32,9 @@ def direct_sum(states: Sequence[MPS]) -> MPS:
 
 
 def superpose(first: MPS, second: MPS, amplitude: float) -> MPS:
-    """first + amplitude × second, normalized."""
-    both, *rest = direct_sum([first, second]).sites
-    added = {key: block[:1] + amplitude * block[1:] for key, block in both.items()}
+    """first + amplitude × second, normalized; root by root if they are joint states."""
+    (both, *rest), count = direct_sum([first, second]).sites, first.nroots
+    added = {key: block[:count] + amplitude * block[count:] for key, block in both.items()}
     return schmidt_form(MPS(first.sector, [added, *rest])).state
 
 
@@ -82,15 +82,3 @@ def apply_mode(state: MPS, operator: SiteOperator, mode: np.ndarray) -> MPS:
     nelec = list(state.sector.nelec)
     nelec[operator.label[0] * operator.label[1] < 0] += operator.label[0]
     return MPS(replace(state.sector, nelec=(nelec[0], nelec[1])), sites)
-
-
-def parity(state: MPS, odd_modes: np.ndarray, bond_dim: int) -> float:
-    """<Π_f (1 − 2 n_f)> over the columns f of odd_modes[spin], truncating at `bond_dim`."""
-    reflected = state
-    for hopping, modes in zip(hoppings(state.symmetry), odd_modes):
-        for mode in modes.T:
-            counted = apply_mode(
-                apply_mode(reflected, hopping.annihilate, mode), hopping.create, mode
-            )
-            reflected = schmidt_form(superpose(reflected, counted, -2), bond_dim, 1e-8).state
-    return overlap(state, reflected)

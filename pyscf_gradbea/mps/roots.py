@@ -42,6 +42,11 @@ def reweighted(joint: MPS, weights: Sequence[float] | np.ndarray) -> MPS:
     return _mixed(joint, scales[:, None] * np.eye(len(weights), joint.nroots))
 
 
+def recombined(joint: MPS, matrix: np.ndarray) -> MPS:
+    """With even weights, and a root for each row of coefficients of the old ones."""
+    return _mixed(joint, matrix / np.sqrt(len(matrix) * root_weights(joint)))
+
+
 def split_roots(joint: MPS) -> list[MPS]:
     """Each is normalized, and keeps the shared sites."""
     if joint.nroots == 1:
@@ -82,7 +87,7 @@ class RootForms(NamedTuple):
 
     @classmethod
     def of(cls, joint: MPS, weights: Sequence[float]) -> "RootForms":
-        return cls([significant_form(root) for root in split_roots(joint)], weights)
+        return cls([significant_form(x) for x in split_roots(joint)[: len(weights)]], weights)
 
     def entropies(self, renyi: Renyi) -> np.ndarray:
         return np.average([bond_entropies(form, renyi) for form in self.forms], 0, self.weights)

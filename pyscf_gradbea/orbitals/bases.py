@@ -30,7 +30,7 @@ class Bases:
         self.spins, self.group = range(2 if unrestricted else 1), group_of(hamiltonian)
 
     def _irreps(self, orbitals: np.ndarray) -> np.ndarray:
-        return self.group.irreps_of(orbitals) if self.group else np.zeros(orbitals.shape[1], int)
+        return self.group.species_of(orbitals) if self.group else np.zeros(orbitals.shape[1], int)
 
     def _eigh(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the part that keeps each irrep to itself."""
@@ -58,7 +58,7 @@ class Bases:
         return exchange
 
     def _ordered(self, orbitals: list[np.ndarray]) -> np.ndarray:
-        u = np.array(orbitals)
+        u = np.array([self.group.paired(x) for x in orbitals] if self.group else orbitals)
         return u[:, :, chain_order(self._couplings(u))]
 
     def _ordered_whole(self, units: list[np.ndarray]) -> np.ndarray:

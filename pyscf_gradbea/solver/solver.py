@@ -14,11 +14,10 @@ from ..backend.resources import prefers_products
 from ..errors import InputError, Unsupported
 from ..files import PathLike
 from ..hamiltonian.checks import check_electrons
-from ..hamiltonian.hamiltonian import Hamiltonian, group_of, h1_by_spin, labelled, with_point_group
+from ..hamiltonian.hamiltonian import Hamiltonian, group_of, labelled, with_point_group
 from ..hamiltonian.irreps import Labels
 from ..method.energy_gradient import check_energy
 from ..method.problem import Problem, caller_threads, start_engine
-from ..point_group import check_irrep
 from ..report import describe_engine, site_reporter
 from ..settings import SOLVER_MAX_CYCLE, Settings
 from ..state import DMRGState
@@ -260,8 +259,6 @@ class GradBEASolver(Observables):
             states = ci.as_states(hamiltonian, settings.threads)
             for state in states:
                 check_energy(problem, state._held, state._own_pair_density() if dense else None)
-            if ci0 is not False and not settings.point_group:
-                self._check_irrep(hamiltonian, ci)
         self._held, self._held_under = states, settings
         self.converged = bool(ci.converged and (ci.accurate or not settings.accuracy))
         if settings.chkfile is not None:
@@ -285,11 +282,6 @@ class GradBEASolver(Observables):
             return None
         self._guessed_irrep = irrep, hamiltonian.nelec
         return irrep
-
-    def _check_irrep(self, hamiltonian: Hamiltonian, ci: Tracked) -> None:
-        irrep, chosen = self._guess_for(hamiltonian), self._given.get("point_group") is not None
-        if irrep is not None and getattr(self.mol, "symmetry", False) and not chosen:
-            check_irrep(self.mol, self.orbsym, irrep, h1_by_spin(hamiltonian), ci.held)
 
 
 callers.keep_averages_for(GradBEASolver)

@@ -54,7 +54,12 @@ def _drop_symbolic_matrices(mpo: Any) -> None:
 
 
 def _conventional_mpo(
-    driver: Any, symmetry: str, h1: np.ndarray, blocks: Blocks, orbsym: tuple[int, ...] = ()
+    driver: Any,
+    symmetry: str,
+    h1: np.ndarray,
+    blocks: Blocks,
+    orbsym: tuple[int, ...] = (),
+    between_states: bool = False,
 ) -> Any:
     """Without the search for operators that are used only through their transposes, which takes a
     tenth of the time, and which only the spinless MPO needs."""
@@ -72,7 +77,8 @@ def _conventional_mpo(
     # contain that, or the driver warns that noise will not work.
     mpo = bs.MPOQC(hamiltonian, block2.QCTypes.Conventional, "HQC-conventional")
     summed_ahead = block2.OpNamesSet((block2.OpNames.R, block2.OpNames.RD))
-    mpo = bs.SimplifiedMPO(mpo, bs.RuleQC(), True, True, summed_ahead, "", symmetry == "spinless")
+    rule = bs.NoTransposeRule(bs.RuleQC()) if between_states else bs.RuleQC()
+    mpo = bs.SimplifiedMPO(mpo, rule, True, True, summed_ahead, "", symmetry == "spinless")
     if driver.frame.minimal_memory_usage:
         _drop_symbolic_matrices(mpo)
     return mpo if driver.mpi is None else bs.ParallelMPO(mpo, driver.prule)
@@ -120,7 +126,8 @@ class HamiltonianBuilder:
         blocks = tuple(_two_body_share(driver, self.sector.norb, block) for block in interaction)
         if integrals.from_template and integrals.share > DENSE and self._template is not None:
             return self._load(self._template.filled(h1, blocks))
-        return _conventional_mpo(driver, symmetry, h1, blocks, integrals.orbsym)
+        kind = integrals.orbsym, integrals.between_states
+        return _conventional_mpo(driver, symmetry, h1, blocks, *kind)
 
 
 def generator_mpo(driver: Any, sector: Sector, generator: np.ndarray) -> Any:

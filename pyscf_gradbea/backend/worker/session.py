@@ -29,6 +29,7 @@ from .triple_density import annihilated, triple_density
 SYMMETRIES = {"su2": SymmetryTypes.SU2, "sz": SymmetryTypes.SZ, "spinless": SymmetryTypes.SGF}
 REPORT_SECONDS = 0.5  # between two words to the caller, each of which wakes it
 KRYLOV_ERROR = 1e-4  # as a share of the distance moved: far below TDVP's own error
+FIT_SWEEPS = 2  # from a random state: one finds the directions, and one refines them
 
 
 def krylov_size(generator: np.ndarray) -> int:
@@ -157,6 +158,16 @@ class Session:
         ket = self._load(state)
         with self._timed("dmrg"):
             return float(self.driver.expectation(ket, self.mpo, ket))
+
+    def residual(self, state: MPS, energy: float, guess: MPS, bond_dim: int) -> tuple[MPS, float]:
+        """(H − energy)|state>, fitted at `bond_dim` and normalized, and the norm that it had."""
+        ket, driver = self._load(state, 2), self.driver
+        bra = driver.adjust_mps(to_block2(driver, guess, "RESIDUAL"), dot=2)[0]
+        self.mpo.const_e = -energy
+        with self._timed("residual"):
+            norm = driver.multiply(bra, self.mpo, ket, FIT_SWEEPS, 0, bra_bond_dims=[bond_dim])
+        self.mpo.const_e = 0.0
+        return self._export(bra), abs(float(norm))
 
     def evolve(
         self, state: MPS, generator: np.ndarray, steps: int, sites: int, bond_dim: int

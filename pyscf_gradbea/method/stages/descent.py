@@ -50,9 +50,10 @@ def descend(
         gradient = problem.by_rotation(u, probe.forms.gradient(problem.objective))
         if np.linalg.norm(gradient) < ROUNDING:
             break
-        if last and not np.array_equal(last.direction, problem.by_rotation(u, last.direction)):
+        if last and not np.allclose(last.direction, problem.by_rotation(u, last.direction)):
             last = None  # gates have exchanged orbitals of different irreps
         last = polak_ribiere(gradient, last, scaling)
+        last = last._replace(direction=problem.by_rotation(u, last.direction))
         generator = last.direction / largest_angle(last.direction)
         slope = float(np.vdot(gradient, generator)) / 2
         probe, angle, guess = line_search(partial(move, generator), probe, slope, guess)

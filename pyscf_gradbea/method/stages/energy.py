@@ -53,8 +53,8 @@ def _begin(
     return state, Search(state.current, gradient, LBFGS(scaling))
 
 
-def _next_step(search: Search, usual_gain: float) -> np.ndarray:
-    step = search.curvature.step(search.gradient)
+def _next_step(problem: Problem, search: Search, usual_gain: float) -> np.ndarray:
+    step = problem.by_rotation(search.held.u, search.curvature.step(search.gradient))
     if (angle := largest_angle(step)) == 0:
         return step
     step = step / angle
@@ -66,7 +66,8 @@ def _next_step(search: Search, usual_gain: float) -> np.ndarray:
 
 def _advance(problem: Problem, state: RunState, search: Search) -> tuple[RunState, Search]:
     held, gradient, curvature, radius, interval, until_two_site = search
-    step, until_two_site = _next_step(search, energy_scale(state, problem.unit)), until_two_site - 1
+    step = _next_step(problem, search, energy_scale(state, problem.unit))
+    until_two_site -= 1
     u = held.u @ expm(step)
     mps = problem.engine.evolve(held.mps, -step, problem.bond_dim, meanwhile=problem.rotated(u))
     if not until_two_site:  # now, while the MPO is being built

@@ -24,11 +24,12 @@ from ...dmrg.schedules import (
     truncation_error,
 )
 from ...errors import OutOfRoom
-from ...mps.state import exact_bond_dim
+from ...mps.state import exact_bond_dim, truncates
+from ..expansion import expanded, residuals
 from ..guesses import unbiased
 from ..loop import Stage
 from ..problem import Problem, caller_threads
-from ..records import Cycle, RunState, count_cycles
+from ..records import Check, Cycle, RunState, count_cycles
 from ..tolerances import recent_gain
 
 # As the suite behaves between D = 50 and 400, a rung's time is an overhead, plus as much again
@@ -45,7 +46,9 @@ def last_ladder(cycles: Sequence[Cycle]) -> list[Cycle]:
 
 
 def estimate(state: RunState) -> Extrapolation | None:
-    """Of the exact energy. None if the last ladder supports none, or a later state lies below."""
+    """Of the exact energy. None if the last ladder supports none, or it has been disproved."""
+    if isinstance(state.memory, Check) and state.memory.refuted:
+        return None
     found = ladder_estimate(last_ladder(state.cycles))
     if found and not found.slope:  # nothing is truncated, and energies differ by rounding
         return found._replace(energy=state.best.energy)
@@ -57,7 +60,7 @@ def estimated_error(state: RunState) -> float:
     return error_bound(found, state.best.energy) if found else math.inf
 
 
-def _accurate(problem: Problem, state: RunState) -> bool:
+def accurate(problem: Problem, state: RunState) -> bool:
     assert problem.settings.accuracy
     return estimated_error(state) <= problem.settings.accuracy
 
@@ -68,29 +71,38 @@ def _working_bond_dim(problem: Problem, state: RunState) -> int:
 
 @dataclass(frozen=True)
 class Growth:
-    """Rungs of two sweeps, up to a D of `until` or to the accuracy."""
+    """Rungs of two sweeps, up to a D of `until` or to the accuracy.
+
+    With `expanding` each begins with room for the residual. So does each with a point group, where
+    sweeps stick far more often: that pays for all-electron N2 in D2h, and on no system without.
+    """
 
     until: float = math.inf
+    expanding: bool = False
     moves_orbitals: ClassVar[bool] = False
 
     def finished(self, problem: Problem, state: RunState) -> bool:
         reached = state.history[-1].bond_dim >= min(self.until, problem.bond_dim)
-        return _accurate(problem, state) or reached and self.until < math.inf
+        return accurate(problem, state) or reached and self.until < math.inf
 
     def step(self, problem: Problem, state: RunState) -> RunState:
         held, last, sector = state.best, state.history[-1], problem.sector
         bond_dim = next_bond_dim(last.bond_dim, problem.bond_dim)
-        if not problem.at(bond_dim).truncates:
-            bond_dim = max(exact_bond_dim(sector, len(held.roots)), last.bond_dim)
+        count = len(held.roots) + len(held.intruders)
+        if not (lossy := truncates(sector, bond_dim, count)):
+            bond_dim = max(exact_bond_dim(sector, count), last.bond_dim)
             if sum(cycle.bond_dim == bond_dim for cycle in state.cycles) > MAX_ROUNDS:
                 raise OutOfRoom(f"D = {bond_dim} truncates nothing, but the energy does not settle")
         elif bond_dim == last.bond_dim:
             raise OutOfRoom(f"bond_dim allows no D above {bond_dim}")
-        at_d, guess = problem.with_room_for(bond_dim), held.mps
-        if bond_dim > last.bond_dim:
-            guess = unbiased(at_d, held.u, guess, problem.rng(state.stage, state.steps))
+        at_d, rng = problem.with_room_for(bond_dim), problem.rng(state.stage, state.steps)
         gain = recent_gain(state.cycles, 1) if len(state.cycles) > 1 else 0.0
-        swept = at_d.sweep(held.u, guess, growing_sweeps(bond_dim, last, gain, problem.unit))
+        guess, sweeps = held.mps, growing_sweeps(bond_dim, last, gain, problem.unit)
+        if self.expanding or lossy and problem.settings.point_group:
+            guess = expanded(held, residuals(at_d, held, sweeps, rng))
+        if bond_dim > last.bond_dim:
+            guess = unbiased(at_d, held.u, guess, rng)
+        swept = at_d.sweep(held.u, guess, sweeps)
         with caller_threads(at_d.settings):
             return at_d.record(state, "growth", held.u, swept, gradient=np.array(np.nan))
 
@@ -147,7 +159,7 @@ class WhilePaying:
         error, power = _outlook(state.cycles, problem.unit)
         assert settings.accuracy
         if (
-            _accurate(problem, state)
+            accurate(problem, state)
             or not (error and at_d.truncates)
             or count_cycles(state.cycles) >= settings.max_cycle
             or self.stage.finished(at_d, state)

@@ -1,0 +1,75 @@
+"""States in which weakly coupled fragments share out the electrons in another way."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import permutations
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of
+from ..mps.algebra import apply_mode
+from ..mps.gradient import one_particle_density
+from ..mps.projection import to_su2, to_sz
+from ..mps.schmidt import schmidt_form
+from ..mps.spin import hoppings
+from ..mps.state import MPS
+from .standard_dmrg import NOTHING_LEFT
+
+WEAK = 0.1  # a coupling, as a share of an orbital's usual strongest one
+MOST_TRANSFERS = 4  # one and two electrons, both ways, between two fragments
+
+
+def fragments(hamiltonian: Hamiltonian) -> list[np.ndarray]:
+    """Masks of the orbitals that hopping or exchange integrals tie together."""
+    couplings = abs(h1_by_spin(hamiltonian)[0]) + abs(interaction_of(hamiltonian).exchange())
+    np.fill_diagonal(couplings, 0)
+    count, labels = connected_components(couplings > WEAK * np.median(couplings.max(1)))
+    return [labels == label for label in range(count)]
+
+
+def _cheapest_transfers(
+    hamiltonian: Hamiltonian, parts: list[np.ndarray], state: MPS
+) -> list[tuple[np.ndarray, np.ndarray, int]]:
+    """(from, to, electrons), by the levels of each fragment's own Fock matrix."""
+    density = one_particle_density(schmidt_form(state))
+    spins, density = len(density), np.pad(density, [(0, 2 - len(density)), (0, 0), (0, 0)])
+    fock = (h1_by_spin(hamiltonian) + interaction_of(hamiltonian).potential(density))[:spins]
+    levels = [np.sort(np.linalg.eigvalsh(fock[:, x][:, :, x]), None) for x in parts]
+    filled = [round(np.einsum("sii->i", density)[x].sum()) for x in parts]
+    costs = {
+        (a, b, count): levels[b][filled[b] :][:count].sum() - levels[a][: filled[a]][-count:].sum()
+        for a, b in permutations(range(len(parts)), 2)
+        for count in (1, 2)
+        if count <= min(filled[a], len(levels[b]) - filled[b])
+    }
+    cheapest = sorted(costs, key=costs.__getitem__)[:MOST_TRANSFERS]
+    return [(parts[a], parts[b], count) for a, b, count in cheapest]
+
+
+def _moved(
+    state: MPS, source: np.ndarray, target: np.ndarray, spin: int, rng: np.random.Generator
+) -> MPS:
+    hopping, bond_dim = hoppings(state.symmetry)[spin], max(state.bond_dim, 8)
+    for operator, part in (hopping.annihilate, source), (hopping.create, target):
+        mode = rng.normal(size=len(part)) * part
+        state = schmidt_form(apply_mode(state, operator, mode), bond_dim).state
+    return state
+
+
+def transferred(
+    hamiltonian: Hamiltonian, mps: MPS, bond_dim: int, rng: np.random.Generator
+) -> Iterator[MPS]:
+    """`mps`, with one or two electrons moved between fragments. There are none in most systems."""
+    if len(parts := fragments(hamiltonian)) == 1:
+        return
+    state = schmidt_form(to_sz(schmidt_form(mps, bond_dim).state), bond_dim).state
+    for source, target, count in _cheapest_transfers(hamiltonian, parts, state):
+        spins = range(len(hoppings(state.symmetry)))
+        for order in permutations(spins) if len(spins) > 1 else [(0, 0)]:
+            with np.errstate(invalid="raise", divide="raise"), suppress(*NOTHING_LEFT, KeyError):
+                moved = state
+                for spin in order[:count]:
+                    moved = _moved(moved, source, target, spin, rng)
+                yield to_su2(moved, bond_dim) if mps.symmetry == "su2" else moved
+                break
