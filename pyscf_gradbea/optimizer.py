@@ -3,8 +3,8 @@
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -16,11 +16,11 @@ from . import checkpoint
 from .backend.messages import Position, Swept
 from .backend.resources import check_fit
 from .dmrg.extrapolation import DMRGResult
-from .dmrg.schedules import RUNG_RATIO, TIGHTEST, relaxing_sweeps
+from .dmrg.schedules import ROUNDING, RUNG_RATIO, TIGHTEST, relaxing_sweeps
 from .errors import InputError, Unsupported
 from .files import PathLike, same_file
 from .hamiltonian import fcidump
-from .hamiltonian.fingerprint import IDENTICAL, ROUNDED, distance, fingerprint
+from .hamiltonian.fingerprint import IDENTICAL, RECONVERGED, ROUNDED, distance, fingerprint
 from .hamiltonian.hamiltonian import (
     Hamiltonian,
     energy_unit,
@@ -40,10 +40,6 @@ from .mps.state import MPS, Sector
 from .report import POINT_GROUP_NOTE, cycle_lines, describe_engine, root_lines, site_reporter
 from .results import Results
 from .settings import Settings, natural_symmetry
-
-_OF_THE_STATE = "symmetry", "unrestricted", "nroots", "weights", "point_group", "wfnsym"
-# A change to one of these after a run asks for another calculation; else `kernel` goes on.
-_DEFINING = *_OF_THE_STATE, "method", "start", "renyi", "seed"
 
 
 def _to_start_from(mps: MPS, settings: Settings) -> MPS:
@@ -78,6 +74,8 @@ class GradBEAOrbitalOptimizer(Results):
         self._state, self._dmrg_results = RunState(), list[DMRGResult]()
         self._in_group: dict[Any, Hamiltonian] = {}  # by wfnsym
         self._on_site: Callable[[Position], None] | None = None  # in place of the log
+        self._digest: bytes | None = None  # of the checkpoint that holds this object's state
+        self._origin: tuple[Hamiltonian, checkpoint.Origin] | None = None
         self._seconds: dict[str, float] = {}
         self._source: Source | None = None
         if isinstance(source, Hamiltonian):
@@ -121,10 +119,17 @@ class GradBEAOrbitalOptimizer(Results):
 
     @classmethod
     def from_fcidump(
-        cls, path: PathLike, *, nelec: Any = None, spin: int | None = None, **options: Any
+        cls,
+        path: PathLike,
+        *,
+        nelec: Any = None,
+        spin: int | None = None,
+        ecore: float | None = None,
+        **options: Any,
     ) -> "GradBEAOrbitalOptimizer":
-        """From a file; `nelec` and `spin` (2S) overrule its header."""
-        optimizer = cls(fcidump.read(path, nelec, spin), **options)
+        """From a file. `nelec` and `spin` (2S) overrule its header, and `ecore` is the constant of
+        one that states none."""
+        optimizer = cls(fcidump.read(path, nelec, spin, ecore), **options)
         optimizer._input = os.path.abspath(path)
         return optimizer
 
@@ -139,14 +144,17 @@ class GradBEAOrbitalOptimizer(Results):
         return cls(Hamiltonian(h1, eri, nelec, ecore, orbsym), **options)
 
     def kernel(self) -> np.ndarray | None:
-        """Optimizes, going on from the state that is held, and returns `mo_coeff`.
+        """Optimizes, and returns `mo_coeff`. It goes on from the state held, or from `chkfile`.
 
         On Ctrl-C, or a `WorkerError`, the exception is raised and the results so far are kept.
         """
+        with self._using_chkfile():
+            self._run()
+        return self.mo_coeff
+
+    def _run(self) -> None:
         settings, log, before = self._settings(), self._log(), self._state
         state, reason = self._state_to_go_on_from(settings), "failed"
-        if settings.chkfile is not None:
-            checkpoint.check_chkfile(settings.chkfile)
         self.dump_flags()
         try:
             reason = self._optimize(settings, state)
@@ -168,13 +176,67 @@ class GradBEAOrbitalOptimizer(Results):
                 self._report_end(log)
         if self._source and self._source.orbitals.mol.symmetry and not settings.point_group:
             log.note(POINT_GROUP_NOTE)
-        return self.mo_coeff
+
+    @contextmanager
+    def _using_chkfile(self) -> Iterator[None]:
+        """Keeps other jobs off it. Raises InputError if saving would lose what it holds."""
+        if (path := (settings := self._settings()).chkfile) is None:
+            yield
+            return
+        checkpoint.check_chkfile(path)
+        with checkpoint.lock(path).running():
+            digest = None if settings.overwrite else checkpoint.stored_digest(path)
+            if digest is not None and digest != self._digest:
+                self._resume(path, settings)
+            elif digest is not None and not self._taken_from:
+                held = checkpoint.stored_options(self._held_under)
+                if difference := checkpoint.changed_option(held, settings):
+                    raise checkpoint.other_calculation(path, difference)
+            yield
+
+    def _resume(self, path: PathLike, settings: Settings) -> None:
+        """Unlike `restore`, it takes no option from the file."""
+        saved = checkpoint.load(path)
+        reached, sector, own = saved.state.history[-1].bond_dim, saved.sector, self._hamiltonian
+        if (sector.norb, sector.nelec) != (own.norb, own.nelec):
+            difference = f"{sector.norb} orbitals and nelec = {sector.nelec}"
+            raise checkpoint.other_calculation(path, difference)
+        checkpoint.check_options(path, saved.options, reached, settings)
+        stored = replace(settings, **saved.options)
+        if (state := self._in_own_orbitals(saved, stored)) is None:
+            raise checkpoint.other_calculation(path, "another Hamiltonian or irrep")
+        if self._state.progress and self._best().energy < state.best.energy - ROUNDED:
+            raise checkpoint.other_calculation(path, "a higher energy than the state that is held")
+        self._state, self._held_under, self._taken_from = state, stored, None
+        self._digest = checkpoint.stored_digest(path)
+        self._log().note("going on from %s, at E = %.10f", path, state.best.energy)
+
+    def _in_own_orbitals(self, saved: checkpoint.Checkpoint, settings: Settings) -> RunState | None:
+        """The run in a checkpoint, or None if it is of another Hamiltonian."""
+        hamiltonian, state = self._hamiltonian_under(settings), saved.state
+        unit, best, group = energy_unit(hamiltonian), state.best, group_of(hamiltonian)
+        if group and saved.origin.irrep not in ("", group.name):
+            return None
+        if distance(saved.fingerprint, self._fingerprint) <= IDENTICAL * unit:
+            return state
+        if distance(saved.fingerprint, saved.origin.fingerprint) > RECONVERGED * unit:
+            saved = saved._replace(origin=saved.origin._replace(fingerprint=saved.fingerprint))
+        if (turn := saved.origin.rotation_from(hamiltonian)) is None or len(turn) > len(best.u):
+            return None
+        at_d = replace(settings, bond_dim=max(settings.bond_dim, best.mps.bond_dim))
+        best = self._adopt(at_d, turn @ best.u, best.mps).best  # energies must be this one's
+        state = state.moved(turn, shift := best.energy - state.best.energy)
+        assert state.progress
+        progress = state.progress._replace(best=best, current=best)
+        return state._replace(
+            progress=progress, ladder=state.ladder * (abs(shift) < ROUNDING * unit)
+        )
 
     def _state_to_go_on_from(self, settings: Settings) -> RunState:
         held, state = self._held_under, self._state._replace(stop_reason=None)
         if self._taken_from:  # so that it is the same whether options were set before or after
             self._check_takeover(self._restored, self._best().mps, self._taken_from)
-        elif not all(np.array_equal(getattr(settings, k), getattr(held, k)) for k in _DEFINING):
+        elif checkpoint.changed_option(checkpoint.stored_options(held), settings):
             return RunState()
         if not state.progress:
             return state
@@ -224,22 +286,19 @@ class GradBEAOrbitalOptimizer(Results):
         path = self._settings().chkfile if path is None else path
         if path is None:
             raise InputError("restore needs a path, or the option chkfile")
-        options, marks, state = checkpoint.load(path)
-        settings = self._check_takeover(options, state.best.mps, str(path))
-        settings = replace(settings, **options)
-        apart, unit = distance(marks, self._fingerprint), energy_unit(self._hamiltonian)
-        if apart > ROUNDED * unit and strict:
+        options, best = (saved := checkpoint.load(path)).options, saved.state.best
+        settings = replace(self._check_takeover(options, best.mps, str(path)), **options)
+        if (state := self._in_own_orbitals(saved, settings)) is not None:
+            self._digest = checkpoint.stored_digest(path)
+        elif strict:
             raise InputError(
                 f"{path} belongs to another Hamiltonian: the integrals differ by about "
-                f"{apart:.1e}. To start from its orbitals anyway, restore with strict=False"
+                f"{distance(saved.fingerprint, self._fingerprint):.1e}. To start from its orbitals "
+                "anyway, restore with strict=False"
             )
-        if apart > ROUNDED * unit:
-            state = self._adopt(settings, state.best.u, _to_start_from(state.best.mps, settings))
-        elif apart > IDENTICAL * unit:  # rounded integrals: energies must be this Hamiltonian's
-            assert state.progress
-            best = self._adopt(settings, state.best.u, state.best.mps).best
-            progress = state.progress._replace(best=best, current=best)
-            state = state._replace(progress=progress, memory=None, ladder=())
+        else:
+            state = self._adopt(settings, best.u, _to_start_from(best.mps, settings))
+            self._digest = None
         self._take_over(state, settings, options, str(path))
         return self
 
@@ -259,6 +318,7 @@ class GradBEAOrbitalOptimizer(Results):
             if len(u) < len(self._source.orbitals.coefficients):
                 raise InputError("following spin-dependent orbitals needs unrestricted=True")
             u = self._source.orbitals.matching(previous._source.orbitals, u)
+        self._digest = None
         self._take_over(
             self._adopt(settings, u, _to_start_from(mps, settings)), settings, options, origin
         )
@@ -269,14 +329,17 @@ class GradBEAOrbitalOptimizer(Results):
 
         It goes on from what the last call has done for the same first D, which a `chkfile` keeps.
         """
-        best, settings = self._best(), replace(self._held_settings(), accuracy=None)
+        self._best()  # there must be one
+        settings = replace(self._held_settings(), accuracy=None)
         sizes = list(bond_dims) if isinstance(bond_dims, Iterable) else [bond_dims]
         sizes = [replace(settings, bond_dim=size).resolved("", 0).bond_dim for size in sizes]
         if not sizes:
             raise InputError("bond_dims is empty")
-        if settings.chkfile is not None:
-            checkpoint.check_chkfile(settings.chkfile)
-        self._dmrg_results, weight = [], self._discarded_weight()
+        with self._using_chkfile():
+            return self._climb(settings, sizes)
+
+    def _climb(self, settings: Settings, sizes: list[int]) -> list[DMRGResult]:
+        self._dmrg_results, best, weight = [], self._best(), self._discarded_weight()
         with self._running(replace(settings, bond_dim=max(sizes))) as problem:
             describe_engine(problem.engine, problem.log, "info")
             problem.engine.on_site = site_reporter(problem.log)
@@ -300,12 +363,12 @@ class GradBEAOrbitalOptimizer(Results):
         if len(states) > 1:
             self._log().note("%s", root_lines(held))
 
-    def to_fcidump(self, path: PathLike) -> None:
-        """Writes the Hamiltonian in the new orbitals."""
+    def to_fcidump(self, path: PathLike, dialect: str = "molpro") -> None:
+        """Writes the Hamiltonian in the new orbitals, as `fcidump.write` does."""
         for other, role in ((self._input, "input"), (self._settings().chkfile, "chkfile")):
             if other is not None and same_file(path, other):
                 raise InputError(f"{path} is the {role}, which would be lost; choose another name")
-        fcidump.write(path, self._rotated_hamiltonian())
+        fcidump.write(path, self._rotated_hamiltonian(), dialect)
 
     def _rotated_hamiltonian(self) -> Hamiltonian:
         return self._hamiltonian_under(self._held_under).rotated(self._best().u)
@@ -335,7 +398,7 @@ class GradBEAOrbitalOptimizer(Results):
                 f"nelec = {theirs.nelec}; this one has {own.norb} and {own.nelec}"
             )
         settings = self._settings_over(options)
-        for name in _OF_THE_STATE:
+        for name in checkpoint.OF_THE_STATE:
             if getattr(settings, name) != options[name]:
                 raise InputError(
                     f"{origin} has {name}={options[name]!r}, which cannot be changed to "
@@ -377,5 +440,12 @@ class GradBEAOrbitalOptimizer(Results):
         self._save()
 
     def _save(self) -> None:
-        if (path := self._settings().chkfile) is not None:
-            checkpoint.save_or_warn(path, self._held_under, self._fingerprint, self._state)
+        if (path := self._settings().chkfile) is None:
+            return
+        if self._origin is None or self._origin[0] is not self._hamiltonian_under(self._held_under):
+            hamiltonian = self._hamiltonian_under(self._held_under)
+            self._origin = hamiltonian, checkpoint.Origin.of(hamiltonian)
+        options, origin = checkpoint.stored_options(self._held_under), self._origin[1]
+        saved = checkpoint.Checkpoint(options, self._fingerprint, self._state, origin)
+        checkpoint.save_or_warn(path, saved)
+        self._digest = checkpoint.stored_digest(path)

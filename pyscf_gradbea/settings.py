@@ -22,6 +22,7 @@ METHODS = "gradbea", "paper", "swap", "fiedler"
 SYMMETRIES = tuple(LOCAL_STATES)
 # CASSCF calls its solver many times, and each later call refines the orbitals a little more.
 SOLVER_MAX_CYCLE = 8
+SOLVER_ACCURACY = 1e-3  # where neither a bond_dim nor an accuracy is given: chemical accuracy
 # The paper's D: enough to show the entanglement structure, and cheap enough to repeat.
 DEFAULT_BOND_DIM = 128
 TRIAL_BOND_DIM = 32  # below this a sweep's time is mostly overhead
@@ -104,8 +105,11 @@ class Settings:
     ranks: int = _option(1, _integer(1))
     # MB. None is the free memory: PySCF's default of 4000 would refuse runs that fit.
     max_memory: float | None = _option(None, _POSITIVE)
-    # None writes no checkpoint and calls nothing.
+    # None writes no checkpoint.
     chkfile: Any = _option(None, _PATH)
+    # Off, so that a run goes on from the checkpoint that is there, or else is refused.
+    overwrite: bool = _option(False, _FLAG)
+    # None calls nothing.
     callback: Callable[[Any], None] | None = _option(None, ("a function", callable))
     # The source's, or else PySCF's default.
     verbose: int = _option(None, _integer(0))
@@ -218,7 +222,7 @@ OTHERS_NAMES = {
         "num_thrds n_threads": "use 'threads'",
         "mpiprefix mpi": "use 'ranks'",
         "scratchDirectory runtimeDir scratch": "set the environment variable GRADBEA_SCRATCH",
-        "restart restart_dir": "use the optimizer's 'chkfile' and restore()",
+        "restart restart_dir": "use 'chkfile'",
         "symm_type nonspinAdapted": "use 'symmetry'",
         "outputlevel iprint": "use 'verbose'",
     }.items()

@@ -69,6 +69,7 @@ class DMRGState:
     ) -> None:
         self._hamiltonian, self._held, self._discarded_weight = hamiltonian, held, discarded_weight
         self._threads, self._track = threads, track or {}  # a solver's notes for its next call
+        self._intruders: tuple[MPS, ...] = ()
         self._cache: dict[str, np.ndarray] = {}
         self._for_nevpt2: dict[str, np.ndarray] = {}
 
@@ -172,9 +173,9 @@ class DMRGState:
             raise InputError(f"tol must be at least {SMALLEST_COEFFICIENT} for a state this large")
         return leading_configurations(self._held.mps, tol)
 
-    def to_fcidump(self, path: PathLike) -> None:
-        """Writes the Hamiltonian in the state's orbitals."""
-        fcidump.write(path, self._hamiltonian.rotated(self._held.u))
+    def to_fcidump(self, path: PathLike, dialect: str = "molpro") -> None:
+        """Writes the Hamiltonian in the state's own orbitals `u`, as `fcidump.write` does."""
+        fcidump.write(path, self._hamiltonian.rotated(self._held.u), dialect)
 
     def save_mps(self, folder: PathLike, tag: str = "KET") -> None:
         """Writes the state, so that `DMRGDriver(scratch=folder).load_mps(tag)` reads it."""
@@ -225,7 +226,7 @@ class DMRGState:
         held = self._held._replace(u=np.swapaxes(turn, -1, -2) @ self._held.u)
         hamiltonian = self._hamiltonian.rotated(turn)
         other = DMRGState(hamiltonian, held, self.discarded_weight, self._threads, self._track)
-        other._cache = self._cache
+        other._cache, other._intruders = self._cache, self._intruders
         return other
 
     def __getstate__(self) -> dict[str, Any]:

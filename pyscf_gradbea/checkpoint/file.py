@@ -14,8 +14,6 @@ import numpy as np
 
 from ..errors import InputError
 from ..files import PathLike, atomic_output, check_writable
-from ..method.records import RunState
-from ..settings import Settings
 from ..signals import stop_signals_deferred
 from .layout import FORMAT_VERSION, MIGRATIONS, Arrays, Checkpoint, from_arrays, to_arrays
 
@@ -65,16 +63,24 @@ def holds_checkpoint(path: PathLike) -> bool:
         raise InputError(f"the chkfile {path} is damaged, or no HDF5 file: {error}") from None
 
 
+def stored_digest(path: PathLike) -> bytes | None:
+    """The checksum, by which a run knows the checkpoint as its own. None if there is none."""
+    if not holds_checkpoint(path):
+        return None
+    with _opened(path) as file:
+        return bytes(file[GROUP].attrs.get("sha256", b""))
+
+
 def check_chkfile(path: PathLike) -> None:
     check_writable(path)
     holds_checkpoint(path)
 
 
 @stop_signals_deferred()
-def save(path: PathLike, settings: Settings, fingerprint: np.ndarray, state: RunState) -> None:
+def save(path: PathLike, saved: Checkpoint) -> None:
     """Replaces our group, and keeps all else. The file is built in memory, because HDF5 leaves
     one corrupt if it is killed or runs out of disk."""
-    arrays = to_arrays(settings, fingerprint, state)
+    arrays = to_arrays(saved)
     image = io.BytesIO(Path(path).read_bytes() if _exists(path) else b"")
     if image.getbuffer().nbytes:
         with h5py.File(image, "r") as file:
@@ -91,12 +97,10 @@ def save(path: PathLike, settings: Settings, fingerprint: np.ndarray, state: Run
         output.write(image.getbuffer())
 
 
-def save_or_warn(
-    path: PathLike, settings: Settings, fingerprint: np.ndarray, state: RunState
-) -> None:
+def save_or_warn(path: PathLike, saved: Checkpoint) -> None:
     """A run is worth more than one checkpoint."""
     try:
-        save(path, settings, fingerprint, state)
+        save(path, saved)
     except OSError as error:
         warnings.warn(f"cannot write the checkpoint; the last one is intact: {error}", stacklevel=2)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backend.messages import Swept
 from ..dmrg.schedules import Rounds
+from ..hamiltonian.alignment import Outline
 from ..method.records import Check, Climb, Cycle, Ensemble, Progress, Root, RunState
 from ..method.stages.baselines import MidCycle
 from ..method.stages.descent import DescentMemory
@@ -16,8 +17,9 @@ from ..mps.state import MPS, Sector, Site
 from ..orbitals.direction import LBFGS, Direction
 from ..orbitals.mean_field import MeanField
 from ..settings import Settings
+from .identity import Origin
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # The others describe the machine or the script, not the calculation.
 STORED_OPTIONS = (
     *("bond_dim", "symmetry", "unrestricted", "method", "start", "refine", "renyi"),
@@ -29,7 +31,18 @@ RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Ensemble, Root, Swept, MeanField, Rounds, MidCycle, DescentMemory, Direction),
-        *(EnergyMemory, Search, TrialOrdering, LBFGS, Climb, Check, Progress, Cycle),
+        *(
+            EnergyMemory,
+            Search,
+            TrialOrdering,
+            LBFGS,
+            Climb,
+            Check,
+            Progress,
+            Cycle,
+            Origin,
+            Outline,
+        ),
     )
 }
 ENSEMBLES = "best", "current", "first", "given"  # the last may be absent
@@ -42,6 +55,7 @@ class Checkpoint(NamedTuple):
     options: dict[str, Any]
     fingerprint: np.ndarray
     state: RunState
+    origin: Origin
 
     @property
     def sector(self) -> Sector:
@@ -126,14 +140,15 @@ def _text(value: str) -> np.ndarray:
     return np.array([value], "S")
 
 
-def to_arrays(settings: Settings, fingerprint: np.ndarray, state: RunState) -> Arrays:
-    options, writer = stored_options(settings), _Writer()
-    if not isinstance(settings.start, str):
-        options["start"] = np.asarray(settings.start, float).tolist()
+def to_arrays(saved: Checkpoint) -> Arrays:
+    options, state, writer = dict(saved.options), saved.state, _Writer()
+    if not isinstance(options["start"], str):
+        options["start"] = np.asarray(options["start"], float).tolist()
     for name in ENSEMBLES:
         if ensemble := getattr(state.progress, name):
             writer.ensemble(name, ensemble)
     run = {name: writer.tree(getattr(state, name)) for name in RUN_FIELDS}
+    origin = writer.tree(saved.origin)
     for field in fields(Cycle):
         column = np.array([getattr(cycle, field.name) for cycle in state.history])
         writer.arrays[f"history/{field.name}"] = column.astype(
@@ -143,7 +158,8 @@ def to_arrays(settings: Settings, fingerprint: np.ndarray, state: RunState) -> A
         "settings": _text(json.dumps(options)),
         "run": _text(json.dumps(run)),
         "nelec": np.array(state.best.sector.nelec, np.int64),
-        "fingerprint": fingerprint,
+        "fingerprint": saved.fingerprint,
+        "origin": _text(json.dumps(origin)),
         "stop_reason": _text(state.stop_reason or ""),
     }
 
@@ -164,7 +180,9 @@ def from_arrays(arrays: Arrays) -> Checkpoint:
         stop_reason=arrays["stop_reason"][0].decode() or None,
         **{name: reader.tree(value) for name, value in json.loads(arrays["run"][0]).items()},
     )
-    return Checkpoint(options, arrays["fingerprint"], state)
+    return Checkpoint(
+        options, arrays["fingerprint"], state, reader.tree(json.loads(arrays["origin"][0]))
+    )
 
 
 def from_format_1(old: Arrays) -> Arrays:
@@ -189,4 +207,10 @@ def from_format_2(old: Arrays) -> Arrays:
     return old | {"settings": settings, "history/e_states": old["history/energy"][:, None]}
 
 
-MIGRATIONS = from_format_1, from_format_2  # each to the next format
+def from_format_3(old: Arrays) -> Arrays:
+    """It has no outline, so it is known only in the orbitals that it was written for."""
+    origin = {"fingerprint": {"array": "fingerprint"}, "outline": None, "irrep": "", "molecule": ""}
+    return old | {"origin": _text(json.dumps({"Origin": origin}))}
+
+
+MIGRATIONS = from_format_1, from_format_2, from_format_3  # each to the next format

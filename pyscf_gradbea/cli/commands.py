@@ -36,7 +36,7 @@ def rotate(arguments: Namespace) -> None:
     inputs = {"the input": arguments.input, "the rotation": arguments.rotation}
     check_outputs(inputs, {"the output": arguments.output})
     u = load_rotation(arguments.rotation)
-    write_output(arguments.output, read_input(arguments).hamiltonian.rotated(u))
+    write_output(arguments, read_input(arguments).hamiltonian.rotated(u))
 
 
 def _state_fields(saved: RunState, arguments: Namespace) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import json
 import sys
-import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -21,16 +20,17 @@ from ..settings import OPTIONS, Settings
 
 
 def read_input(arguments: Namespace) -> Reading:
+    given = arguments.nelec, arguments.spin, arguments.ecore
     if arguments.input == "-":
-        return read_stream(sys.stdin.buffer, "standard input", arguments.nelec, arguments.spin)
-    return read_file(arguments.input, arguments.nelec, arguments.spin)
+        return read_stream(sys.stdin.buffer, "standard input", *given)
+    return read_file(arguments.input, *given)
 
 
-def write_output(path: str, hamiltonian: Hamiltonian) -> None:
-    if path == "-":
-        write_stream(sys.stdout.buffer, hamiltonian)
+def write_output(arguments: Namespace, hamiltonian: Hamiltonian) -> None:
+    if arguments.output == "-":
+        write_stream(sys.stdout.buffer, hamiltonian, arguments.dialect)
     else:
-        write(path, hamiltonian)
+        write(arguments.output, hamiltonian, arguments.dialect)
 
 
 def check_outputs(inputs: dict[str, str | None], outputs: dict[str, str | None]) -> None:
@@ -46,19 +46,13 @@ def check_outputs(inputs: dict[str, str | None], outputs: dict[str, str | None])
         taken[role] = path
 
 
-def will_resume(path: str | None, resume: bool, flag: str) -> bool:
-    """Whether the run goes on from the checkpoint in `path`, which `flag` has named."""
+def will_restore(arguments: Namespace, path: str | None, flag: str) -> bool:
+    """Whether the run takes its options too from the checkpoint in `path`, which `flag` names."""
     if path == "-":
         raise InputError(f"{flag} needs a file name, not -")
-    if resume and not path:
+    if arguments.resume and not path:
         raise InputError(f"--resume needs {flag}")
-    saved = bool(path and checkpoint.holds_checkpoint(path))
-    if saved and not resume:
-        message = f"the checkpoint in {path} will be replaced; --resume would go on from it"
-        warnings.warn(message, stacklevel=2)
-    if resume and not saved:
-        warnings.warn(f"{path} holds no checkpoint yet; starting afresh", stacklevel=2)
-    return saved and resume
+    return bool(path and checkpoint.holds_checkpoint(path)) and arguments.resume
 
 
 def load_rotation(path: str) -> np.ndarray:

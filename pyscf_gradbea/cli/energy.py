@@ -8,12 +8,13 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
+from .. import checkpoint
 from ..dmrg.extrapolation import DMRGResult, Extrapolation, extrapolate
 from ..errors import InputError
 from ..method.problem import plan
 from ..optimizer import GradBEAOrbitalOptimizer
 from ..settings import DEFAULT_BOND_DIM, Settings
-from .common import check_outputs, given_options, read_input, will_resume
+from .common import check_outputs, given_options, read_input, will_restore
 from .optimize import irrep_number, surviving
 
 PLAIN = {"start": "given", "max_cycle": 0}
@@ -29,7 +30,7 @@ def energy(arguments: Namespace) -> None:
         raise InputError("with --accuracy, -D is the most that D may be; give one value or none")
     source, save = options.pop("chkfile", None), arguments.save
     check_outputs({"the input": arguments.input, "the chkfile": source}, {"--save": save})
-    resume = will_resume(save, arguments.resume, "--save")
+    resume = will_restore(arguments, save, "--save")
     hamiltonian = read_input(arguments).hamiltonian
     optimizer = GradBEAOrbitalOptimizer(hamiltonian, stdout=sys.stderr, chkfile=save, **options)
     if resume or source:
@@ -42,6 +43,10 @@ def energy(arguments: Namespace) -> None:
             _print_growth(optimizer, shape, arguments.json)
         return
     sizes, verbose = sizes or [DEFAULT_BOND_DIM], optimizer.verbose
+    if save and not (resume or arguments.overwrite) and checkpoint.holds_checkpoint(save):
+        climbs = checkpoint.load(save).state.ladder
+        if (done := [x.bond_dim for x in climbs]) != sizes[: len(done)]:
+            raise checkpoint.other_calculation(save, f"D = {', '.join(map(str, done))}")
     if not source and not (resume and optimizer.history[-1].stage != "trial"):
         largest = optimizer.set(bond_dim=max(sizes), accuracy=None)._settings()
         plan(optimizer._hamiltonian_under(largest), largest)

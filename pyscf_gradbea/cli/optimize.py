@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from ..dmrg.extrapolation import error_bound
 from ..errors import InputError, WorkerError
+from ..hamiltonian.fcidump.writer import check_dialect
 from ..hamiltonian.hamiltonian import group_of
 from ..hamiltonian.rotation_file import write_rotation
 from ..method.records import count_cycles
@@ -24,7 +25,7 @@ from .common import (
     print_fields,
     read_input,
     start_file,
-    will_resume,
+    will_restore,
     write_output,
 )
 
@@ -114,7 +115,7 @@ def _check(arguments: Namespace, rotation: str | None) -> bool:
         "the chkfile": arguments.chkfile,
     }
     check_outputs({"the input": arguments.input, "the start": start_file(arguments)}, outputs)
-    resume = will_resume(arguments.chkfile, arguments.resume, "--chkfile")
+    resume = will_restore(arguments, arguments.chkfile, "--chkfile")
     if not any(outputs.values()):
         warnings.warn("nothing will be saved: give -o, --rotation or --chkfile", stacklevel=2)
     return resume
@@ -128,12 +129,13 @@ def optimize(arguments: Namespace) -> None:
     optimizer = GradBEAOrbitalOptimizer(hamiltonian, **options)
     if resume:
         optimizer.restore()
+    check_dialect(arguments.dialect, hamiltonian.spin_free and not optimizer.unrestricted)
     with running_to_the_end(optimizer, plain=arguments.verbose is not None):
         u, settings = optimizer._best().u, optimizer._held_settings()
         if rotation:  # first, since it is small and the rest follows from it
             write_rotation(rotation, u)
         if arguments.output:
-            write_output(arguments.output, optimizer._rotated_hamiltonian())
+            write_output(arguments, optimizer._rotated_hamiltonian())
         summary = {name: getattr(optimizer, name) for name in ("e_tot", "e_start", "bea")}
         summary |= {
             name: getattr(settings, name)

@@ -6,6 +6,7 @@ from typing import Any
 
 from .. import __version__
 from ..benchmark.cases import CASES
+from ..hamiltonian.fcidump.writer import DIALECTS
 from ..settings import DEFAULT_BOND_DIM, METHODS, SYMMETRIES, Settings
 from . import commands, energy, optimize
 
@@ -35,6 +36,21 @@ def _input(parser: Parser, what: str = "FCIDUMP file") -> None:
     parser.add_argument("input", metavar="IN", help=f"{what}, or - for standard input")
     parser.add_argument("--nelec", type=int, metavar="N", help="overrules the header's NELEC")
     parser.add_argument("--spin", type=int, metavar="2S", help="overrules the header's MS2")
+    parser.add_argument(
+        "--ecore", type=float, metavar="E", help="the constant of a file that states none"
+    )
+
+
+def _dialect(parser: Parser) -> None:
+    parser.add_argument(
+        "--dialect", choices=DIALECTS, default=DIALECTS[0], help="psi4 for Psi4 and Forte"
+    )
+
+
+def _resuming(parser: Parser, flag: str) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--resume", action="store_true", help=f"take the options that {flag} holds too")
+    add("--overwrite", action="store_true", default=None, help=f"replace what {flag} holds")
 
 
 def _accuracy(parser: Parser) -> None:
@@ -128,8 +144,9 @@ def build_parser() -> Parser:
     _input(sub)
     sub.add_argument("-o", "--output", metavar="OUT", help="FCIDUMP in the new orbitals, or -")
     sub.add_argument("--rotation", metavar="FILE", help="for the matrix; default: OUT.rotation.txt")
-    sub.add_argument("--chkfile", metavar="FILE", help="checkpoint, written after every step")
-    sub.add_argument("--resume", action="store_true", help="go on from --chkfile if it exists")
+    _dialect(sub)
+    sub.add_argument("--chkfile", metavar="FILE", help="checkpoint, to write and to go on from")
+    _resuming(sub, "--chkfile")
     _accuracy(sub)
     _states(sub)
     _method_options(sub, str(DEFAULT_BOND_DIM))
@@ -146,8 +163,8 @@ def build_parser() -> Parser:
         help=f"default: {DEFAULT_BOND_DIM}; several are also extrapolated",
     )
     sub.add_argument("--chkfile", metavar="FILE", help="use this checkpoint's orbitals and state")
-    sub.add_argument("--save", metavar="FILE", help="checkpoint, written after every DMRG run")
-    sub.add_argument("--resume", action="store_true", help="go on from --save if it exists")
+    sub.add_argument("--save", metavar="FILE", help="checkpoint, to write and to go on from")
+    _resuming(sub, "--save")
     _accuracy(sub)
     _states(sub)
     _dmrg_options(sub)
@@ -156,6 +173,7 @@ def build_parser() -> Parser:
     _input(sub)
     sub.add_argument("rotation", metavar="ROTATION", help="text matrix, .npy file or checkpoint")
     sub.add_argument("-o", "--output", metavar="OUT", required=True, help="FCIDUMP file, or -")
+    _dialect(sub)
 
     sub = command(commands.info)
     _input(sub, "FCIDUMP file or checkpoint")

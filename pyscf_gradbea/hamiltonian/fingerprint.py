@@ -6,6 +6,7 @@ from .hamiltonian import Hamiltonian, h1_by_spin, interaction_of
 
 PROBES = 8
 IDENTICAL, ROUNDED = 1e-10, 2e-5  # the second passes a file written with six decimals
+RECONVERGED = 1e-4  # between the integrals of two SCF runs from different guesses
 
 
 def fingerprint(hamiltonian: Hamiltonian) -> np.ndarray:

@@ -28,7 +28,7 @@ class Labels(NamedTuple):
     orbsym: tuple[Any, ...]
     wfnsym: Any = None
     group: str = "D2h"
-    in_file: bool = False
+    layout: str | None = None  # of the file
 
 
 class _Integrals(NamedTuple):
@@ -150,8 +150,23 @@ class _Numbering(NamedTuple):
         return [x for x in sets if self.wfnsym_of(x) == wfnsym]
 
 
+def _spatial_numbers(labels: Labels, norb: int) -> tuple[int, ...]:
+    """A file of spin orbitals may have an entry for each of those."""
+    numbers = tuple(_numbers("ORBSYM", labels.orbsym))
+    if len(numbers) != 2 * norb or labels.layout == "restricted":
+        return numbers
+    interleaved = labels.layout == "interleaved"
+    alpha, beta = (numbers[::2], numbers[1::2]) if interleaved else (numbers[:norb], numbers[norb:])
+    if alpha != beta:
+        raise InputError(
+            "ORBSYM gives the alpha and the beta orbitals different orders of irreps. A point "
+            "group needs one order for both; write the file with its orbitals sorted by irrep"
+        )
+    return alpha
+
+
 def _numbering(labels: Labels, isym: int, wfnsym: Any, integrals: _Integrals) -> _Numbering:
-    stated = tuple(_numbers("ORBSYM", labels.orbsym))
+    stated = _spatial_numbers(labels, integrals.h1.shape[-1])
     molpro, pyscf = _Numbering(stated, 1), _Numbering(stated, 0)
     causes = [integrals.contradiction(x.orbsym) for x in (molpro, pyscf)]
     if causes[0] and causes[1]:
@@ -207,5 +222,5 @@ def checked_group(
             "wfnsym and point_group need each orbital's irrep: a molecule built with "
             "symmetry=True, a file with ORBSYM, or a Hamiltonian with orbsym"
         )
-    read = _of_file if labels.in_file else _of_molecule
+    read = _of_file if labels.layout else _of_molecule
     return read(labels, wfnsym, _Integrals(h1, blocks, nelec))

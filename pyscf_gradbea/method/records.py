@@ -1,7 +1,7 @@
 """The state of a run, as plain data. A checkpoint holds all of it."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -163,6 +163,26 @@ class RunState(NamedTuple):
 
     def entering(self, stage: str) -> "RunState":
         return self._replace(stage=stage, steps=0, memory=None)
+
+    def moved(self, turn: np.ndarray, shift: float) -> "RunState":
+        """For the same Hamiltonian in other orbitals, among which the old ones are `turn`, and
+        whose rounding adds `shift` to the energies. The stage begins anew."""
+        assert self.progress
+
+        def moved(held: Ensemble) -> Ensemble:
+            roots = tuple(root._replace(energy=root.energy + shift) for root in held.roots)
+            return held._replace(u=turn @ held.u, roots=roots)
+
+        first, best, current, history, given = self.progress
+        energies = "energy", "sweep_energy", "e_states"
+        history = tuple(replace(x, **{k: getattr(x, k) + shift for k in energies}) for x in history)
+        progress = Progress(
+            moved(first), moved(best), moved(current), history, given and moved(given)
+        )
+        if mean_field := self.mean_field:
+            density, fock = (turn @ x @ turn.transpose(0, 2, 1) for x in mean_field[1:])
+            mean_field = MeanField(mean_field.energy + shift, density, fock)
+        return self._replace(progress=progress, mean_field=mean_field, memory=None)
 
     @property
     def history(self) -> tuple[Cycle, ...]:

@@ -43,23 +43,38 @@ def _pyscfs_frames() -> Iterator[FrameType]:
             yield frame
 
 
+def _variables_of(function: str) -> Any:
+    """Of the nearest of PySCF's callers that has this name, or None."""
+    return next((x.f_locals for x in _pyscfs_frames() if x.f_code.co_name == function), None)
+
+
 def is_guessing_irrep() -> bool:
     """PySCF sets the mean field's irrep just as a user sets a wish. Only the caller differs."""
     return any(frame.f_code.co_name == "label_symmetry_" for frame in _pyscfs_frames())
 
 
+def shield_roots_from_nevpt2() -> None:
+    """NEVPT2 puts a root into its natural orbitals, in a list that it shares with the CASCI. That
+    one's orbitals stay as they are, so the NEVPT2 that is asking gets a list of its own."""
+    for frame in _pyscfs_frames():
+        if frame.f_globals["__name__"] == "pyscf.mrpt.nevpt2" and frame.f_code.co_name == "kernel":
+            if isinstance(getattr(caller := frame.f_locals.get("self"), "ci", None), list):
+                caller.ci = list(caller.ci)
+
+
 def nevpt2_integrals() -> tuple[np.ndarray, np.ndarray] | None:
     """h1 and (ij|kl) of the NEVPT2 that is asking. It passes none, and with density fitting they
     need not be those that the state was found for."""
-    for frame in _pyscfs_frames():
-        if frame.f_code.co_name in ("Sr", "Si") and {"h1e", "h2e"} <= frame.f_locals.keys():
-            return frame.f_locals["h1e"], frame.f_locals["h2e"].transpose(0, 2, 1, 3)
-    return None
+    known = _variables_of("Sr") or _variables_of("Si")
+    if not (known and "h1e" in known and "h2e" in known):
+        return None
+    return known["h1e"], known["h2e"].transpose(0, 2, 1, 3)
 
 
 def keep_averages_for(kind: type) -> None:
     """PySCF holds the weights of `state_average_` in the solver, so they would be lost when one
-    of `kind` is assigned afterwards. This has that one averaged in the same way."""
+    of `kind` is assigned afterwards. This has that one averaged in the same way. And it has
+    `state_specific_` choose its state after an average, where PySCF's would ignore it."""
 
     def assign(mc: Any, name: str, value: Any) -> None:
         old = vars(mc).get(name) if name == "fcisolver" else None
@@ -72,6 +87,10 @@ def keep_averages_for(kind: type) -> None:
             if isinstance(old, addons.StateAverageMixFCISolver):
                 raise Unsupported("this object mixes solvers; give ours to state_average_mix_")
             plain = mc.undo_state_average().set(fcisolver=value)
+            if asked := _variables_of("state_specific_"):
+                addons.state_specific_(plain, asked["state"], asked["wfnsym"])
+                mc.__class__, mc.__dict__ = type(plain), vars(plain)
+                return
             value = addons.state_average(plain, old.weights).fcisolver
             if value.wfnsym is None and getattr(old, "wfnsym", None) is not None:
                 value.wfnsym = old.wfnsym

@@ -4,7 +4,7 @@ That density enters only through W_cσ = Σ (cj|ki) E_ki a_jσ. So each W_c|ψ> 
 MPS, and a transition density of five indices takes its place. PySCF assembles the rest.
 """
 
-import warnings
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -17,6 +17,7 @@ from pyscf.mrpt.nevpt2 import make_a16, make_a22
 from ..backend.engine import Engine
 from ..backend.padding import pad_state
 from ..backend.resources import plan_without_hamiltonian
+from ..dmrg.schedules import ERROR_POWER
 from ..errors import InputError, Unsupported
 from ..hamiltonian.hamiltonian import energy_unit
 from ..memory import MB, available_megabytes
@@ -28,7 +29,7 @@ WIDENING = 2  # of D for W_c|ψ>, which is just enough for its one-particle part
 NEVER_ZERO = 1e-3  # added to that part, since block2 cannot fit a state of norm zero
 COPIES = 8  # of an N⁶ array, at PySCF's peak
 SMALL_VECTOR = 100_000  # determinants, up to which PySCF's own contraction is faster
-UNTRUSTED_WEIGHT = 1e-4
+UNTRUSTED_WEIGHT, MARGIN = 1e-4, 4  # the D that is advised aims this many times lower
 
 einsum = partial(np.einsum, optimize=True)
 
@@ -57,11 +58,12 @@ def _check(state: DMRGState, settings: Settings) -> None:
             f"for arrays of N⁶ numbers, but there are {limit:.0f} MB. Use fewer active orbitals"
         )
     if state.discarded_weight > UNTRUSTED_WEIGHT:
-        warnings.warn(
+        ratio = (MARGIN * state.discarded_weight / UNTRUSTED_WEIGHT) ** (1 / ERROR_POWER)
+        needed = min(math.ceil(ratio * state.bond_dim), exact_bond_dim(sector, settings.nroots))
+        raise InputError(
             f"NEVPT2 takes the state for exact, but at D = {state.bond_dim} it has discarded a "
-            f"weight of {state.discarded_weight:.1e}. The correction cannot be trusted; raise "
-            f"bond_dim until that is below {UNTRUSTED_WEIGHT:g}",
-            stacklevel=2,
+            f"weight of {state.discarded_weight:.1e}, above the limit of {UNTRUSTED_WEIGHT:g}. "
+            f"Run the solver again with bond_dim={needed}, and no accuracy"
         )
 
 

@@ -57,6 +57,7 @@ class Observables(Configurable):
     ) -> Any:
         """`natorb` calls this name for a `ci` that is no array; given the usual one, it would
         solve again and keep the old energy."""
+        callers.shield_roots_from_nevpt2()
         if isinstance(ci, (list, tuple)):
             return [self._checked(root, norb)._in_orbitals(np.asarray(u)) for root in ci]
         return self._checked(ci, norb)._in_orbitals(np.asarray(u))

@@ -18,14 +18,15 @@ from ..hamiltonian.hamiltonian import Hamiltonian, group_of, labelled, with_poin
 from ..hamiltonian.irreps import Labels
 from ..method.energy_gradient import check_energy
 from ..method.problem import Problem, caller_threads, start_engine
+from ..mps.state import Sector, truncates
 from ..report import describe_engine, site_reporter
-from ..settings import SOLVER_MAX_CYCLE, Settings
+from ..settings import DEFAULT_BOND_DIM, SOLVER_ACCURACY, SOLVER_MAX_CYCLE, Settings
 from ..state import DMRGState
 from . import callers
 from .observables import Observables
-from .saving import restored_states, save_state
+from .saving import Chkfile, in_own_orbitals, restored_states
 from .tracked import Tracked
-from .tracking import MAX_DRIFT, Tracker
+from .tracking import DMRG_DRIFT, MAX_DRIFT, SEARCH_DRIFT, Tracker
 
 # Not among a solver's attributes, which PySCF copies freely: each copy gets a worker of its own.
 _ENGINES: "WeakKeyDictionary[GradBEASolver, tuple[Engine, Settings]]" = WeakKeyDictionary()
@@ -56,7 +57,8 @@ class GradBEASolver(Observables):
 
     Args:
         mol: The molecule, for its `verbose`, `stdout` and point group.
-        **options: Those of `GradBEAOrbitalOptimizer`, but for `callback`.
+        **options: Those of `GradBEAOrbitalOptimizer`, but for `callback`. With neither `bond_dim`
+            nor `accuracy`, D is 128, and grows until the estimated error is below 1e-3.
             `max_cycle` is 8 by default; 0 with `start="given"` gives plain DMRG.
 
     Example:
@@ -73,6 +75,8 @@ class GradBEASolver(Observables):
     spin: int | None = None
     orbsym: Any = None
     ss_value: float | None = None
+    _labelled_by_pyscf = False
+    _settled = False  # whether the last call was no micro iteration, and has converged
 
     def __init__(self, mol: Any = None, **options: Any) -> None:
         self.mol, self.stdout = mol, getattr(mol, "stdout", sys.stdout)
@@ -83,13 +87,14 @@ class GradBEASolver(Observables):
         self._held_under: Settings | None = None
         self._restored: dict[str, Any] = {}
         self._saved: checkpoint.Checkpoint | None = None  # restored, until the next call
+        self._chkfile = Chkfile()
         self._take_options(options)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"stdout": None}
+        return self.__dict__ | {"stdout": None, "_chkfile": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, stdout=sys.stdout)
+        self.__dict__.update(state, stdout=sys.stdout, _chkfile=Chkfile())
         if not isinstance(held := state.get("_held"), list):  # as earlier releases pickled it
             self._held = [] if held is None else [held]
 
@@ -99,8 +104,12 @@ class GradBEASolver(Observables):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "wfnsym" and callers.is_guessing_irrep():
             self._guessed_irrep = value, None
-        else:
-            super().__setattr__(name, value)
+            return
+        if name == "mol" and self._labelled_by_pyscf:  # a scan, whose orbitals may change places
+            self.orbsym = None
+        if name == "orbsym":
+            self._labelled_by_pyscf = callers.is_guessing_irrep()
+        super().__setattr__(name, value)
 
     @property
     def discarded_weight(self) -> float | None:
@@ -139,29 +148,42 @@ class GradBEASolver(Observables):
         if (path := self._settings().chkfile if path is None else path) is None:
             raise InputError("restore needs a path, or the option chkfile")
         self._saved = checkpoint.load(path)
+        self._chkfile.take_over(path, self._saved)
         self._restored, self._held = self._saved.options, []
         return self
 
     def close(self) -> None:
-        """Ends the block2 process now, rather than with the solver. It restarts when needed."""
+        """Ends the block2 process and frees the chkfile now, rather than with the solver. Both are
+        taken up again when needed."""
+        self._chkfile.release()
+        self._close_engine()
+
+    def _close_engine(self) -> None:
         if self in _ENGINES:
             _ENGINES.pop(self)[0].close()
 
     def _settings(self, **of_the_call: Any) -> Settings:
         options = self._over(self._restored)
-        usual: dict[str, Any] = {} if options.get("accuracy") else {"max_cycle": SOLVER_MAX_CYCLE}
+        fixed = not (options | of_the_call).get("accuracy")
+        usual: dict[str, Any] = {"max_cycle": SOLVER_MAX_CYCLE} if fixed else {}
+        if options.get("point_group") is None and np.any(self.orbsym):  # as PySCF's own solver
+            options["point_group"] = True
         count = options.get("nroots") or np.size(options.get("weights", 1))
         if of_the_call.get("nroots", count) != count:
             options["weights"] = None
         settings = Settings(**usual | options | of_the_call)
         return settings.resolved(self._symmetry, getattr(self.mol, "verbose", lib.logger.NOTE))
 
+    def _grows(self, settings: Settings) -> bool:
+        """Whether the choice of D is ours. The paper's methods keep it fixed."""
+        options = self._over(self._restored)
+        chosen = options.get("bond_dim") or options.get("accuracy")
+        return not chosen and settings.method == "gradbea"
+
     def _refuse_unsupported(self, hamiltonian: Hamiltonian, settings: Settings) -> None:
         spin = abs(hamiltonian.nelec[0] - hamiltonian.nelec[1]) / 2
         if settings.callback is not None:
             raise InputError("GradBEASolver takes no callback; set that of the CASSCF")
-        if settings.chkfile is not None:
-            checkpoint.check_chkfile(settings.chkfile)
         fixed = spin * (spin + 1) if self.ss_value is None else self.ss_value
         if hasattr(self, "ss_penalty") and (
             settings.symmetry == "sz" or fixed != spin * (spin + 1)
@@ -183,11 +205,18 @@ class GradBEASolver(Observables):
         given = {
             name: kwargs[name] for name in ("nroots", "wfnsym") if kwargs.get(name) is not None
         }
-        self._refuse_unsupported(hamiltonian, settings := self._settings(**given))
+        orbsym = self.orbsym if kwargs.get("orbsym") is None else kwargs["orbsym"]
+        if np.any(kwargs.get("orbsym")) and self._given.get("point_group") is None:
+            given["point_group"] = True
+        settings = self._settings(**given)
+        shape = Sector(settings.symmetry, norb, hamiltonian.nelec), settings.bond_dim
+        if self._grows(settings) and truncates(*shape, settings.nroots):
+            settings = self._settings(**given, accuracy=SOLVER_ACCURACY)
+        self._refuse_unsupported(hamiltonian, settings)
         if settings.point_group:
-            orbsym = self.orbsym if kwargs.get("orbsym") is None else kwargs["orbsym"]
             if orbsym is not None:
-                group = self.mol.groupname if getattr(self.mol, "symmetry", False) else "D2h"
+                unnamed = "Dooh" if hasattr(orbsym, "degen_mapping") else "D2h"
+                group = self.mol.groupname if getattr(self.mol, "symmetry", False) else unnamed
                 guess = self._guess_for(hamiltonian)
                 hamiltonian = labelled(hamiltonian, Labels(tuple(np.ravel(orbsym)), guess, group))
             hamiltonian = with_point_group(hamiltonian, settings.wfnsym)
@@ -203,7 +232,7 @@ class GradBEASolver(Observables):
             or engine.resources.product_mpo != prefers_products(hamiltonian, engine.sector)
             or _differ(settings, planned_for, _OF_THE_ENGINE)
         ):
-            self.close()
+            self._close_engine()
             engine, _ = _ENGINES[self] = start_engine(hamiltonian, settings), settings
             describe_engine(engine, self._log(), "info")
         engine.deadline, engine.on_site = None, site_reporter(self._log())
@@ -231,6 +260,18 @@ class GradBEASolver(Observables):
     def _solve(
         self, hamiltonian: Hamiltonian, settings: Settings, ci0: Any, rough: bool
     ) -> tuple[Any, Any]:
+        with self._chkfile.using(hamiltonian, settings, self.mol) as found:
+            if found:
+                self._log().note("going on from %s", settings.chkfile)
+                self._saved = found
+            elif self._saved:
+                own = checkpoint.Origin.of(hamiltonian, self.mol)
+                self._saved = in_own_orbitals(self._saved, hamiltonian, own) or self._saved
+            return self._track(hamiltonian, settings, ci0, rough)
+
+    def _track(
+        self, hamiltonian: Hamiltonian, settings: Settings, ci0: Any, rough: bool
+    ) -> tuple[Any, Any]:
         log, began = self._log(), time.monotonic()
         problem = Problem(hamiltonian, settings, self._live_engine(hamiltonian, settings), log)
 
@@ -239,12 +280,12 @@ class GradBEASolver(Observables):
             problem.engine.unit = problem.unit
             return problem.at(settings.bond_dim)
 
-        self.converged = False
+        settled, self.converged, self._settled = self._settled and not self._saved, False, False
         if self._saved:
             self._held = restored_states(self._saved, problem)
             self._held_under, self._saved = Settings(**self._saved.options), None
         with caller_threads(settings):
-            tracker = Tracker(live)
+            tracker = Tracker(live, DEFAULT_BOND_DIM if self._grows(settings) else 0)
             if (ci := self._nearest(problem, tracker.marks, ci0)) is None:
                 ci = tracker.search(settings.bond_dim)
             elif rough:
@@ -253,16 +294,20 @@ class GradBEASolver(Observables):
             else:
                 last = self._held_under
                 new_options = last is None or _differ(settings, last, _OF_THE_SEARCH)
-                # CASSCF passes False in place of the state while its orbitals take large steps.
-                ci = tracker.follow(ci, provisional=ci0 is False, new_options=new_options)
+                own = bool(self._held) and ci.held.roots[0].mps is self._held[0]._held.mps
+                tiny = 0 < ci.drift(tracker.marks) < DMRG_DRIFT and ci.travelled < SEARCH_DRIFT
+                if settled and own and tiny and not new_options:
+                    ci = tracker.respond(ci, self._held[0]._hamiltonian)
+                else:  # CASSCF passes False in place of the state while its orbitals move far
+                    ci = tracker.follow(ci, provisional=ci0 is False, new_options=new_options)
             dense = not problem.engine.resources.product_mpo
             states = ci.as_states(hamiltonian, settings.threads)
             for state in states:
                 check_energy(problem, state._held, state._own_pair_density() if dense else None)
         self._held, self._held_under = states, settings
         self.converged = bool(ci.converged and (ci.accurate or not settings.accuracy))
-        if settings.chkfile is not None:
-            save_state(problem, ci, self.converged)
+        self._settled = self.converged
+        self._chkfile.save(problem, ci, self.converged)
         (log.info if self.converged else log.note)(
             "GradBEASolver: E = %s at D = %d (%s), discarded weight %.2e, %s",
             ", ".join(f"{energy:.12f}" for energy in ci.held.energies),

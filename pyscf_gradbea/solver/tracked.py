@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,13 @@ def landmarks(hamiltonian: Hamiltonian) -> np.ndarray:
     potential = interaction_of(hamiltonian).potential
     spin, charge = (potential(np.array([uniform, sign * uniform])) for sign in (-1, 1))
     return np.array([h1 - level * uniform, spin, charge])
+
+
+def as_states(hamiltonian: Hamiltonian, held: Ensemble, *rest: Any) -> list[DMRGState]:
+    """The first keeps the intruders for the next call, for as long as it lives."""
+    states = [DMRGState(hamiltonian, root, *rest) for root in held.singles()]
+    states[0]._intruders = held.intruders
+    return states
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +50,16 @@ class Tracked:
     def of(cls, states: Sequence[DMRGState], weights: Sequence[float]) -> "Tracked":
         first = states[0]
         roots = tuple(Root(x._held.mps, x.energy, weight) for x, weight in zip(states, weights))
-        held, marks = Ensemble(first._held.u, roots), landmarks(first._hamiltonian)
+        held, marks = (
+            Ensemble(first._held.u, roots, first._intruders),
+            landmarks(first._hamiltonian),
+        )
         return cls(held, marks, first.discarded_weight, **first._track)
 
     def as_states(self, hamiltonian: Hamiltonian, threads: int) -> list[DMRGState]:
         names = "truncation_error", "improved_at", "travelled", "accurate"
         rest = self.discarded_weight, threads, {name: getattr(self, name) for name in names}
-        return [DMRGState(hamiltonian, root, *rest) for root in self.held.singles()]
+        return as_states(hamiltonian, self.held, *rest)
 
     def drift(self, marks: np.ndarray) -> float:
         """The largest relative change to these landmarks."""

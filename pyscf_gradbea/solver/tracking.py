@@ -10,21 +10,24 @@ from dataclasses import replace
 import numpy as np
 
 from ..dmrg.schedules import relaxing_sweeps, truncation_error
+from ..hamiltonian.hamiltonian import Hamiltonian
 from ..method.guesses import unbiased
 from ..method.loop import Recipe, optimize
 from ..method.problem import Problem
 from ..method.recipes import GIVEN_START, REFINEMENT, recipe_for
 from ..method.records import Ensemble, RunState
+from ..method.stages.check import CheckedGrowth
 from ..method.stages.start import AcceptStart, Trial
 from ..method.tolerances import settled_error
 from ..report import cycle_lines
+from .response import responding
 from .tracked import Tracked, landmarks
 
 # Drifts past which there is two-site DMRG; DMRG from the mean field too; a search from scratch,
 # for which they add up; and no use for the last state.
 DMRG_DRIFT, RESTART_DRIFT, SEARCH_DRIFT, MAX_DRIFT = 1e-4, 1e-3, 0.01, 0.3
 FURTHER_CYCLES = 4
-MAX_ROUNDS, THRESHOLD = 8, 1e-10
+MAX_ROUNDS, THRESHOLD, EXACT = 8, 1e-10, 1e-14  # the last where D truncates nothing
 ENERGY_TOLERANCE = 2e-8  # below CASSCF's default of 1e-7, which is on the total energy
 CONVERGED = 1e-3  # of the truncation error: a last round that gains more has not converged
 
@@ -32,8 +35,8 @@ CONVERGED = 1e-3  # of the truncation error: a last round that gains more has no
 class Tracker:
     """For one Hamiltonian. `live` gives its problem, with a new worker if max_time ended one."""
 
-    def __init__(self, live: Callable[[], Problem]) -> None:
-        self._live, problem = live, live()
+    def __init__(self, live: Callable[[], Problem], least_bond_dim: int = 0) -> None:
+        self._live, self._least_bond_dim, problem = live, least_bond_dim, live()
         self.settings, self.unit = problem.settings, problem.unit
         self.marks, self.ecore = landmarks(problem.hamiltonian), problem.hamiltonian.ecore
         # With an accuracy only a search moves the orbitals, since it alone weighs their cost.
@@ -54,13 +57,21 @@ class Tracker:
     def relax(self, ci: Tracked, rounds: int = MAX_ROUNDS) -> Tracked:
         """One-site sweeps keep the quantum numbers, so the energy is smooth in the Hamiltonian."""
         problem, held = self._warm(ci), ci.held
-        sweeps = relaxing_sweeps(problem.bond_dim, THRESHOLD, 2)
+        sweeps = relaxing_sweeps(problem.bond_dim, THRESHOLD if problem.truncates else EXACT, 2)
         for _ in range(rounds):
             before, held = held, problem.held(held.u, problem.sweep(held.u, held.mps, sweeps))
             if (gain := abs(before.energy - held.energy)) < ENERGY_TOLERANCE * self.unit:
                 break
         enough = max(5 * ENERGY_TOLERANCE * self.unit, CONVERGED * ci.truncation_error)
         return replace(ci, held=held, marks=self.marks, converged=gain < enough)
+
+    def respond(self, ci: Tracked, before: Hamiltonian) -> Tracked:
+        """To a change from `before` that is too small for `relax`; see response.py."""
+        drift, problem = ci.drift(self.marks), self._warm(ci)
+        held = responding(problem, before, ci.held, drift)
+        return replace(
+            ci, held=held, marks=self.marks, travelled=ci.travelled + drift, converged=True
+        )
 
     def carried_over(self, ci: Tracked) -> Tracked:
         """After two sweeps under this Hamiltonian."""
@@ -85,6 +96,7 @@ class Tracker:
         """The whole method from scratch. With nothing to truncate, no orbitals are better."""
         problem, recipe = self._live().at(bond_dim), recipe_for(self.settings)
         if self.settings.accuracy:
+            recipe["growth"] = CheckedGrowth(self._least_bond_dim)
             return self._run(problem, recipe, RunState(), self.settings.max_cycle)
         found = self._run(problem, recipe, RunState(), self.settings.max_cycle * self.turning)
         if bond_dim < self.settings.bond_dim:

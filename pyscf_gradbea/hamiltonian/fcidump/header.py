@@ -53,12 +53,12 @@ class Header:
             )
         return value is not None and value.strip(".") in _TRUE
 
-    def labels(self) -> Labels | None:
+    def labels(self, layout: str) -> Labels | None:
         """As words, since they matter, and can be wrong, only to those who ask for irreps."""
         if "ORBSYM" not in self.entries:
             return None
         orbsym, isym = (self.entries.get(key, [(0, [])])[-1][1] for key in ("ORBSYM", "ISYM"))
-        return Labels(tuple(orbsym), tuple(isym), in_file=True)
+        return Labels(tuple(orbsym), tuple(isym), layout=layout)
 
     def electrons(self, norb: int, nelec: Any, spin: int | None) -> tuple[int, int]:
         """(alpha, beta), with `nelec` and `spin` overruling the header where they are given."""

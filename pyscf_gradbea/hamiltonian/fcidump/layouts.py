@@ -1,5 +1,6 @@
 """The four ways in which a file tells alpha from beta. Each sorts records into named blocks."""
 
+import contextlib
 from collections import defaultdict
 from dataclasses import dataclass, field
 
@@ -175,7 +176,12 @@ def sort_records(header: Header, chunks: list[Records]) -> Sorted:
             raise InputError(
                 f"line {header.line('NORB')}: with UHF, NORB counts spin orbitals and must be even"
             )
-        return _spin_orbitals(kinds, norb // 2, "interleaved")
+        try:
+            return _spin_orbitals(kinds, norb // 2, "interleaved")
+        except InputError:  # TREXIO puts all alpha orbitals first
+            with contextlib.suppress(InputError):
+                return _spin_orbitals(kinds, norb // 2, "stacked")
+            raise
     if separators >= len(BLOCK_ORDER):
         raise InputError(
             f"line {kinds.constants[0].lines[0]}: there are {separators} records with indices "

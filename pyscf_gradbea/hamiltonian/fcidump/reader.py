@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import warnings
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -10,12 +9,14 @@ import numpy as np
 from ...errors import InputError
 from ...files import PathLike
 from ...memory import FEWER_ORBITALS, available_megabytes
+from ..checks import real_array
 from ..hamiltonian import Hamiltonian, labelled
 from ..text import line_chunks
-from .assemble import constant_from, interaction_from, one_body_from
+from .assemble import SAME_CONSTANT, constant_from, interaction_from, one_body_from
+from .completeness import check_whole
 from .header import MAX_HEADER_BYTES, MAX_HEADER_LINES, Header, parse_header
-from .layouts import Sorted, sort_records
-from .records import RecordParser, Records
+from .layouts import sort_records
+from .records import OpenEnd, RecordParser, Records
 
 MAX_ORBITALS = 1000
 MAX_BYTES = 64 << 30
@@ -42,7 +43,7 @@ def _size_limit(header: Header) -> int:
     return min(MAX_BYTES, (32 << 20) + 128 * (2 * norb) ** 4)
 
 
-def _parse(stream: BinaryIO) -> tuple[Header, list[Records]]:
+def _parse(stream: BinaryIO) -> tuple[Header, list[Records], OpenEnd | None]:
     chunks = line_chunks(stream)
     first = next(chunks, b"")
     top = first.split(b"\n", MAX_HEADER_LINES)
@@ -63,52 +64,62 @@ def _parse(stream: BinaryIO) -> tuple[Header, list[Records]]:
                 f"line {parser.line}: the records do not fit in the free memory. {FEWER_ORBITALS}"
             )
     parser.finish()
-    return header, found
+    return header, found, parser.open_end
 
 
-def _warn_if_short(found: Sorted, h1: np.ndarray) -> None:
-    diagonal = np.diag(h1[-1])
-    if not found.constants and diagonal[0] and not diagonal[-1]:
-        warnings.warn(
-            "the file has no core energy, and no one-electron diagonal for its last orbital; "
-            "it may have been cut off",
-            stacklevel=2,
-        )
+def _constant(own: float, stated: bool, ecore: float | None) -> float:
+    if ecore is None:
+        return own
+    if stated and not np.allclose(real_array("ecore", ecore), own, SAME_CONSTANT, 0):
+        raise InputError(f"ecore={ecore} is for a file that states no constant; this one has {own}")
+    return ecore
 
 
-def read_stream(stream: BinaryIO, name: str, nelec: Any = None, spin: int | None = None) -> Reading:
+def read_stream(
+    stream: BinaryIO,
+    name: str,
+    nelec: Any = None,
+    spin: int | None = None,
+    ecore: float | None = None,
+) -> Reading:
     try:
-        header, chunks = _parse(stream)
+        header, chunks, open_end = _parse(stream)
         found = sort_records(header, chunks)
         if found.norb > MAX_ORBITALS:
             raise InputError(f"index {found.norb} is beyond the limit of {MAX_ORBITALS} orbitals")
         h1, interaction = one_body_from(found), interaction_from(found)
         electrons = header.electrons(found.norb, nelec, spin)
-        hamiltonian = Hamiltonian(h1, interaction, electrons, constant_from(found))
+        stated = check_whole(found, open_end, constant_given=ecore is not None)
+        constant = _constant(constant_from(found), stated, ecore)
+        hamiltonian = Hamiltonian(h1, interaction, electrons, constant)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     except MemoryError:
         raise InputError(f"{name}: the integrals do not fit in memory. {FEWER_ORBITALS}") from None
-    _warn_if_short(found, h1)
-    hamiltonian = labelled(hamiltonian, header.labels())
+    hamiltonian = labelled(hamiltonian, header.labels(found.layout))
     return Reading(hamiltonian, found.layout, sum(len(records.values) for records in chunks))
 
 
-def read_file(path: PathLike, nelec: Any = None, spin: int | None = None) -> Reading:
+def read_file(
+    path: PathLike, nelec: Any = None, spin: int | None = None, ecore: float | None = None
+) -> Reading:
     with open(path, "rb") as stream:
         if os.fstat(stream.fileno()).st_size > MAX_BYTES:
             raise InputError(f"{path}: the file is larger than the limit of {MAX_BYTES >> 30} GB")
-        return read_stream(stream, os.fspath(path), nelec, spin)
+        return read_stream(stream, os.fspath(path), nelec, spin, ecore)
 
 
-def read(path: PathLike, nelec: Any = None, spin: int | None = None) -> Hamiltonian:
+def read(
+    path: PathLike, nelec: Any = None, spin: int | None = None, ecore: float | None = None
+) -> Hamiltonian:
     """The Hamiltonian in an FCIDUMP file, which may be compressed.
 
     Args:
         nelec: Overrules the header's NELEC: a number, or (alpha, beta).
         spin: Overrules the header's MS2, which is 2S.
+        ecore: The constant of a file that states none.
 
     Raises:
         InputError: The file is ambiguous, damaged or unsupported. The message names the line.
     """
-    return read_file(path, nelec, spin).hamiltonian
+    return read_file(path, nelec, spin, ecore).hamiltonian

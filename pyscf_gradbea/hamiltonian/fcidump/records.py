@@ -2,7 +2,6 @@
 
 import ctypes
 import re
-import warnings
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ MAX_VALUE = 1e100
 INTEGER = re.compile(r"[+-]?\d{1,9}", re.ASCII)
 _REPEAT = re.compile(r"([1-6])\*(.+)")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([ed][+-]?\d+)?(\s+\d+){4}", re.IGNORECASE)
+_WHOLE_EXPONENT = re.compile(r"[ed][+-]\d\d$", re.IGNORECASE)
 _BLANK_LINES = re.compile(rb"[ \t\n]{0,%d}\n" % MAX_LINE_BYTES)
 
 
@@ -37,6 +37,13 @@ class Records(NamedTuple):
             at = wrong.argmax()
             indices = " ".join(map(str, self.indices[:, at]))
             raise InputError(f"line {self.lines[at]}: the record with indices {indices} {cause}")
+
+
+class OpenEnd(NamedTuple):
+    """A last line with no line end. It stops with this `index`, or if that is 0 with the value."""
+
+    line: int
+    index: int
 
 
 def record_fields(text: str) -> list[str]:
@@ -80,6 +87,7 @@ class RecordParser:
         self.line, self.indices_first = line, indices_first
         self._begun: list[str] = []  # a record may go on over several lines
         self._begun_at = line
+        self.open_end: OpenEnd | None = None
 
     def parse(self, text: bytes) -> Records:
         room = len(text) // 6 + 2
@@ -134,9 +142,10 @@ class RecordParser:
             shown = " ".join(fields)[:60]
             raise InputError(f"{where}: expected a value and four indices, got {shown!r}")
         value, indices = self._convert(fields, where)
-        if not ended and (self.indices_first or indices[3]):
-            message = f"{where} has no line end, so its last number may have been cut off"
-            warnings.warn(message, stacklevel=2)
+        if not ended and self.indices_first and not _WHOLE_EXPONENT.search(fields[-1]):
+            self.open_end = OpenEnd(self._begun_at, 0)
+        elif not ended and not self.indices_first and indices[3]:
+            self.open_end = OpenEnd(self._begun_at, indices[3])
         return value, indices
 
     def _convert(self, fields: list[str], where: str) -> tuple[float, list[int]]:

@@ -8,11 +8,12 @@ from typing import IO
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, Unsupported
 from ...files import PathLike, atomic_output
 from ..hamiltonian import Hamiltonian, group_of, h1_by_spin, interaction_of
 from ..interaction import triangle
 
+DIALECTS = "molpro", "psi4"
 CHUNK = 1 << 15
 _LINE = np.dtype(
     [("lead", "S4"), ("digits", "S4", 4), ("power", "S4"), ("pairs", "S10", 2), ("end", "S1")]
@@ -61,35 +62,36 @@ def _write_two_body(stream: IO[bytes], block: np.ndarray, labels: np.ndarray) ->
             stream.write(_lines(flat[places], labels[row], labels[places - starts[row]]))
 
 
-def _header(hamiltonian: Hamiltonian) -> str:
-    """One namelist for readers with contrary demands.
-
-    Psi4 and Forte want &FCI alone on its line, and then a bare key on each. Dice wants NORB and
-    NELEC on the line of &FCI, and PySCF fails if the next line begins with a letter. So these two
-    keys are given twice, first behind carriage returns, which end a line only for Python.
-    """
-    norb, (alpha, beta) = hamiltonian.norb, hamiltonian.nelec
-    irreps, wfnsym, _ = group_of(hamiltonian) or ((0,) * norb, 0, "")
-    orbsym = "".join(f"{irrep + 1}," for irrep in irreps)
-    lines = [f"&FCI\r\tNORB={norb}\r NELEC={alpha + beta},", f"ORBSYM={orbsym}"]
-    lines += [
-        f"NORB={norb},",
-        f"NELEC={alpha + beta},",
-        f"MS2={alpha - beta},",
-        f"ISYM={wfnsym + 1},",
-    ]
-    lines += ["UHF=.FALSE.," if hamiltonian.spin_free else "IUHF=1,", "&END"]
-    return "\n".join(lines) + "\n"
+def check_dialect(dialect: str, spin_free: bool) -> None:
+    if dialect not in DIALECTS:
+        raise InputError(
+            f"dialect must be one of {', '.join(map(repr, DIALECTS))}, got {dialect!r}"
+        )
+    if dialect == "psi4" and not spin_free:
+        raise Unsupported("dialect 'psi4' has no form for integrals that depend on spin")
 
 
-def write_stream(stream: IO[bytes], hamiltonian: Hamiltonian) -> None:
+def _header(hamiltonian: Hamiltonian, dialect: str) -> str:
+    """Many readers count on Molpro's four lines. Psi4 and Forte want one key on each line."""
+    norb, (alpha, beta), group = hamiltonian.norb, hamiltonian.nelec, group_of(hamiltonian)
+    counts = f"NORB={norb},", f"NELEC={alpha + beta},", f"MS2={alpha - beta},"
+    orbsym = "ORBSYM=" + "".join(f"{x + 1}," for x in (group.orbsym if group else [0] * norb))
+    isym = f"ISYM={group.wfnsym + 1 if group else 1},"
+    if dialect == "psi4":
+        return "\n".join(["&FCI", *counts, "UHF=.FALSE.,", orbsym, isym, "&END\n"])
+    blocks = "" if hamiltonian.spin_free else "  IUHF=1,\n"
+    return f" &FCI {''.join(counts)}\n  {orbsym}\n  {isym}\n{blocks} &END\n"
+
+
+def write_stream(stream: IO[bytes], hamiltonian: Hamiltonian, dialect: str = "molpro") -> None:
+    check_dialect(dialect, hamiltonian.spin_free)
     norb = hamiltonian.norb
     i, j = np.tril_indices(norb)
     labels = np.array([f"{a + 1:5}{b + 1:5}" for a, b in zip(i, j)], "S10")
     zeros = np.full(triangle(norb), b"    0    0")
     restricted, interaction = hamiltonian.spin_free, interaction_of(hamiltonian)
     separator = b"" if restricted else _lines(np.zeros(1), zeros, zeros)
-    stream.write(_header(hamiltonian).encode())
+    stream.write(_header(hamiltonian, dialect).encode())
     if not restricted:
         warnings.warn(
             "these integrals depend on spin, so the FCIDUMP has Molpro's blocks (IUHF=1). block2 "
@@ -107,9 +109,10 @@ def write_stream(stream: IO[bytes], hamiltonian: Hamiltonian) -> None:
     stream.write(_lines(np.array([hamiltonian.ecore]), zeros[:1], zeros[:1]))
 
 
-def write(path: PathLike, hamiltonian: Hamiltonian) -> None:
+def write(path: PathLike, hamiltonian: Hamiltonian, dialect: str = "molpro") -> None:
     """Writes the file whole or not at all, with gzip if `path` ends in ".gz".
 
+    The header is Molpro's, or with `dialect="psi4"` the one that Psi4 and Forte read.
     Spin-dependent integrals go in Molpro's block layout.
     """
     if not isinstance(hamiltonian, Hamiltonian):
@@ -117,6 +120,6 @@ def write(path: PathLike, hamiltonian: Hamiltonian) -> None:
     with atomic_output(path) as file:
         if os.fspath(path).endswith(".gz"):
             with gzip.open(file, "wb", compresslevel=1) as packed:
-                write_stream(packed, hamiltonian)  # type: ignore[arg-type]
+                write_stream(packed, hamiltonian, dialect)  # type: ignore[arg-type]
         else:
-            write_stream(file, hamiltonian)
+            write_stream(file, hamiltonian, dialect)

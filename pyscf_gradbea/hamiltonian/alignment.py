@@ -1,0 +1,123 @@
+"""Recognizes a Hamiltonian in other orbitals, and finds the rotation between the two.
+
+A new SCF run may flip signs, reorder a level or turn degenerate orbitals. A solver and a file come
+without orbitals, so the rotation is found from the integrals alone.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from pyscf import ao2mo
+from scipy.linalg import expm, expm_frechet
+from scipy.optimize import minimize
+
+from .checks import nearest_orthogonal
+from .hamiltonian import Hamiltonian, energy_unit, group_of, h1_by_spin, interaction_of
+from .interaction import DenseInteraction
+
+# In the Hamiltonian's unit: levels that count as one, and the most by which an SCF run's
+# convergence moves them.
+DEGENERATE, NOISE = 2e-3, 2e-4
+DETERMINED = 1e-7  # a sum of squared integrals that ties an orbital to those already placed
+ATTEMPTS = 24  # each of an unrestricted one has a chance of 1/8 to treat both spins alike
+
+
+class Outline(NamedTuple):
+    """Enough to find the rotation. `landmark` turns with the orbitals, and keeps irreps apart.
+    `eri` holds the integrals within each spin, in single precision."""
+
+    landmark: np.ndarray
+    h1: np.ndarray
+    eri: np.ndarray
+
+
+def outline(hamiltonian: Hamiltonian) -> Outline | None:
+    """None for a lattice model, whose sites no SCF run turns."""
+    if not isinstance(interaction := interaction_of(hamiltonian), DenseInteraction):
+        return None
+    h1, spins = h1_by_spin(hamiltonian), 1 if hamiltonian.spin_free else 2
+    landmark = h1 + 0.3 * interaction.potential(np.array([np.eye(hamiltonian.norb)] * 2))
+    if group := group_of(hamiltonian):
+        landmark += np.diag(group.orbsym) * np.pi * energy_unit(hamiltonian)
+    eri = np.array(interaction.spin_blocks()[::2][:spins], np.float32)
+    return Outline(landmark[:spins], h1[:spins], eri)
+
+
+def _turned(eri: np.ndarray, u: np.ndarray, count: int) -> np.ndarray:
+    """The first `count` indices, each of which moves to the end."""
+    for _ in range(count):
+        eri = np.tensordot(eri, u, (0, 0))
+    return eri
+
+
+class _Pair:
+    """One spin's old and new integrals, each in the eigenvectors of its landmark."""
+
+    def __init__(self, old: Outline, new: Outline, spin: int, unit: float) -> None:
+        self.frames, self.h1, self.eri = [], [], []
+        for own in (old, new):
+            levels, frame = np.linalg.eigh(own.landmark[spin] / unit)
+            eri = ao2mo.restore(1, own.eri[spin].astype(float) / unit, len(frame))
+            self.frames.append(frame)
+            self.h1.append(frame.T @ own.h1[spin] @ frame / unit)
+            self.eri.append(_turned(eri, frame, 4))
+        self.level = np.cumsum(np.diff(levels, prepend=levels[0]) > DEGENERATE)
+
+    def _pull(self, turn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How the integrals' overlap grows with each element of the rotation, by h1 and by eri."""
+        two = np.tensordot(_turned(self.eri[1], turn, 3), self.eri[0], ([1, 2, 3], [0, 1, 2]))
+        return self.h1[1] @ turn @ self.h1[0], two
+
+    def _placed(self, rng: np.random.Generator) -> np.ndarray:
+        """Level by level. Where those before leave one free, a symmetry usually does too."""
+        turn, numbers = np.zeros((len(self.level),) * 2), rng.permutation(self.level[-1] + 1)
+        blocks = [np.ix_(*[self.level == number] * 2) for number in numbers]
+        left = sorted(blocks, key=lambda block: len(block[0]))
+        while left:
+            pull = np.add(*self._pull(turn))
+            tied = [np.linalg.svd(pull[x], compute_uv=False).min() > DETERMINED for x in left]
+            if not any(tied):
+                tied[0], pull = True, rng.normal(size=pull.shape)
+            for block in (x for x, known in zip(left, tied) if known):
+                turn[block] = nearest_orthogonal(pull[block])
+            left = [x for x, known in zip(left, tied) if not known]
+        return turn
+
+    def _polished(self, turn: np.ndarray) -> np.ndarray:
+        """A finite group, such as benzene's, does not leave a level free to turn by any angle."""
+        free = np.triu(np.equal.outer(self.level, self.level), 1)
+
+        def generator(angles: np.ndarray) -> np.ndarray:
+            upper = np.zeros(free.shape)
+            upper[free] = angles
+            return upper - upper.T
+
+        def cost(angles: np.ndarray) -> tuple[float, np.ndarray]:
+            one, two = self._pull(moved := turn @ expm(generator(angles)))
+            slope = expm_frechet(-generator(angles), turn.T @ (one + two), compute_expm=False)
+            return -np.vdot(moved, one / 2 + two / 4), (slope.T - slope)[free]
+
+        if not free.any():
+            return turn
+        found = minimize(cost, np.zeros(free.sum()), jac=True, options={"gtol": 1e-9})
+        return turn @ expm(generator(found.x))
+
+    def rotation(self, rng: np.random.Generator) -> np.ndarray:
+        return self.frames[1] @ self._polished(self._placed(rng)) @ self.frames[0].T
+
+
+def rotations_onto(old: Outline | None, hamiltonian: Hamiltonian) -> Iterator[np.ndarray]:
+    """Candidates for the u with which `hamiltonian.rotated(u)` is the old one."""
+    new, unit = outline(hamiltonian), energy_unit(hamiltonian)
+    if old is None or new is None or old.landmark.shape != new.landmark.shape:
+        return
+    if (
+        abs(np.linalg.eigvalsh(old.landmark) - np.linalg.eigvalsh(new.landmark)).max()
+        > NOISE * unit
+    ):
+        return
+    pairs = [_Pair(old, new, spin, unit) for spin in range(len(new.h1))]
+    rng = np.random.default_rng(0)
+    for _ in range(ATTEMPTS):
+        yield np.array([pair.rotation(rng) for pair in pairs])
