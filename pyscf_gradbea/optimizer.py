@@ -447,5 +447,4 @@ class GradBEAOrbitalOptimizer(Results):
             self._origin = hamiltonian, checkpoint.Origin.of(hamiltonian)
         options, origin = checkpoint.stored_options(self._held_under), self._origin[1]
         saved = checkpoint.Checkpoint(options, self._fingerprint, self._state, origin)
-        checkpoint.save_or_warn(path, saved)
-        self._digest = checkpoint.stored_digest(path)
+        self._digest = checkpoint.save_or_warn(path, saved) or self._digest

@@ -77,10 +77,10 @@ def check_chkfile(path: PathLike) -> None:
 
 
 @stop_signals_deferred()
-def save(path: PathLike, saved: Checkpoint) -> None:
-    """Replaces our group, and keeps all else. The file is built in memory, because HDF5 leaves
-    one corrupt if it is killed or runs out of disk."""
-    arrays = to_arrays(saved)
+def save(path: PathLike, saved: Checkpoint) -> bytes:
+    """Replaces our group, keeps all else, and returns the checksum. The file is built in memory,
+    because HDF5 leaves one corrupt if it is killed or runs out of disk."""
+    digest = _digest(arrays := to_arrays(saved))
     image = io.BytesIO(Path(path).read_bytes() if _exists(path) else b"")
     if image.getbuffer().nbytes:
         with h5py.File(image, "r") as file:
@@ -90,19 +90,21 @@ def save(path: PathLike, saved: Checkpoint) -> None:
         file.pop(GROUP, None)
         group = file.create_group(GROUP)
         group.attrs["format_version"] = FORMAT_VERSION
-        group.attrs["sha256"] = np.bytes_(_digest(arrays))
+        group.attrs["sha256"] = np.bytes_(digest)
         for name, array in arrays.items():
             group[name] = array
     with atomic_output(path) as output:
         output.write(image.getbuffer())
+    return digest
 
 
-def save_or_warn(path: PathLike, saved: Checkpoint) -> None:
+def save_or_warn(path: PathLike, saved: Checkpoint) -> bytes | None:
     """A run is worth more than one checkpoint."""
     try:
-        save(path, saved)
+        return save(path, saved)
     except OSError as error:
         warnings.warn(f"cannot write the checkpoint; the last one is intact: {error}", stacklevel=2)
+        return None
 
 
 def load(path: PathLike) -> Checkpoint:

@@ -37,7 +37,7 @@ def angular_momentum(
         moved = np.array([interaction.potential(turn @ x - x @ turn) for x in probes])
         return np.append(turn @ h1 - h1 @ turn, moved - turn @ fields + fields @ turn)
 
-    entries = np.nonzero(sum(np.outer(y, x) for x, y in shells))
+    entries = np.nonzero(np.any([np.outer(y, x) for x, y in shells], axis=0))
     changes = np.array([change(*entry) for entry in zip(*entries)])
     sizes, vectors = np.linalg.eigh(changes @ changes.T)
     # Where several rotations change nothing, as in separate atoms, PySCF's own pairing decides.

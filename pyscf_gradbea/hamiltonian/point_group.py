@@ -86,15 +86,16 @@ class PointGroup:
         return found
 
     def in_own_places(self, orbitals: np.ndarray) -> np.ndarray:
-        """The same columns, in the order of these irreps and with the signs of these pairs."""
+        """The same columns, each with the place and the sign of the orbital that it is most like.
+        The second of a pair follows the first."""
         own, turn = np.array(self.species or self.orbsym), self._partners
-        found = np.empty_like(orbitals)
-        found[:, np.argsort(own, kind="stable")] = orbitals[
-            :, np.argsort(self.species_of(orbitals), kind="stable")
-        ]
-        places = np.flatnonzero((np.linalg.norm(turn, axis=0) > 0.5) & (own % 2 == 1))
-        overlaps = (turn.T @ found @ turn)[:, places].T @ found[:, places]
-        fits = abs(overlaps) + 2 * np.equal.outer(own[places], own[places])
-        rows, columns = linear_sum_assignment(fits, maximize=True)
-        found[:, places] = found[:, places[columns]] * np.copysign(1, overlaps[rows, columns])
-        return found
+        alike = np.equal.outer(own, self.species_of(orbitals))
+        second = (np.linalg.norm(turn, axis=0) > 0.5) & (own % 2 == 1)
+
+        def nearest(goal: np.ndarray) -> np.ndarray:
+            overlaps = goal.T @ orbitals
+            rows, columns = linear_sum_assignment(overlaps**2 + 2 * alike, maximize=True)
+            return orbitals[:, columns] * np.copysign(1, overlaps[rows, columns])
+
+        found = nearest(np.eye(len(own)))
+        return nearest(np.where(second, turn.T @ found @ turn, found))

@@ -59,9 +59,8 @@ def _wfnsym(solver: Any, group: str) -> Any:
 def request_of(mc: Any, active: np.ndarray, symmetric: bool) -> Request:
     solver = mc.fcisolver
     count = getattr(solver, "nroots", 1)
-    weights = getattr(solver, "weights", None)
-    stated = weights is not None and len(weights) > 0  # dmrgscf's are empty until they are set
-    weights = tuple(map(float, weights)) if stated else (1 / count,) * count
+    stated = getattr(solver, "weights", None)  # dmrgscf's are empty until they are set
+    weights = tuple(map(float, () if stated is None else stated)) or (1 / count,) * count
     if isinstance(solver, StateSpecificFCISolver):
         weights = tuple(np.eye(count)[solver.state].tolist())
     solver, *others = getattr(solver, "fcisolvers", [solver])

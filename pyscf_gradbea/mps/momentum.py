@@ -7,7 +7,9 @@ from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
+from pyscf.fci import direct_nosym
 
+from .dense import fci_vector
 from .gradient import one_particle_density
 from .pair_density import pair_density
 from .roots import recombined, split_roots
@@ -15,12 +17,16 @@ from .schmidt import schmidt_form
 from .state import MPS
 
 ROUGH_BOND_DIM = 32  # the dominant part of a state is enough to tell Λ² = 0 from 4
+DENSE_NORB = 9  # up to which the FCI vector is much faster than the two-particle density
 MIXED = 0.3  # the distance of <L_z²> from a Λ², past which a root may hold two levels
 
 
 def _squared(state: MPS, lz: np.ndarray, bond_dim: int | None = None) -> float:
     """<L_z²>, where `lz` is the real matrix of i L_z, for each spin or for both."""
-    form = schmidt_form(state, bond_dim)
+    form, sector = schmidt_form(state, bond_dim), state.sector
+    if sector.norb <= DENSE_NORB and len(lz) == 1:
+        turned = direct_nosym.contract_1e(lz[0], fci_vector(form.state), sector.norb, sector.nelec)
+        return float(np.vdot(turned, turned))
     one, pairs, (a, b) = one_particle_density(form), pair_density(form), lz[[0, -1]]
     couples = zip(pairs, (a, 2 * a, b), (a, b, b))
     two = sum(np.einsum("ijkl,ij,kl->", *couple, optimize=True) for couple in couples)

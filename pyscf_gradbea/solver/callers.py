@@ -58,8 +58,13 @@ def shield_roots_from_nevpt2() -> None:
     one's orbitals stay as they are, so the NEVPT2 that is asking gets a list of its own."""
     for frame in _pyscfs_frames():
         if frame.f_globals["__name__"] == "pyscf.mrpt.nevpt2" and frame.f_code.co_name == "kernel":
-            if isinstance(getattr(caller := frame.f_locals.get("self"), "ci", None), list):
-                caller.ci = list(caller.ci)
+            caller = frame.f_locals["self"]
+            caller.ci = list(caller.ci) if isinstance(caller.ci, list) else caller.ci
+            return
+
+
+def is_analyzing() -> bool:
+    return any(frame.f_code.co_name == "analyze" for frame in _pyscfs_frames())
 
 
 def nevpt2_integrals() -> tuple[np.ndarray, np.ndarray] | None:

@@ -1,6 +1,5 @@
 """What PySCF asks a solver about a state that it has found."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -77,9 +76,14 @@ class Observables(Configurable):
         self, ci: Any, norb: int, nelec: Any, tol: float = 0.1, return_strs: bool = True
     ) -> list[Any]:
         """The leading determinants in the caller's orbitals, as PySCF lists them."""
-        if not self._checked(ci, norb)._has_vector:  # no error, since `analyze` asks
-            message = "at this size, only mc.ci.large_ci(tol) lists the leading configurations"
-            warnings.warn(f"{message}; they are in the state's own orbitals", stacklevel=2)
+        if not self._checked(ci, norb)._has_vector:
+            message = (
+                "this state is too large for determinants in the caller's orbitals. "
+                "mc.ci.large_ci(tol) lists its leading configurations in its own, mc.ci.u"
+            )
+            if not callers.is_analyzing():
+                raise Unsupported(message)
+            self._log().note("%s", message)  # and the rest of the analysis goes on
             return []
         return fci.addons.large_ci(np.asarray(ci), norb, ci._sector.nelec, tol, return_strs)
 

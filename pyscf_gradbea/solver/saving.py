@@ -96,8 +96,8 @@ class Chkfile:
         run = at_d.record(RunState(first_dmrg_due=False), "start", held.u, swept, np.array(np.nan))
         run = run._replace(stop_reason="converged" if converged else "max_cycle")
         options, marks = checkpoint.stored_options(settings), fingerprint(problem.hamiltonian)
-        checkpoint.save_or_warn(path, checkpoint.Checkpoint(options, marks, run, self._origin))
-        self._digest = checkpoint.stored_digest(path)
+        saved = checkpoint.Checkpoint(options, marks, run, self._origin)
+        self._digest = checkpoint.save_or_warn(path, saved) or self._digest
 
 
 def restored_states(saved: checkpoint.Checkpoint, problem: Problem) -> list[DMRGState]:

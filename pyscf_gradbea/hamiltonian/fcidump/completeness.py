@@ -66,7 +66,7 @@ def check_whole(found: Sorted, open_end: OpenEnd | None, constant_given: bool) -
             f"line {end}: the file ends without a core energy, so it was probably cut off. If it "
             "is whole, state the constant, even if it is 0: --ecore, or ecore= in Python"
         )
-    if open_end and (10 * open_end.index <= found.norb if open_end.index else not model):
+    if open_end and (10 * open_end.orbital <= found.norb if open_end.orbital else not model):
         raise InputError(
             f"line {open_end.line} has no line end, so its last number may have been cut off. If "
             "the file is whole, add one"

@@ -40,10 +40,10 @@ class Records(NamedTuple):
 
 
 class OpenEnd(NamedTuple):
-    """A last line with no line end. It stops with this `index`, or if that is 0 with the value."""
+    """A last line with no line end. It stops with this `orbital`, or if that is 0, its value."""
 
     line: int
-    index: int
+    orbital: int
 
 
 def record_fields(text: str) -> list[str]:

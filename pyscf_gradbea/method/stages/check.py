@@ -120,7 +120,9 @@ class Rivals:
     moves_orbitals: ClassVar[bool] = False
 
     def finished(self, problem: Problem, state: RunState) -> bool:
-        return state.started or state.memory is not None and not state.memory.waiting
+        if state.started or not problem.truncates:  # the first DMRG has then had the whole space
+            return True
+        return state.memory is not None and not state.memory.waiting
 
     def step(self, problem: Problem, state: RunState) -> RunState:
         held = state.best
