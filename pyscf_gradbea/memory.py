@@ -2,8 +2,10 @@
 
 import contextlib
 import os
+import re
 import resource
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 import psutil
@@ -12,11 +14,11 @@ MB = 1e6
 FEWER_ORBITALS = "Pass an active space of fewer orbitals, such as a CASCI object or its FCIDUMP"
 
 CGROUPS, MEMBERSHIPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-# By a line's controller: its folder, the files of the limit and of the use, and the prefix under
+# By a line's controller: its folder, the files of the limits and of the use, and the prefix under
 # which memory.stat counts the cache of the group with its descendants.
 _VERSIONS = {
-    "": ("", "memory.max", "memory.current", ""),
-    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    "": ("", ("memory.max", "memory.high"), "memory.current", ""),
+    "memory": ("memory", ("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_"),
 }
 
 
@@ -35,21 +37,26 @@ def _left_in_cgroups() -> Iterator[int]:
     for line in MEMBERSHIPS.read_text().splitlines() if MEMBERSHIPS.exists() else []:
         _, controllers, path = line.split(":", 2)
         for controller in _VERSIONS.keys() & controllers.split(","):
-            mount, *files = _VERSIONS[controller]
+            mount, limits, *files = _VERSIONS[controller]
             own = Path(path.lstrip("/"))
-            for group in (own, *own.parents):
+            for group, limit in product((own, *own.parents), limits):
                 with contextlib.suppress(OSError, ValueError):  # not visible here, or "max"
-                    yield _left_in_group(CGROUPS / mount / group, *files)
+                    yield _left_in_group(CGROUPS / mount / group, limit, *files)
 
 
-def _left_in_allocation() -> Iterator[int]:
-    """Some Slurm sites enforce a job's request by polling, with no cgroup."""
-    per_node, per_cpu, cpus = (
-        int(value) if (value := os.environ.get(f"SLURM_{name}", "")).isdecimal() else 0
-        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
-    )
-    if mebibytes := per_node or per_cpu * cpus:
-        yield (mebibytes << 20) - psutil.Process().memory_info().rss
+def _slurm(*names: str) -> int:
+    """The largest count in the first of these variables that is set, as in "4(x2),3"; or 0."""
+    value = next((x for name in names if (x := os.environ.get(f"SLURM_{name}"))), "")
+    return max(map(int, re.findall(r"(?:^|,)(\d+)", value)), default=0)
+
+
+def _left_in_allocation(ranks: int) -> Iterator[int]:
+    """Some Slurm sites enforce a job's request by polling, with no cgroup. Its tasks on one node
+    share it, and each MPI rank counts as one."""
+    tasks = _slurm("STEP_TASKS_PER_NODE", "TASKS_PER_NODE", "NTASKS_PER_NODE", "NTASKS")
+    if mebibytes := _slurm("MEM_PER_NODE") or _slurm("MEM_PER_CPU") * _slurm("CPUS_ON_NODE"):
+        share = (mebibytes << 20) * ranks // max(tasks, ranks)
+        yield share - psutil.Process().memory_info().rss
 
 
 def address_space_megabytes() -> float:
@@ -58,7 +65,8 @@ def address_space_megabytes() -> float:
     return min((x / MB for x in limits if x != resource.RLIM_INFINITY), default=float("inf"))
 
 
-def available_megabytes() -> float:
+def available_megabytes(ranks: int = 1) -> float:
     """The machine's free memory, or what the job's limits leave if that is less."""
-    left = min([psutil.virtual_memory().available, *_left_in_cgroups(), *_left_in_allocation()])
+    limits = *_left_in_cgroups(), *_left_in_allocation(ranks)
+    left = min([psutil.virtual_memory().available, *limits])
     return min(max(left, 0) / MB, address_space_megabytes())

@@ -4,7 +4,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,7 +17,7 @@ from .backend.messages import Position, Swept
 from .backend.resources import check_fit
 from .dmrg.extrapolation import DMRGResult
 from .dmrg.schedules import ROUNDING, RUNG_RATIO, TIGHTEST, relaxing_sweeps
-from .errors import InputError, Unsupported
+from .errors import InputError, OutOfTime, Unsupported
 from .files import PathLike, same_file
 from .hamiltonian import fcidump
 from .hamiltonian.fingerprint import IDENTICAL, RECONVERGED, ROUNDED, distance, fingerprint
@@ -91,7 +91,7 @@ class GradBEAOrbitalOptimizer(Results):
         if self._source is not None and not self._source.is_model:
             settings = self._settings()
             sector = Sector(settings.symmetry, self._source.mc.ncas, self._source.request.nelec)
-            check_fit(sector, settings.first_bond_dim, np.inf, settings.max_memory)
+            check_fit(sector, settings.first_bond_dim, np.inf, settings.max_memory, settings.ranks)
 
     def _fits(self) -> bool:
         try:
@@ -266,7 +266,8 @@ class GradBEAOrbitalOptimizer(Results):
             problem.engine.on_site = self._on_site or site_reporter(log)
             problem.began, self._seconds = began, problem.engine.seconds
             reason = optimize(problem, recipe_for(settings), state, keep)
-            self._check_result(problem)
+            with suppress(OutOfTime):  # at a large D this guard against a broken block2 takes long
+                self._check_result(problem)
         return reason
 
     def _check_result(self, problem: Problem) -> None:

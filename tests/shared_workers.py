@@ -8,7 +8,7 @@ IDLE = {}
 
 
 class SharedWorker:
-    def __init__(self, scratch_root, threads, launcher):
+    def __init__(self, scratch_root, threads, launcher, huge_pages=False):
         self._key, self._process, self._busy = (scratch_root, threads, *launcher), None, False
         self._process, self._greeting = IDLE.pop(self._key, None) or (None, None)
         if self._process is None or not self._process.alive:

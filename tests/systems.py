@@ -10,9 +10,9 @@ import numpy as np
 import psutil
 import pytest
 from pyscf import gto, scf
-from scipy.linalg import expm
+from scipy.linalg import block_diag, expm
 
-from pyscf_gradbea import Hamiltonian
+from pyscf_gradbea import Hamiltonian, lattice
 from pyscf_gradbea.backend.engine import Engine
 from pyscf_gradbea.backend.resources import plan_resources
 from pyscf_gradbea.mps.state import Sector
@@ -86,6 +86,15 @@ def density_model(rng, norb, nelec):
     i, j = np.indices((norb, norb))
     eri[i, i, j, j] = (couplings + couplings.T) / 3
     return Hamiltonian(random_integrals(rng, norb)[0], eri, nelec, rng.normal())
+
+
+def two_rings(hopping=0.0, sizes=(5, 6), repulsions=(6, 8), nelec=10):
+    """Hubbard rings, with one hopping between them."""
+    h1 = block_diag(*(lattice.hubbard(size, 1, 0).h1 for size in sizes))
+    h1[sizes[0] - 1, sizes[0]] = h1[sizes[0], sizes[0] - 1] = -hopping
+    eri = np.zeros((len(h1),) * 4)
+    eri[np.diag_indices(len(h1), 4)] = np.repeat(repulsions, sizes)
+    return Hamiltonian(h1, eri, nelec)
 
 
 def engine_for(hamiltonian, sector, **changes):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from oracles import dense_energy, exact_energy
 from pyscf import scf
-from systems import FIXTURES, hydrogen_chain
+from systems import FIXTURES, hydrogen_chain, two_rings
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import Hamiltonian, InputError, checkpoint, lattice
@@ -131,7 +131,7 @@ def test_a_full_disk_loses_nothing(h8_run, h8_hamiltonian, chkfile, monkeypatch)
 def test_ctrl_c_waits_for_the_checkpoint(h8_run, h8_hamiltonian, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(signal.SIGINT))
     with stop_signals_call(signal.default_int_handler), pytest.raises(KeyboardInterrupt):
-        checkpoint.save(tmp_path / "chk", h8_run._settings(), *checkpoint.load(h8_run.chkfile)[1:])
+        checkpoint.save(tmp_path / "chk", checkpoint.load(h8_run.chkfile))
     assert Optimizer(h8_hamiltonian).restore(tmp_path / "chk").e_tot == h8_run.e_tot
 
 
@@ -174,6 +174,15 @@ def test_a_file_of_format_2_from_within_dmrg_goes_on():
     finished, begun = opt.dmrg([6, 8])
     assert finished.energy == pytest.approx(-3.4481281346634844, abs=1e-13)
     assert exact_energy(model) < begun.energy < -3.58507
+
+
+def test_a_file_of_format_4_from_within_the_check_goes_on(tmp_path):
+    """Two rings with the wrong share of the electrons, and the rival that has the right one."""
+    path = shutil.copy(FIXTURES / "checkpoint-4-rival.h5", tmp_path / "chk")
+    assert checkpoint.load(path).state.memory.rival is not None
+    opt = Optimizer(two_rings(), accuracy=1e-3, chkfile=path, verbose=0)
+    assert opt.restore().e_tot == pytest.approx(-4.976118, abs=1e-6)
+    assert opt.run().converged and opt.e_tot == pytest.approx(-5.266948, abs=1e-6)
 
 
 def test_a_checkpoint_that_the_script_has_open(h8_run, h8_hamiltonian, chkfile):

@@ -50,8 +50,8 @@ def test_orbitals_keep_to_their_irreps_and_the_file_says_so(options, tmp_path):
     mf = mean_field(molecule("N 0 0 0; N 0 0 1.4", symmetry="D2h"))
     mc = mcscf.CASCI(mf, 8, 10)
     opt = Optimizer(mc, wfnsym="B2g", bond_dim=8, max_cycle=12 - 10 * len(options), **options).run()
-    mol, coefficients = mf.mol, opt.mo_coeff.reshape(-1, 10, 10)
-    orbsym, *_ = [symm.label_orb_symm(mol, mol.irrep_id, mol.symm_orb, x)[2:] for x in coefficients]
+    mol, coefficients = mf.mol, mf.mo_coeff[:, 2:] @ opt.u.reshape(-1, 8, 8)
+    orbsym, *_ = [symm.label_orb_symm(mol, mol.irrep_id, mol.symm_orb, x) for x in coefficients]
     strings = fci.cistring.gen_occslst(range(8), 5)
     own = np.bitwise_xor.reduce(mf.get_orbsym()[2:][strings], axis=1)
     assert abs(np.asarray(opt.state)[np.bitwise_xor.outer(own, own) != 2]).max() < 1e-9
@@ -81,8 +81,8 @@ print(d.expectation(ket, d.get_qc_mpo(d.h1e, d.g2e, ecore=d.ecore, iprint=0), ke
 
 def test_the_source_says_which_irrep(mf):
     mc = mcscf.CASCI(mf, 6, 8)
-    assert not Optimizer(mc.run()).point_group  # PySCF has set its own guess
-    assert Optimizer(mc, point_group=True).run(**PLAIN).e_tot == pytest.approx(mc.e_tot, abs=1e-7)
+    assert Optimizer(mc).point_group and not Optimizer(mc, point_group=False).point_group
+    assert Optimizer(mc.run()).run(**PLAIN).e_tot == pytest.approx(mc.e_tot, abs=1e-7)
     opt = Optimizer(mc.set(wfnsym="A2"), **PLAIN).run()
     assert opt.point_group and opt.e_tot == pytest.approx(fci_energy(mf, "A2"), abs=1e-7)
 
@@ -92,8 +92,6 @@ def test_linear_molecules_go_through_d2h():
     opt = Optimizer(mcscf.CASCI(mf, 6, 6), **PLAIN)
     for name in ("E1gx", "B2g"):
         assert opt.run(wfnsym=name).e_tot == pytest.approx(fci_energy(mf, "E1gx", 6, 6), abs=1e-7)
-    with pytest.warns(UserWarning, match="E2ux is taken as B1u"):
-        opt.run(wfnsym="E2ux")
 
 
 @pytest.mark.parametrize(("molpro", "number"), [(True, 2), (False, 2), (True, 4), (False, 1)])

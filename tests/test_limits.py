@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 from pyscf import mcscf, scf
-from systems import GRADBEA, hydrogen_chain
+from systems import GRADBEA, gradbea, hydrogen_chain
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import InputError, fcidump, lattice, memory
@@ -49,7 +49,9 @@ def test_a_job_has_its_limit_less_what_it_uses(version, group, job, no_worker):
 
 
 def test_the_reader_keeps_to_the_jobs_limit(job, tmp_path):
-    (tmp_path / "f").write_text("&FCI NORB=200,NELEC=2 /\n1.0 2 1 2 1\n-1.0 200 200 0 0\n")
+    (tmp_path / "f").write_text(
+        "&FCI NORB=200,NELEC=2 /\n1.0 2 1 2 1\n-1.0 200 200 0 0\n0 0 0 0 0\n"
+    )
     job(2, GB, 0)
     with pytest.raises(InputError, match="active space"):
         fcidump.read(tmp_path / "f")
@@ -84,3 +86,23 @@ def test_a_small_file_of_many_orbitals_under_ulimit(norb, tmp_path):
     done = subprocess.run(command, preexec_fn=limit, capture_output=True, text=True)
     assert done.returncode == 2
     assert "active space" in done.stderr
+
+
+def test_a_cgroups_soft_limit(job, tmp_path):
+    job(2, 10 * GB, GB)
+    (tmp_path / "slurm/job_7/memory.high").write_text(f"{3 * GB // 2}\n")
+    assert memory.available_megabytes() == pytest.approx(500)
+
+
+def test_slurms_tasks_share_their_node(monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "8000")
+    monkeypatch.setenv("SLURM_TASKS_PER_NODE", "4(x2),3")
+    assert memory.available_megabytes() < 2100
+    assert memory.available_megabytes(ranks=2) - memory.available_megabytes() > 2000
+
+
+@pytest.mark.parametrize(("megabytes", "status"), [(1100, 2), (1500, 0)])
+def test_a_tight_ulimit_is_planned_for_or_refused(megabytes, status, h8_file):
+    limit = partial(resource.setrlimit, resource.RLIMIT_AS, (megabytes * 10**6,) * 2)
+    done = gradbea("energy", h8_file, "-D", 8, status=status, preexec_fn=limit, timeout=120)
+    assert (b"ulimit" in done.stderr) == bool(status)

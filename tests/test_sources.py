@@ -36,7 +36,7 @@ def test_the_state_that_is_asked_for(ask, energy, symmetric):
 @pytest.mark.parametrize(
     ("ask", "options", "cause"),
     [
-        (lambda mc: mc.fcisolver.set(nroots=21), {}, "20 states"),
+        (lambda mc: mc.fcisolver.set(nroots=21), {"point_group": False}, "20 states"),
         (lambda mc: mc.state_average_([0.5, 0.5]), {"bond_dim": 3}, "at least 4"),
         (lambda mc: mc.set(wfnsym="B1u"), {}, "no irrep of C2v"),
         (lambda mc: mc.set(wfnsym=7), {}, "no irrep of C2v"),
@@ -52,11 +52,11 @@ def test_what_cannot_be_given_is_refused(ask, options, cause, symmetric, no_work
         Optimizer(mc, **options).run()
 
 
-def test_a_lower_state_of_another_irrep_is_no_silent_answer():
+def test_the_mean_fields_irrep_above_a_lower_state():
     mol = water(charge=1, spin=1, symmetry=True)
     mc = mcscf.CASCI(scf.RHF(mol).run(irrep_nelec={"A1": 5, "B1": 2, "B2": 2}), 5, 5).run()
-    with pytest.raises(NotImplementedError, match="symmetry B1, not the mean field's A1"):
-        Optimizer(mc, max_cycle=0).run()
+    assert Optimizer(mc, max_cycle=0).run().e_tot == pytest.approx(mc.e_tot, abs=1e-7)
+    assert Optimizer(mc, max_cycle=0, point_group=False).run().e_tot < mc.e_tot - 0.01
 
 
 def test_ucasci_with_a_core():

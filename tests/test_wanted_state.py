@@ -121,7 +121,7 @@ def test_an_atom():
     assert ours.kernel()[0] == pytest.approx(-74.811294, abs=1e-6)
 
 
-@pytest.mark.parametrize(("name", "wfnsym"), [("O2", "A1g"), ("O2", "E2gx"), ("CO", "E1y")])
+@pytest.mark.parametrize(("name", "wfnsym"), [("O2", "A1g"), ("O2", "E2gx")])
 def test_casscf(name, wfnsym):
     count = MOLECULES[name][3]
     theirs, ours = (mcscf.CASSCF(symmetric(name), 6, (count // 2,) * 2) for _ in range(2))

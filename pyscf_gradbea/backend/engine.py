@@ -29,6 +29,9 @@ from .padding import (
 from .process import WorkerProcess
 from .resources import Resources
 
+# Over many calls huge pages leave up to a gigabyte in the heap, which a small run must not pay.
+HUGE_PAGES_MEGABYTES = 2000
+
 
 def _for_block2(state: MPS, hamiltonian: Hamiltonian) -> MPS:
     padded, group = pad_state(state), group_of(hamiltonian)
@@ -59,7 +62,8 @@ class Engine:
         self._loaded: tuple[Hamiltonian, bool, bool] | None = None  # the arguments of `_load`
         self._mpo_pending = False  # whether the worker may still be building or freeing one
         self._second: Engine | None = None
-        self.worker = WorkerProcess(resources.scratch_root, resources.threads, resources.launcher)
+        where = resources.scratch_root, resources.threads, resources.launcher
+        self.worker = WorkerProcess(*where, huge_pages=resources.megabytes > HUGE_PAGES_MEGABYTES)
 
     def announce_blas(self, announce: Callable[[str], None]) -> None:
         """Once it is known. `announce` is then dropped, since it may refer to our owner."""
@@ -243,10 +247,11 @@ class Engine:
         """The second worker takes half, since threads mostly wait for Python's lock."""
         threads = self.resources.threads
         if self._second is None:
-            return pair_density(form, threads)
+            return pair_density(form, threads, self.check_deadline)
         with self._ending_on_error():
             self._second._post("leftmost_elements", form, 1)
-            elements = leftmost_elements(form, threads - self.resources.second_worker_threads, 0)
+            threads -= self.resources.second_worker_threads
+            elements = leftmost_elements(form, threads, 0, self.check_deadline)
             elements += self._collect(self._second.worker)
         return from_leftmost_elements(elements)
 

@@ -47,14 +47,14 @@ def _import_path() -> str:
     return os.pathsep.join([sysconfig.get_path("stdlib"), *own, *paths])
 
 
-def _environment(threads: int) -> dict[str, str]:
+def _environment(threads: int, huge_pages: bool) -> dict[str, str]:
     tuning = {
         # block2 frees and reallocates its operators at every site; keep the pages mapped.
         "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
         "MALLOC_TRIM_THRESHOLD_": str(1 << 30),
         "MALLOC_TOP_PAD_": str(64 << 20),
         "GLIBC_TUNABLES": "glibc.malloc.mxfast=0:glibc.malloc.tcache_count=1000"
-        ":glibc.malloc.hugetlb=1",
+        + ":glibc.malloc.hugetlb=1" * huge_pages,
         # A short spin, or two jobs on the same cores wait on each other's idle threads.
         "GOMP_SPINCOUNT": "20000",
     }
@@ -86,7 +86,9 @@ class WorkerProcess:
     It starts in the background. Its first reply, which nothing was posted for, names its BLAS.
     """
 
-    def __init__(self, scratch_root: Path, threads: int, launcher: list[str]) -> None:
+    def __init__(
+        self, scratch_root: Path, threads: int, launcher: list[str], huge_pages: bool = False
+    ) -> None:
         self.scratch = scratch_root.resolve() / f"gradbea-{os.getpid()}-{uuid.uuid4().hex[:12]}"
         try:
             self.scratch.mkdir(0o700)
@@ -101,7 +103,7 @@ class WorkerProcess:
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             bufsize=0,
-            env=_environment(threads),
+            env=_environment(threads, huge_pages),
             start_new_session=True,  # a terminal's Ctrl-C goes to the caller alone
         )
         self.close = weakref.finalize(self, _end, self._keeper, self.scratch, os.getpid())

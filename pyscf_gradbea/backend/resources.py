@@ -28,6 +28,8 @@ SECOND_WORKER_NORB = 20  # a smaller or a product MPO is built too fast to be wo
 SECOND_WORKER_MEGABYTES = 300
 # As shares of the whole conventional MPO: the memory and the disk that it takes when in files.
 RESIDENT_SHARE, STORED_SHARE = 0.27, 0.15
+# Address space that a worker maps and hardly uses: its libraries, and each thread's buffers.
+MAPPED_MEGABYTES, MAPPED_PER_THREAD = 850, 150
 ROOMY_BOND_DIM = 250  # below it, a new worker and its MPO take as long as a sweep
 
 
@@ -94,9 +96,11 @@ def estimate_megabytes(
     return 400 + (fixed + working) / MB, (0.7 * norb * channels * operator + stored) / MB
 
 
-def check_fit(sector: Sector, bond_dim: int, channels: float, max_memory: float | None) -> None:
+def check_fit(
+    sector: Sector, bond_dim: int, channels: float, max_memory: float | None, ranks: int = 1
+) -> None:
     """Raises InputError, with the way out, for a run that needs more memory than it may take."""
-    limit = available_megabytes() if max_memory is None else max_memory
+    limit = available_megabytes(ranks) if max_memory is None else max_memory
     source = "is max_memory" if max_memory else "is free to this job (max_memory overrules this)"
     for size, when, advice in (
         (1, "at any bond_dim", FEWER_ORBITALS),
@@ -156,9 +160,20 @@ def _launcher(ranks: int) -> list[str]:
     return words
 
 
-def _stack_bytes(megabytes: float) -> int:
+def _address_room(threads: int) -> float:
+    """For block2's stack. As much again is left for its heap."""
+    return (address_space_megabytes() - MAPPED_MEGABYTES - MAPPED_PER_THREAD * threads) / 2
+
+
+def _stack_bytes(megabytes: float, threads: int) -> int:
     """Only address space: pages of block2's stack that are never used cost nothing."""
-    ceiling = min(0.8 * psutil.virtual_memory().total / MB, address_space_megabytes() / 2)
+    if (lacking := megabytes - 2 * _address_room(threads)) > 0:
+        limit = address_space_megabytes()
+        raise InputError(
+            f"block2 needs about {limit + lacking:.0f} MB of address space here, but ulimit allows "
+            f"{limit:.0f} MB. Raise that limit, or use fewer threads or a lower bond_dim"
+        )
+    ceiling = min(0.8 * psutil.virtual_memory().total / MB, _address_room(threads))
     return int(min(max(1000, 2 * megabytes), ceiling) * MB)
 
 
@@ -173,7 +188,7 @@ def plan_without_hamiltonian(threads: int, megabytes: float, on_disk: bool = Fal
         ranks=1,
         launcher=[],
         scratch_root=_scratch_root(megabytes, fits),
-        stack_bytes=_stack_bytes(megabytes),
+        stack_bytes=_stack_bytes(megabytes, threads),
         mpo_share=1.0,
         megabytes=megabytes,
         skipped=[],
@@ -194,9 +209,9 @@ def plan_resources(
         raise InputError(f"GRADBEA_BLAS={chosen_blas()}: this processor can use {choices}")
     compiler()
     channels = product_channels(hamiltonian, sector.symmetry)
-    check_fit(sector, bond_dim, channels, max_memory)
+    check_fit(sector, bond_dim, channels, max_memory, ranks)
     version, product_mpo, skipped = _block2_version(), prefers_products(hamiltonian, sector), []
-    free = min(max_memory or math.inf, available_megabytes())
+    free = min(max_memory or math.inf, available_megabytes(ranks), 2 * _address_room(threads))
     whole_mpo = product_mpo or estimate_megabytes(sector, bond_dim, channels)[0] <= free
     memory, scratch = estimate_megabytes(sector, bond_dim, channels, whole_mpo)
     room = 2 * scratch + 100
@@ -227,7 +242,7 @@ def plan_resources(
         ranks=ranks,
         launcher=_launcher(ranks),
         scratch_root=root,
-        stack_bytes=_stack_bytes(memory),
+        stack_bytes=_stack_bytes(memory, threads),
         internals=internals,
         template=internals and whole_mpo,
         throttle=True,

@@ -30,11 +30,13 @@ def check_energy(problem: Problem, held: Ensemble, pairs: np.ndarray | None = No
     """The same check alone, which needs no worker. `pairs` is the state's two-particle density."""
     if held.energy in problem.measured:
         return
+    problem.engine.check_deadline()
     hamiltonian, form = problem.rotated(held.u), schmidt_form(reweighted(held.mps, held.weights))
     interaction, one = interaction_of(hamiltonian), one_body_fock(hamiltonian, form)
     if problem.engine.resources.product_mpo and isinstance(interaction, ProductInteraction):
         two = interaction_energy(form.state, interaction.terms)
     else:
-        pairs = pair_density(form, problem.settings.threads) if pairs is None else pairs
+        if pairs is None:
+            pairs = pair_density(form, problem.settings.threads, problem.engine.check_deadline)
         two = np.einsum("sii->", two_body_fock(hamiltonian, pairs)) / 2
     compare(held.energy, float(hamiltonian.ecore + np.einsum("sii->", one) + two), problem.unit)

@@ -51,6 +51,8 @@ def optimize(
                 state = state._replace(steps=state.steps + 1, seconds=problem.seconds, ladder=())
                 keep(state)
     except OutOfTime:
+        if problem.stopgap and not state.progress:
+            keep(problem.stopgap)
         return "max_time"
     except OutOfRoom as cause:
         problem.log.note("the accuracy is out of reach: %s", cause)

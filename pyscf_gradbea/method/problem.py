@@ -69,6 +69,7 @@ class Problem:
         self.unit = engine.unit = energy_unit(hamiltonian)
         self.home, self.drifting = settings.given_rotation(hamiltonian.norb), False
         self.measured: dict[float, np.ndarray] = {}  # gradients, by energies that were checked
+        self.stopgap: RunState | None = None  # the result if time ends before there is another
         self.began, self.earlier_seconds = time.monotonic(), 0.0
         self._rotated: dict[bytes, Hamiltonian] = {}  # the last, shared with the copies
 

@@ -8,7 +8,7 @@ block2 has its own, but ours needs no worker, outlives it, and checks block2's e
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any
@@ -143,7 +143,9 @@ def _left_to_others(symmetry: str, half: int | None) -> set[Hashable]:
     return set(pairs[half::2]) | (rest if half else set())
 
 
-def _sweep(form: SchmidtForm, pool: Executor, skipped: set[Hashable]) -> np.ndarray:
+def _sweep(
+    form: SchmidtForm, pool: Executor, skipped: set[Hashable], check_deadline: Callable[[], None]
+) -> np.ndarray:
     symmetry, norb = form.state.symmetry, form.state.sector.norb
     products = pair_products(symmetry)
     openings = {
@@ -155,6 +157,7 @@ def _sweep(form: SchmidtForm, pool: Executor, skipped: set[Hashable]) -> np.ndar
     found = np.zeros((len(products), *[norb] * 4))
     left: dict[Hashable, Environment] = {}
     for k in range(norb):
+        check_deadline()
         left[_name(products[0].channels[0])] = weight_environment(form.spectra[k])
         closings = defaultdict(list)
         for output, (product, right) in enumerate(zip(products, rights)):
@@ -172,11 +175,16 @@ def _sweep(form: SchmidtForm, pool: Executor, skipped: set[Hashable]) -> np.ndar
     return found
 
 
-def leftmost_elements(form: SchmidtForm, threads: int, half: int | None = None) -> np.ndarray:
+def leftmost_elements(
+    form: SchmidtForm,
+    threads: int,
+    half: int | None = None,
+    check_deadline: Callable[[], None] = lambda: None,
+) -> np.ndarray:
     """At [product, a, b, c, d]. The halves 0 and 1 add up to the whole."""
     workers = threads if form.state.bond_dim < THREADED_BLAS_BOND_DIM else 1
     with threadpool_limits(threads // workers), ThreadPoolExecutor(workers) as pool:
-        return _sweep(form, pool, _left_to_others(form.state.symmetry, half))
+        return _sweep(form, pool, _left_to_others(form.state.symmetry, half), check_deadline)
 
 
 def _add_mirror(array: np.ndarray, axes: tuple[int, ...]) -> None:
@@ -199,6 +207,8 @@ def from_leftmost_elements(parts: np.ndarray) -> np.ndarray:
     return parts[:3].transpose(0, 1, 4, 2, 3)
 
 
-def pair_density(form: SchmidtForm, threads: int = 1) -> np.ndarray:
+def pair_density(
+    form: SchmidtForm, threads: int = 1, check_deadline: Callable[[], None] = lambda: None
+) -> np.ndarray:
     """<c†_i c†_k c_l c_j> at [block, i, j, k, l]: one block, or aa, ab and bb in `sz`."""
-    return from_leftmost_elements(leftmost_elements(form, threads))
+    return from_leftmost_elements(leftmost_elements(form, threads, None, check_deadline))

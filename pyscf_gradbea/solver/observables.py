@@ -1,6 +1,6 @@
 """What PySCF asks a solver about a state that it has found."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from pyscf import fci
@@ -71,6 +71,14 @@ class Observables(Configurable):
     ) -> np.ndarray:
         """dm[p,q] = <bra| q† p |ket>."""
         return self._checked(bra, norb).trans_rdm1(ket)
+
+    def trans_rdm12(self, *_: Any, **__: Any) -> NoReturn:
+        raise Unsupported(
+            "trans_rdm12 is not supported: GradBEASolver has transition densities of one particle "
+            "only. Multi-state MC-PDFT and state-averaged gradients need those of two"
+        )
+
+    trans_rdm12s = trans_rdm12
 
     def large_ci(
         self, ci: Any, norb: int, nelec: Any, tol: float = 0.1, return_strs: bool = True

@@ -302,7 +302,9 @@ class GradBEASolver(Observables):
                     ci = tracker.follow(ci, provisional=ci0 is False, new_options=new_options)
             dense = not problem.engine.resources.product_mpo
             states = ci.as_states(hamiltonian, settings.threads)
-            for state in states:
+            late = settings.max_time is not None and time.monotonic() > began + settings.max_time
+            problem.engine.deadline = None
+            for state in [] if late else states:
                 check_energy(problem, state._held, state._own_pair_density() if dense else None)
         self._held, self._held_under = states, settings
         self.converged = bool(ci.converged and (ci.accurate or not settings.accuracy))

@@ -10,7 +10,16 @@ from dialects import LAYOUTS, write_dialect
 from fuzz_fcidump import fuzz
 from pyscf import ao2mo
 from pyscf.tools import fcidump as pyscf_fcidump
-from systems import SHARED, in_process, random_hamiltonian, random_rotation, shared
+from systems import (
+    SHARED,
+    hydrogen_chain,
+    in_process,
+    mean_field,
+    random_hamiltonian,
+    random_rotation,
+    shared,
+    water,
+)
 
 from pyscf_gradbea import Hamiltonian, InputError, fcidump, lattice
 from pyscf_gradbea.hamiltonian import text
@@ -153,9 +162,41 @@ def test_overruling_the_header(read):
     assert read(BODY, nelec=2).norb == 2
 
 
-def test_a_doubtful_ending_gives_a_warning(read):
-    with pytest.warns(UserWarning, match="may have been cut off"):
-        read(HEADER + "4.0 1 1 1 1\n-1.0 1 1 0 0\n")
+@pytest.mark.parametrize("writer", ["PySCF", "constant first", "ours", "blocks"])
+@pytest.mark.filterwarnings("ignore:these integrals depend on spin")
+def test_no_file_that_is_cut_off_is_read(writer, read, tmp_path):
+    mf, rng = mean_field(hydrogen_chain(3, 1.0)), np.random.default_rng(0)
+    pyscf_fcidump.from_scf(mf, str(path := tmp_path / "whole"))
+    if writer in ("ours", "blocks"):
+        turn = random_rotation(rng, 1 + (writer == "blocks"), 3)
+        fcidump.write(path, fcidump.read(path).rotated(turn))
+    lines = path.read_text().splitlines(keepends=True)
+    if writer == "constant first":
+        lines.insert(4, lines.pop())
+    whole = "".join(lines).rstrip()
+    for end in range(len(whole)):
+        with pytest.raises(InputError):
+            read(whole[:end])
+    assert read(whole).ecore == pytest.approx(mf.energy_nuc())
+
+
+def test_the_constant_of_a_file_that_states_none(read, tmp_path, capsys):
+    pyscf_fcidump.from_scf(mean_field(water()), str(path := tmp_path / "whole"))
+    whole, text = fcidump.read(path), path.read_text().rstrip().rpartition("\n")[0] + "\n"
+    with pytest.raises(InputError, match="cut off.*--ecore"):
+        read(text)
+    assert_same(read(text, ecore=whole.ecore), whole)
+    assert in_process(capsys, "info", tmp_path / "in", "--ecore", -1.5, "--json")["ecore"] == -1.5
+    with pytest.raises(InputError, match="this one has 9.18"):
+        fcidump.read(path, ecore=0)
+    assert read(HEADER + BODY[:-12]).ecore == 0  # a model
+
+
+def test_a_last_index_that_may_be_cut_off(read):
+    model = "&FCI NORB=12,NELEC=2 /\n-1.0 12 1 0 0\n4.0 12 12 12 12"
+    assert read(model).norb == 12
+    with pytest.raises(InputError, match="no line end"):
+        read(model[:-1])
 
 
 def test_a_lattice_is_recognized(tmp_path):

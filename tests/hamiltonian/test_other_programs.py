@@ -1,16 +1,21 @@
-"""Files as PySCF, DIRAC and MRCC write them, and ours as Psi4 reads them."""
+"""Files as other programs write them, and ours in their readers."""
 
-import itertools
 import re
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
 
 import numpy as np
 import pytest
 from oracles import exact_energy
-from pyscf import ao2mo, gto, scf
-from pyscf.tools.fcidump import from_scf
-from systems import random_hamiltonian, random_rotation
+from pyscf import ao2mo, fci, gto, mcscf, scf
+from pyscf.tools.fcidump import from_integrals, from_scf
+from pyscf.tools.fcidump import read as pyscfs_read
+from systems import mean_field, molecule, random_hamiltonian, random_rotation, shared, water
 
-from pyscf_gradbea import Hamiltonian, InputError, fcidump
+from pyscf_gradbea import GradBEAOrbitalOptimizer, Hamiltonian, InputError, fcidump, lattice
+from pyscf_gradbea.hamiltonian.hamiltonian import group_of, with_point_group
 
 
 def records(path):
@@ -78,7 +83,13 @@ def test_pyscfs_file_in_a_nearly_dependent_basis(tmp_path):
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e6])
 def test_what_counts_as_symmetric_follows_the_scale(unit, tmp_path):
     def read(mirror):
-        rows = [(4, 1, 1, 1, 1), (1, 2, 1, 1, 1), (mirror, 1, 1, 2, 1), (-1, 2, 1, 0, 0)]
+        rows = [
+            (4, 1, 1, 1, 1),
+            (1, 2, 1, 1, 1),
+            (mirror, 1, 1, 2, 1),
+            (-1, 2, 1, 0, 0),
+            (0, 0, 0, 0, 0),
+        ]
         lines = (f"{unit * value:.16e} {i} {j} {k} {l}\n" for value, i, j, k, l in rows)
         (tmp_path / "f").write_text("&FCI NORB=2,NELEC=2 /\n" + "".join(lines))
         return fcidump.read(tmp_path / "f")
@@ -90,24 +101,65 @@ def test_what_counts_as_symmetric_follows_the_scale(unit, tmp_path):
         Hamiltonian(unit * np.array([[0, 1], [1.01, 0]]), np.zeros(6), 2)
 
 
-def test_our_header_is_one_that_psi4_and_forte_read(tmp_path):
-    """They take `&FCI` alone, then one key on each line, with whole numbers for all but UHF."""
-    fcidump.write(tmp_path / "f", random_hamiltonian(np.random.default_rng(0), 3, (2, 1)))
-    first, *lines = (tmp_path / "f").read_text().splitlines()
-    keys = dict(x.split("=") for x in itertools.takewhile(lambda x: x != "&END", lines))
-    assert first == "&FCI"
-    assert all(re.fullmatch(r"[\d,]+", value) for key, value in keys.items() if key != "UHF")
-    found = [keys[key] for key in ("NORB", "NELEC", "MS2", "ORBSYM", "ISYM", "UHF")]
-    assert found == ["3,", "3,", "1,", "1,1,1,", "1,", ".FALSE.,"]
+def test_trexios_open_shell_with_all_alpha_orbitals_first(tmp_path):
+    mf = scf.UHF(molecule("H 0 0 0; H 0 0 0.9; H 0 0 2", spin=1)).run()
+    orbitals, same = np.hstack(mf.mo_coeff), np.kron(np.eye(2), np.ones((3, 3)))
+    h1 = orbitals.T @ mf.get_hcore() @ orbitals * same
+    eri = ao2mo.restore(1, ao2mo.full(mf.mol, orbitals), 6) * np.multiply.outer(same, same)
+    from_integrals(str(path := tmp_path / "f"), h1, eri, 6, 3, mf.energy_nuc(), 1)
+    path.write_text(path.read_text().replace("ISYM=1,", "ISYM=1,UHF=.TRUE.,"))
+    assert exact_energy(fcidump.read(path)) == pytest.approx(-1.5727350866, abs=1e-9)
 
 
-def test_our_header_is_one_that_dice_reads(tmp_path):
-    """It takes the counts by their place on the first line, and the irreps from the next."""
-    fcidump.write(tmp_path / "f", random_hamiltonian(np.random.default_rng(0), 3, (2, 2)))
-    lines = (tmp_path / "f").read_bytes().decode().split("\n")
-    first, second = (re.split("[, \t=]+", line.strip()) for line in lines[:2])
-    assert [x.rstrip() for x in first[:5]] == ["&FCI", "NORB", "3", "NELEC", "4"]
-    assert second[:4] == ["ORBSYM", "1", "1", "1"]
+def test_psi4s_irreps_of_spin_orbitals():
+    model = fcidump.read(shared("fcidump/psi4_ne_uhf-interleaved.fcidump"))
+    group = group_of(with_point_group(model, None))
+    assert group.orbsym == (0, 0, 0, 0, 0, 3, 5, 6, 4, 4, 2, 2, 1, 1) and group.wfnsym == 0
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    """A folder with our file of water in optimized orbitals, and FCI's energy."""
+    mc, folder = mcscf.CASCI(mean_field(water(symmetry=True)), 6, 8), tmp_path_factory.mktemp("out")
+    opt = GradBEAOrbitalOptimizer(mc, bond_dim=6, max_cycle=2).run()
+    opt.to_fcidump(folder / "FCIDUMP")
+    opt.to_fcidump(folder / "psi4", dialect="psi4")
+    return folder, pytest.approx(mc.kernel()[0], abs=1e-7)
+
+
+def test_our_file_in_pyscf(written):
+    found = pyscfs_read(str(written[0] / "FCIDUMP"), verbose=False)
+    integrals = found["H1"], found["H2"], found["NORB"], found["NELEC"]
+    assert fci.direct_spin1.kernel(*integrals, ecore=found["ECORE"])[0] == written[1]
+
+
+def test_our_file_in_block2s_driver(written):
+    script = """
+from pyblock2.driver.core import DMRGDriver
+d = DMRGDriver(scratch="driver", n_threads=1)
+d.read_fcidump("FCIDUMP", pg="c2v", iprint=0)
+d.initialize_system(d.n_sites, d.n_elec, d.spin, orb_sym=d.orb_sym)
+print(d.dmrg(d.get_qc_mpo(d.h1e, d.g2e, ecore=d.ecore), d.get_random_mps("KET", 100)))"""
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=written[0])
+    assert float(output.split()[-1]) == written[1]
+
+
+def test_our_file_in_block2main(written):
+    settings = "sym c2v\norbitals FCIDUMP\nnelec 8\nspin 0\nirrep 1\nhf_occ integral\n"
+    (written[0] / "conf").write_text(settings + "schedule default\nmaxM 100\nmaxiter 20\n")
+    command = sys.executable, Path(sysconfig.get_path("scripts"), "block2main"), "conf"
+    output = subprocess.check_output(command, cwd=written[0], text=True)
+    assert float(re.search(r"DMRG Energy = *(\S+)", output)[1]) == written[1]
+
+
+def test_the_two_headers(written):
+    molpro, psi4 = ((written[0] / x).read_bytes().decode() for x in ("FCIDUMP", "psi4"))
+    assert re.match(r" &FCI NORB=6,NELEC=8,MS2=0,\n  ORBSYM=(\d,){6}\n  ISYM=1,\n &END\n", molpro)
+    keys = r"NORB=6,\nNELEC=8,\nMS2=0,\nUHF=.FALSE.,\nORBSYM=(\d,){6}\nISYM=1,"
+    assert re.match(rf"&FCI\n{keys}\n&END\n", psi4)  # as in Psi4's own files
+    assert exact_energy(fcidump.read(written[0] / "psi4")) == written[1]
+    with pytest.raises(InputError, match="dialect"):
+        fcidump.write(written[0] / "other", lattice.hubbard(2, 1, 4), dialect="forte")
 
 
 def test_an_unrestricted_file_is_written_with_a_warning(tmp_path, recwarn):

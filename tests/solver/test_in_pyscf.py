@@ -101,13 +101,16 @@ def test_linear_symmetry(atom, spin, nelec):
     assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-7)
 
 
-def test_a_lower_state_of_another_irrep_is_no_silent_answer():
+def test_the_mean_fields_irrep_above_a_lower_state():
     mol = molecule(
         "O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59", "sto-3g", charge=1, spin=1, symmetry=True
     )
     excited = scf.RHF(mol).run(irrep_nelec={"A1": 5, "B1": 2, "B2": 2})
-    with pytest.raises(NotImplementedError, match="symmetry B1, not the mean field's A1"):
-        with_solver(mcscf.CASCI(excited, 5, 5)).run()
+    ours, theirs = pair(mcscf.CASCI, excited, 5, 5)
+    assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-7)
+    assert (
+        with_solver(mcscf.CASCI(excited, 5, 5), point_group=False).run().e_tot < ours.e_tot - 0.01
+    )
 
 
 def test_ucasci():

@@ -1,8 +1,8 @@
 """Against PySCF's NEVPT2 on its own CI vector."""
 
+import re
 import warnings
 
-import numpy as np
 import pytest
 from pyscf import mcscf, mrpt, scf
 from systems import hydrogen_chain, mean_field, molecule
@@ -58,11 +58,23 @@ def test_a_slightly_truncated_state_is_close(no_vector):
     assert 1e-9 < abs(found - expected) < 5e-5
 
 
-def test_a_poor_state_is_warned_of_and_memory_is_estimated_first():
+def test_a_poor_state_is_refused_and_memory_is_estimated_first():
     mf = mean_field(hydrogen_chain(6, 1.2, basis="6-31g"))
     mc = mcscf.CASCI(mf, 6, 6).run(fcisolver=GradBEASolver(bond_dim=4, max_cycle=0))
-    with pytest.warns(UserWarning, match="cannot be trusted"):
-        assert np.isfinite(mrpt.NEVPT(mc).kernel())
+    with pytest.raises(InputError, match="discarded a weight") as refusal:
+        mrpt.NEVPT(mc).kernel()
+    mc.fcisolver.bond_dim = int(re.search(r"bond_dim=(\d+)", str(refusal.value))[1])
+    expected = mrpt.NEVPT(mcscf.CASCI(mf, 6, 6).run()).kernel()
+    assert mrpt.NEVPT(mc.run()).kernel() == pytest.approx(expected, abs=1e-5)
     mc.fcisolver.max_memory = 100
     with pytest.raises(InputError, match=r"NEVPT2 on 6 orbitals needs about \d+ MB"):
         mrpt.NEVPT(mc).kernel()
+
+
+def test_twice_for_one_root():
+    mf = mean_field(hydrogen_chain(4, 1.2, basis="6-31g"))
+    mc = mcscf.CASCI(mf, 4, 4).run(fcisolver=GradBEASolver(nroots=2))
+    density, first = mc.make_rdm1(ci=mc.ci[1]), mrpt.NEVPT(mc, root=1)
+    expected = pytest.approx(first.kernel(), abs=1e-8)
+    assert mrpt.NEVPT(mc, root=1).kernel() == expected and first.kernel() == expected
+    assert mc.make_rdm1(ci=mc.ci[1]) == pytest.approx(density)

@@ -155,7 +155,7 @@ def sort_records(header: Header, chunks: list[Records]) -> Sorted:
         raise InputError(
             f"line {kinds.two_body[-1].lines[-1]}: there are two-electron records but no "
             "one-electron ones, so the file was probably cut off. If they really are all zero, "
-            "add the record 0.0 1 1 0 0"
+            "add the records 0.0 1 1 0 0 and 0.0 0 0 0 0"
         )
     norb = header.integer("NORB")
     if norb is None:

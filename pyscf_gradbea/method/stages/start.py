@@ -5,23 +5,27 @@ choices matter more than anything that follows.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from ...dmrg.schedules import MAX_ROUNDS, ROUNDING, Rounds, trial_sweeps
+from ...dmrg.schedules import MAX_ROUNDS, ROUNDING, Rounds, relaxing_sweeps, trial_sweeps
+from ...errors import Unsupported
 from ...hamiltonian.hamiltonian import scaled
 from ...mps.determinant import determinant_loss
 from ...mps.gradient import one_particle_density
 from ...mps.schmidt import schmidt_form
 from ...orbitals.bases import Bases
 from ...orbitals.mean_field import MeanField, lowest_mean_field
+from ...settings import STATES_PER_ROOT
 from ..guesses import first_guess, unbiased
 from ..problem import Problem
 from ..records import RunState
 
 STATES_PER_MULTIPLET = 3
+STOPGAP_THRESHOLD = 1e-2
 UNRESTRICTED_NOTE = (
     "The start lies above the broken-symmetry mean field, E = %.6f. With a rotation for each spin, "
     "D = 1 holds that state, so unrestricted=True would gain much at this D. It breaks the spin "
@@ -87,6 +91,14 @@ def paired_orbitals(problem: Problem, state: RunState) -> np.ndarray | None:
     return paired
 
 
+def _stopgap(problem: Problem, state: RunState, u: np.ndarray) -> RunState:
+    """The quickest roots that there are. With its spare ones, the first trial takes long."""
+    at_d = problem.at(STATES_PER_ROOT * problem.settings.nroots)
+    guess = first_guess(at_d, u, _density(state, u), problem.rng("stopgap"))
+    swept = at_d.sweep(u, guess, relaxing_sweeps(at_d.bond_dim, STOPGAP_THRESHOLD))
+    return at_d.record(state, "trial", u, swept)
+
+
 @dataclass(frozen=True)
 class MeanFieldGuess:
     """A broken-symmetry Hartree-Fock solution, from which every trial takes its first state."""
@@ -129,6 +141,10 @@ class Trial:
             )
             return state
         at_d.home = u
+        if problem.settings.max_time and problem.settings.nroots > 1 and not state.progress:
+            with suppress(Unsupported):  # states of another angular momentum need more room
+                problem.stopgap = _stopgap(at_d, state, u)
+                problem.enforce_deadline()
         guess = first_guess(at_d, u, density, problem.rng(state.stage, 1))
         thorough = guess.nroots > 1 or problem.settings.point_group  # the mean field is far off
         swept = at_d.sweep(u, guess, trial_sweeps(bond_dim, thorough), self.rough)

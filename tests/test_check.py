@@ -1,0 +1,88 @@
+"""What extrapolation cannot see: other basins, and correlation that no sweep has reached."""
+
+import numpy as np
+import pytest
+from oracles import dense_energy, dense_state, exact_energy
+from pyscf import fci
+from systems import each_sector, engine_for, random_hamiltonian, two_rings
+
+from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
+from pyscf_gradbea import GradBEASolver, lattice
+from pyscf_gradbea.method.stages import check, growth
+from pyscf_gradbea.mps.algebra import superpose
+from pyscf_gradbea.mps.guess import spread_state
+from pyscf_gradbea.mps.schmidt import schmidt_form
+
+
+@each_sector
+def test_the_residual_against_dense_energies(sector):
+    """<r|H|ψ> follows from the energies of ψ + r and ψ − r."""
+    rng = np.random.default_rng(0)
+    model, guess = random_hamiltonian(rng, sector.norb, sector.nelec), spread_state(sector, 99, rng)
+    state = schmidt_form(spread_state(sector, 99, rng), 3).state
+    energy = dense_energy(model, state)
+    with engine_for(model, sector) as engine:
+        found = engine.residual(model, state, energy, guess, 99)
+    assert np.vdot(dense_state(found.state), dense_state(state)) == pytest.approx(0, abs=1e-9)
+    assert found.gap == pytest.approx(dense_energy(model, found.state) - energy)
+    plus, minus = (dense_energy(model, superpose(state, found.state, x)) for x in (1, -1))
+    assert found.coupling == pytest.approx(abs(plus - minus) / 2)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "energy"),
+    [
+        (two_rings(), {"accuracy": 1e-3}, -5.266948),
+        (two_rings(0.01), {"accuracy": 1e-6}, -5.267025),
+        (two_rings(), {"bond_dim": 64, "max_cycle": 0}, -5.266948),
+        (two_rings(0, (6, 6), (8, 10), 9), {"accuracy": 1e-3, "seed": 30}, -7.447624),
+    ],
+    ids=["apart", "coupled", "fixed D", "spins too"],
+)
+def test_rings_share_out_their_electrons(model, options, energy):
+    opt = Optimizer(model, verbose=0, **options).run()
+    assert opt.e_tot == pytest.approx(energy, abs=1e-6)
+    assert opt.converged or not opt.accuracy
+
+
+def test_correlation_out_of_the_sweeps_reach_is_found_or_else_named(monkeypatch):
+    """Only one long hopping joins the two ends, and without noise no sweep finds it."""
+    chain = lattice.hubbard(10, 1, 2, periodic=False)
+    h1 = chain.h1 * np.equal.outer(np.arange(10) // 2, np.arange(10) // 2)
+    h1[0, 9] = h1[9, 0] = -0.3
+    model = type(chain)(h1, chain.eri, 10)
+    exact = fci.direct_spin0.FCI().kernel(model.h1, model.eri, 10, 10, max_cycle=500)[0]
+    sweeps = growth.growing_sweeps
+    monkeypatch.setattr(
+        growth, "growing_sweeps", lambda *x: [y._replace(noise=0) for y in sweeps(*x)]
+    )
+    monkeypatch.setattr(check, "near_rivals", lambda *_: ())
+    apart = type(chain)(h1 * (abs(h1) > 0.5), chain.eri, 10)
+    apart = Optimizer(apart, accuracy=1e-4, start="given", max_cycle=0, verbose=0).run()
+    opt = Optimizer(model, verbose=0).follow(apart)
+    opt._state = opt._state._replace(first_dmrg_due=False)
+    assert opt.e_tot > exact + 1e-2
+    opt.run(bond_dim=72)
+    assert (opt.stop_reason, opt.extrapolation) == ("max_bond_dim", None)
+    assert opt.run(bond_dim=None).converged and opt.e_tot == pytest.approx(exact, abs=1e-4)
+
+
+def test_a_solver_without_options_grows_to_a_millihartree():
+    model = lattice.hubbard(5, 2, 4, nelec=8)
+    exact = fci.direct_spin0.FCI().kernel(model.h1, model.eri, 10, 8, max_cycle=500)[0]
+    solver = GradBEASolver(verbose=0)
+    energy, ci = solver.kernel(model.h1, model.eri, 10, 8)
+    assert solver.converged and ci.bond_dim > 128 and -1e-8 < energy - exact < 1e-3
+
+
+@pytest.mark.parametrize(("change", "options"), [(1e-6, {}), (1e-3, {}), (1e-6, {"bond_dim": 24})])
+def test_densities_respond_to_a_tiny_potential(change, options):
+    model, solver = lattice.hubbard(6, 1, 4), GradBEASolver(verbose=0, **options)
+    energies, occupations = [], []
+    for h1 in (model.h1, model.h1 - np.diag([change, 0, 0, 0, 0, 0])):
+        energy, ci = solver.kernel(h1, model.eri, 6, 6)
+        energies.append(energy)
+        occupations.append(ci.make_rdm1()[0, 0])
+    assert np.diff(occupations) / change == pytest.approx(0.0981, abs=2e-3 if options else 1e-4)
+    assert energies[0] == pytest.approx(exact_energy(model), abs=1e-3)
+    assert np.diff(energies) / change == pytest.approx(-1, abs=1e-2)
