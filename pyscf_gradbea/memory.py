@@ -50,12 +50,12 @@ def _slurm(*names: str) -> int:
     return max(map(int, re.findall(r"(?:^|,)(\d+)", value)), default=0)
 
 
-def _left_in_allocation(ranks: int) -> Iterator[int]:
+def _left_in_allocation() -> Iterator[int]:
     """Some Slurm sites enforce a job's request by polling, with no cgroup. Its tasks on one node
-    share it, and each MPI rank counts as one."""
+    share it."""
     tasks = _slurm("STEP_TASKS_PER_NODE", "TASKS_PER_NODE", "NTASKS_PER_NODE", "NTASKS")
     if mebibytes := _slurm("MEM_PER_NODE") or _slurm("MEM_PER_CPU") * _slurm("CPUS_ON_NODE"):
-        share = (mebibytes << 20) * ranks // max(tasks, ranks)
+        share = (mebibytes << 20) // max(tasks, 1)
         yield share - psutil.Process().memory_info().rss
 
 
@@ -65,8 +65,8 @@ def address_space_megabytes() -> float:
     return min((x / MB for x in limits if x != resource.RLIM_INFINITY), default=float("inf"))
 
 
-def available_megabytes(ranks: int = 1) -> float:
+def available_megabytes() -> float:
     """The machine's free memory, or what the job's limits leave if that is less."""
-    limits = *_left_in_cgroups(), *_left_in_allocation(ranks)
+    limits = *_left_in_cgroups(), *_left_in_allocation()
     left = min([psutil.virtual_memory().available, *limits])
     return min(max(left, 0) / MB, address_space_megabytes())

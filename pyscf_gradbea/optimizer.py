@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -91,7 +91,7 @@ class GradBEAOrbitalOptimizer(Results):
         if self._source is not None and not self._source.is_model:
             settings = self._settings()
             sector = Sector(settings.symmetry, self._source.mc.ncas, self._source.request.nelec)
-            check_fit(sector, settings.first_bond_dim, np.inf, settings.max_memory, settings.ranks)
+            check_fit(sector, settings.first_bond_dim, np.inf, settings.max_memory)
 
     def _fits(self) -> bool:
         try:
@@ -223,8 +223,12 @@ class GradBEAOrbitalOptimizer(Results):
             saved = saved._replace(origin=saved.origin._replace(fingerprint=saved.fingerprint))
         if (turn := saved.origin.rotation_from(hamiltonian)) is None or len(turn) > len(best.u):
             return None
-        at_d = replace(settings, bond_dim=max(settings.bond_dim, best.mps.bond_dim))
-        best = self._adopt(at_d, turn @ best.u, best.mps).best  # energies must be this one's
+        reached = state.history[-1].bond_dim
+        u, at_d = turn @ best.u, replace(settings, accuracy=None, bond_dim=reached)
+        with self._running(at_d) as problem:  # energies must be this Hamiltonian's
+            energy = partial(problem.engine.expectation, problem.rotated(u))
+            roots = tuple(x._replace(energy=energy(schmidt_form(x.mps).state)) for x in best.roots)
+        best = best._replace(u=u, roots=roots)
         state = state.moved(turn, shift := best.energy - state.best.energy)
         assert state.progress
         progress = state.progress._replace(best=best, current=best)

@@ -48,13 +48,12 @@ class Results(Configurable):
     def mo_coeff(self) -> np.ndarray | None:
         """The source's orbitals with the active ones times `u`, or `u` if it has none.
 
-        With a point group the columns keep the source's order of irreps. PySCF's solver holds on
-        to the labels of its first run, and takes an open shell's irrep from their order.
+        Where PySCF would misread them in chain order, they keep the source's order of irreps.
         """
         if self._state.progress is None or self._source is None:
             return self.u
-        u = self._best().u
-        if group := group_of(self._hamiltonian_under(self._held_under)):
+        u, group = self._best().u, group_of(self._hamiltonian_under(self._held_under))
+        if group and self._source.misreads(group, u[0], bool(self._best().intruders)):
             u = np.array([group.in_own_places(x) for x in u])
         return self._source.orbitals.rotated(u)
 

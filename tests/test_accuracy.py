@@ -127,7 +127,7 @@ def test_a_stopped_growth_goes_on_from_its_checkpoint(h10, grown, count_sweeps, 
     sizes = count_sweeps()
     resumed = Optimizer.from_fcidump(h10[0], verbose=0).restore(options["chkfile"]).run()
     assert (resumed.e_tot, resumed.extrapolation) == (grown.e_tot, grown.extrapolation)
-    assert min(sizes) == 108
+    assert sizes[0] == 108
 
 
 def test_a_stored_bond_dim_is_no_limit(h8_run, h8_hamiltonian):

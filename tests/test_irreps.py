@@ -50,7 +50,7 @@ def test_orbitals_keep_to_their_irreps_and_the_file_says_so(options, tmp_path):
     mf = mean_field(molecule("N 0 0 0; N 0 0 1.4", symmetry="D2h"))
     mc = mcscf.CASCI(mf, 8, 10)
     opt = Optimizer(mc, wfnsym="B2g", bond_dim=8, max_cycle=12 - 10 * len(options), **options).run()
-    mol, coefficients = mf.mol, mf.mo_coeff[:, 2:] @ opt.u.reshape(-1, 8, 8)
+    mol, coefficients = mf.mol, opt.mo_coeff.reshape(-1, 10, 10)[:, :, 2:]
     orbsym, *_ = [symm.label_orb_symm(mol, mol.irrep_id, mol.symm_orb, x) for x in coefficients]
     strings = fci.cistring.gen_occslst(range(8), 5)
     own = np.bitwise_xor.reduce(mf.get_orbsym()[2:][strings], axis=1)

@@ -97,8 +97,7 @@ def test_a_cgroups_soft_limit(job, tmp_path):
 def test_slurms_tasks_share_their_node(monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "8000")
     monkeypatch.setenv("SLURM_TASKS_PER_NODE", "4(x2),3")
-    assert memory.available_megabytes() < 2100
-    assert memory.available_megabytes(ranks=2) - memory.available_megabytes() > 2000
+    assert 1000 < memory.available_megabytes() < 2100
 
 
 @pytest.mark.parametrize(("megabytes", "status"), [(1100, 2), (1500, 0)])

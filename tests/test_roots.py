@@ -182,3 +182,10 @@ def test_checkpoint_of_format_3():
     assert_orthogonal_eigenstates(opt.states, model)
     before, cycles = opt.e_tot, len(opt.history)
     assert opt.run(max_cycle=cycles + 1).e_tot <= before and len(opt.history) > cycles
+
+
+def test_time_that_ends_within_the_first_trial_leaves_true_roots(h8_hamiltonian):
+    opt = Optimizer(h8_hamiltonian, nroots=3, max_time=1e-9, verbose=0).run()
+    assert opt.stop_reason == "max_time" and opt.history[-1].bond_dim == 6
+    vectors = np.array([np.ravel(state) for state in opt.states])
+    assert vectors @ vectors.T == pytest.approx(np.eye(3), abs=1e-8)

@@ -8,7 +8,7 @@ from systems import hydrogen_chain, mean_field, molecule, water
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import GradBEASolver, InputError
 
-SINGLET, TRIPLET = -74.9705030743, -74.5682728112
+SINGLET, TRIPLET = -74.9705030743, -74.4542966308  # both of the mean field's irrep
 
 
 @pytest.fixture(scope="module")

@@ -63,7 +63,7 @@ class Engine:
         self._mpo_pending = False  # whether the worker may still be building or freeing one
         self._second: Engine | None = None
         where = resources.scratch_root, resources.threads, resources.launcher
-        self.worker = WorkerProcess(*where, huge_pages=resources.megabytes > HUGE_PAGES_MEGABYTES)
+        self.worker = WorkerProcess(*where, bool(resources.megabytes > HUGE_PAGES_MEGABYTES))
 
     def announce_blas(self, announce: Callable[[str], None]) -> None:
         """Once it is known. `announce` is then dropped, since it may refer to our owner."""

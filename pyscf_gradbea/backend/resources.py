@@ -96,11 +96,9 @@ def estimate_megabytes(
     return 400 + (fixed + working) / MB, (0.7 * norb * channels * operator + stored) / MB
 
 
-def check_fit(
-    sector: Sector, bond_dim: int, channels: float, max_memory: float | None, ranks: int = 1
-) -> None:
+def check_fit(sector: Sector, bond_dim: int, channels: float, max_memory: float | None) -> None:
     """Raises InputError, with the way out, for a run that needs more memory than it may take."""
-    limit = available_megabytes(ranks) if max_memory is None else max_memory
+    limit = available_megabytes() if max_memory is None else max_memory
     source = "is max_memory" if max_memory else "is free to this job (max_memory overrules this)"
     for size, when, advice in (
         (1, "at any bond_dim", FEWER_ORBITALS),
@@ -209,9 +207,9 @@ def plan_resources(
         raise InputError(f"GRADBEA_BLAS={chosen_blas()}: this processor can use {choices}")
     compiler()
     channels = product_channels(hamiltonian, sector.symmetry)
-    check_fit(sector, bond_dim, channels, max_memory, ranks)
+    check_fit(sector, bond_dim, channels, max_memory)
     version, product_mpo, skipped = _block2_version(), prefers_products(hamiltonian, sector), []
-    free = min(max_memory or math.inf, available_megabytes(ranks), 2 * _address_room(threads))
+    free = min(max_memory or math.inf, available_megabytes(), 2 * _address_room(threads))
     whole_mpo = product_mpo or estimate_megabytes(sector, bond_dim, channels)[0] <= free
     memory, scratch = estimate_megabytes(sector, bond_dim, channels, whole_mpo)
     room = 2 * scratch + 100

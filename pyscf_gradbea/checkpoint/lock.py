@@ -7,6 +7,7 @@ The system frees it when its process ends, in whatever way.
 import contextlib
 import fcntl
 import os
+import subprocess
 import threading
 import weakref
 from collections.abc import Iterator
@@ -20,10 +21,22 @@ def _in_use(path: PathLike) -> InputError:
     return InputError(f"{path} is in use by another job. Wait for it, or choose another chkfile")
 
 
-def _release(descriptor: int, name: Path, process: int) -> None:
+def _release(descriptor: int, name: Path, process: int, pipe: int) -> None:
     if os.getpid() == process:  # and not a fork of it
         name.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            os.write(pipe, b"\n")
     os.close(descriptor)
+    os.close(pipe)
+
+
+def _removed_after_a_kill(name: Path) -> int:
+    """Returns a pipe. If that closes with no line on it, a shell in the background tidies up."""
+    script = 'exec 3<&0; (read -r line <&3 || rm -f "$0") >/dev/null 2>&1 &'
+    theirs, ours = os.pipe()
+    subprocess.run(["/bin/sh", "-c", script, name], stdin=theirs, start_new_session=True)
+    os.close(theirs)
+    return ours
 
 
 class Lock:
@@ -44,7 +57,8 @@ class Lock:
                 raise _in_use(self._path) from None
             if not (name.exists() and os.path.samestat(os.fstat(file.fileno()), name.stat())):
                 return False
-            weakref.finalize(self, _release, os.dup(file.fileno()), name, os.getpid())
+            pipe = _removed_after_a_kill(name)
+            weakref.finalize(self, _release, os.dup(file.fileno()), name, os.getpid(), pipe)
         return True
 
     @contextlib.contextmanager

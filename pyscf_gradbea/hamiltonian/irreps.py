@@ -173,11 +173,11 @@ def _numbering(labels: Labels, isym: int, wfnsym: Any, integrals: _Integrals) ->
         raise InputError(causes[1])
     if causes[0] or causes[1] or isym > 1:  # PySCF writes no ISYM but 1
         return pyscf if causes[0] else molpro
-    if wfnsym is None or isinstance(wfnsym, str):
+    # Nearly every space has a totally symmetric orbital, which Molpro calls 1 and PySCF 0.
+    if wfnsym is None or isinstance(wfnsym, str) or 1 in stated:
         return molpro
     first, second = (x.states(wfnsym, sum(integrals.nelec)) for x in (molpro, pyscf))
-    # Nearly every space has a totally symmetric orbital, which Molpro calls 1 and PySCF 0.
-    if first and second and first != second and 1 not in stated:
+    if first and second and first != second:
         raise InputError(
             f"ORBSYM fits both Molpro's numbers and PySCF's, and wfnsym={wfnsym} differs between "
             f"them. By Molpro's it is the product of the irreps {list(first[0])}, and by PySCF's "

@@ -46,7 +46,7 @@ def disentangle_bonds(problem: Problem, u: np.ndarray, mps: MPS) -> tuple[np.nda
             return best_angles(bond, len(u), problem.objective)
         spectra, renyi = bond.spectra_along(np.zeros(len(u)), np.ones(len(u))), problem.objective
         kept, swapped = (renyi_entropy(spectra(x), bond.symmetry, renyi) for x in (0, np.pi / 2))
-        if swapped >= kept - 1e-9:
+        if swapped >= kept - 1e-9 or problem.keeps_order:
             return np.zeros(len(u))
         irreps[[i, i + 1]] = irreps[[i + 1, i]]
         return np.full(len(u), np.pi / 2)

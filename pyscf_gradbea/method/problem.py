@@ -86,6 +86,13 @@ class Problem:
     def truncates(self) -> bool:
         return truncates(self.sector, self.bond_dim, self.settings.nroots)
 
+    @property
+    def keeps_order(self) -> bool:
+        """With nothing to truncate no order is better, and PySCF knows the irreps in their own."""
+        settings = self.settings
+        exact = not truncates(self.sector, settings.first_bond_dim, settings.nroots)
+        return settings.point_group and exact
+
     def group(self, u: np.ndarray) -> PointGroup | None:
         """In the orbitals u."""
         group = group_of(self.hamiltonian)

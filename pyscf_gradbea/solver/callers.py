@@ -18,6 +18,7 @@ _LACKING = {
     for names, reason in {
         "absorb_h1e contract_1e contract_2e contract_ss energy gen_linkstr get_init_guess "
         "make_hdiag make_precond pspace pspace_size lindep max_space level_shift": NO_VECTOR,
+        "trans_rdm12 trans_rdm12s": "has transition densities of one particle only",
         "make_rdm123 make_rdm123s make_rdm1234 make_rdm1234s": "stops at two particles",
         "guess_wfnsym": "takes the irrep from wfnsym",
     }.items()
@@ -50,6 +51,14 @@ def _variables_of(function: str) -> Any:
 def is_guessing_irrep() -> bool:
     """PySCF sets the mean field's irrep just as a user sets a wish. Only the caller differs."""
     return any(frame.f_code.co_name == "label_symmetry_" for frame in _pyscfs_frames())
+
+
+def labels_are_stale(labels: Any) -> bool:
+    """PySCF labels a solver only if it has no labels, even where the orbitals are now others."""
+    known = _variables_of("label_symmetry_")
+    if not (known and all(name in known for name in ("orbsym", "ncore", "nocc"))):
+        return False
+    return not np.array_equal(labels, known["orbsym"][known["ncore"] : known["nocc"]])
 
 
 def shield_roots_from_nevpt2() -> None:

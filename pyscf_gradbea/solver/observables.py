@@ -72,13 +72,10 @@ class Observables(Configurable):
         """dm[p,q] = <bra| q† p |ket>."""
         return self._checked(bra, norb).trans_rdm1(ket)
 
-    def trans_rdm12(self, *_: Any, **__: Any) -> NoReturn:
-        raise Unsupported(
-            "trans_rdm12 is not supported: GradBEASolver has transition densities of one particle "
-            "only. Multi-state MC-PDFT and state-averaged gradients need those of two"
-        )
-
-    trans_rdm12s = trans_rdm12
+    @property
+    def trans_rdm12(self) -> NoReturn:
+        """Multi-state MC-PDFT asks through `super`, which passes `__getattr__` by."""
+        raise callers.missing_attribute("trans_rdm12")
 
     def large_ci(
         self, ci: Any, norb: int, nelec: Any, tol: float = 0.1, return_strs: bool = True

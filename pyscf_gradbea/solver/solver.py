@@ -73,9 +73,7 @@ class GradBEASolver(Observables):
     )
     converged = False
     spin: int | None = None
-    orbsym: Any = None
     ss_value: float | None = None
-    _labelled_by_pyscf = False
     _settled = False  # whether the last call was no micro iteration, and has converged
 
     def __init__(self, mol: Any = None, **options: Any) -> None:
@@ -104,12 +102,17 @@ class GradBEASolver(Observables):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "wfnsym" and callers.is_guessing_irrep():
             self._guessed_irrep = value, None
-            return
-        if name == "mol" and self._labelled_by_pyscf:  # a scan, whose orbitals may change places
-            self.orbsym = None
-        if name == "orbsym":
-            self._labelled_by_pyscf = callers.is_guessing_irrep()
-        super().__setattr__(name, value)
+        else:
+            super().__setattr__(name, value)
+
+    @property
+    def orbsym(self) -> Any:
+        labels = vars(self).get("orbsym")
+        return None if labels is None or callers.labels_are_stale(labels) else labels
+
+    @orbsym.setter
+    def orbsym(self, labels: Any) -> None:
+        vars(self)["orbsym"] = labels
 
     @property
     def discarded_weight(self) -> float | None:

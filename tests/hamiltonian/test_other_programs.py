@@ -146,7 +146,7 @@ print(d.dmrg(d.get_qc_mpo(d.h1e, d.g2e, ecore=d.ecore), d.get_random_mps("KET", 
 
 def test_our_file_in_block2main(written):
     settings = "sym c2v\norbitals FCIDUMP\nnelec 8\nspin 0\nirrep 1\nhf_occ integral\n"
-    (written[0] / "conf").write_text(settings + "schedule default\nmaxM 100\nmaxiter 20\n")
+    (written[0] / "conf").write_text(settings + "schedule default\nmaxM 250\nmaxiter 20\n")
     command = sys.executable, Path(sysconfig.get_path("scripts"), "block2main"), "conf"
     output = subprocess.check_output(command, cwd=written[0], text=True)
     assert float(re.search(r"DMRG Energy = *(\S+)", output)[1]) == written[1]

@@ -10,6 +10,7 @@ from systems import ROOT
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import checkpoint, fcidump, lattice
 from pyscf_gradbea.backend.engine import Engine
+from pyscf_gradbea.checkpoint import Checkpoint, Origin, stored_options
 from pyscf_gradbea.checkpoint.layout import from_arrays, to_arrays
 from pyscf_gradbea.method.loop import optimize
 from pyscf_gradbea.method.recipes import recipe_for
@@ -41,11 +42,15 @@ def test_every_step_follows_from_the_checkpoint_before_it(model, options, h8_ham
     if settings.refine:
         recipe["energy stage"] = EnergyStage(least_saving=-1.0)  # so that an ordering is tried
 
+    stored, origin = stored_options(settings), Origin.of(opt._hamiltonian)
+
     def stop(state):
         raise StopIteration(state)
 
     def contents(state):
-        arrays = to_arrays(settings, np.zeros(1), state._replace(seconds=0))
+        arrays = to_arrays(
+            Checkpoint(stored, origin.fingerprint, state._replace(seconds=0), origin)
+        )
         return arrays | {"history/seconds": np.zeros(len(state.history))}
 
     with opt._running(settings) as problem:

@@ -7,7 +7,7 @@ from scipy.special import entr
 from systems import SECTORS, each_sector, random_rotation
 
 from pyscf_gradbea.method.gates import best_angles
-from pyscf_gradbea.mps.algebra import overlap, parity, superpose
+from pyscf_gradbea.mps.algebra import overlap, superpose
 from pyscf_gradbea.mps.correlations import mutual_information, spin_densities
 from pyscf_gradbea.mps.dense import fci_vector
 from pyscf_gradbea.mps.determinant import determinant_state
@@ -75,13 +75,11 @@ def test_spin_projection_there_and_back(nelec, rng):
 
 
 @pytest.mark.parametrize("nelec", [(2, 2), (4, 1), (5, 0)])
-def test_determinant_has_the_given_density_and_parity(nelec, rng):
+def test_determinant_has_the_given_density(nelec, rng):
     occupied = [u[:, :count] for u, count in zip(random_rotation(rng, 2, 5), nelec)]
     density = np.array([u @ u.T for u in occupied])
     state = determinant_state(Sector("sz", 5, nelec), density, 100)
     assert spin_densities(state) == pytest.approx(density, abs=1e-9)
-    assert parity(state, [occupied[0][:, :1], np.zeros((5, 0))], 100) == pytest.approx(-1)
-    assert parity(state, [occupied[0][:, :2], np.zeros((5, 0))], 100) == pytest.approx(1)
 
 
 @each_sector

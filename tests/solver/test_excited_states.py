@@ -80,13 +80,12 @@ def test_an_average_converges_at_a_truncating_d():
     assert found.converged and 1e-7 < found.e_tot - expected.e_tot < 2e-3
 
 
-def test_roots_of_a_symmetric_molecule_warn_unless_the_irrep_is_chosen():
+def test_roots_of_a_symmetric_molecule_have_its_irrep():
     mf = mean_field(water(symmetry=True))
     expected = theirs(mcscf.CASCI(mf, 4, 4))
     expected.fcisolver.nroots = 2
-    with pytest.warns(UserWarning, match="any irrep"):
-        anywhere = ours(mcscf.CASCI(mf, 4, 4), nroots=2).run()
-    kept = ours(mcscf.CASCI(mf, 4, 4), nroots=2, point_group=True).run()
+    anywhere = ours(mcscf.CASCI(mf, 4, 4), nroots=2, point_group=False).run()
+    kept = ours(mcscf.CASCI(mf, 4, 4), nroots=2).run()
     assert kept.e_tot == pytest.approx(expected.kernel()[0], abs=1e-7)
     assert anywhere.e_tot[1] < kept.e_tot[1] - 0.01
 

@@ -1,10 +1,11 @@
 import copy
 import gc
+import io
 
 import numpy as np
 import pytest
 from oracles import exact_energy
-from pyscf import ao2mo, fci, gto, mcscf, scf, solvent
+from pyscf import ao2mo, fci, gto, mcpdft, mcscf, scf, solvent
 from pyscf.pbc import gto as periodic
 from systems import hydrogen_chain, mean_field, random_hamiltonian, water, workers_of
 
@@ -266,7 +267,7 @@ def test_pyscfs_helpers_take_the_state_or_are_refused_plainly():
         with_solver(mcscf.CASSCF(ours._scf, 4, 4)).newton().kernel()
 
 
-def test_pyscfs_own_guess_of_the_irrep_is_no_request():
+def test_one_solver_in_two_active_spaces_of_a_symmetric_molecule():
     mf = mean_field(water(symmetry=True))
     first, second = (mcscf.CASCI(mf, *space) for space in ((4, 4), (5, 6)))
     expected = [mc.kernel()[0] for mc in (first, second)]
@@ -275,3 +276,18 @@ def test_pyscfs_own_guess_of_the_irrep_is_no_request():
     solver = with_solver(mcscf.CASCI(mf, 4, 4)).run().fcisolver
     again = mcscf.CASCI(mf, 5, 6).set(fcisolver=solver)
     assert again.kernel()[0] == pytest.approx(expected[1], abs=1e-7)
+
+
+def test_multi_state_pdft_is_refused_plainly():
+    mc = mcpdft.CASCI(mean_field(molecule("Li 0 0 0; H 0 0 1.6")), "tPBE", 2, 2, grids_level=1)
+    with pytest.raises(NotImplementedError, match="trans_rdm12 is not supported"):
+        with_solver(mc).multi_state([0.5, 0.5], "cms").run()
+
+
+def test_large_ci_of_a_large_state_is_refused_but_the_analysis_goes_on(monkeypatch):
+    mc = with_solver(mcscf.CASCI(mean_field(water()), 4, 4)).run()
+    monkeypatch.setattr("pyscf_gradbea.state.MAX_DETERMINANTS", 10)
+    mc.set(stdout=(log := io.StringIO())).analyze(verbose=4)
+    assert "Mulliken" in log.getvalue()
+    with pytest.raises(NotImplementedError, match="mc.ci.large_ci"):
+        mc.fcisolver.large_ci(mc.ci, 4, (2, 2))

@@ -79,6 +79,8 @@ def _conventional_mpo(
     summed_ahead = block2.OpNamesSet((block2.OpNames.R, block2.OpNames.RD))
     rule = bs.NoTransposeRule(bs.RuleQC()) if between_states else bs.RuleQC()
     mpo = bs.SimplifiedMPO(mpo, rule, True, True, summed_ahead, "", symmetry == "spinless")
+    if between_states:  # which a constant then needs on every bond
+        mpo = bs.IdentityAddedMPO(mpo)
     if driver.frame.minimal_memory_usage:
         _drop_symbolic_matrices(mpo)
     return mpo if driver.mpi is None else bs.ParallelMPO(mpo, driver.prule)

@@ -131,7 +131,7 @@ class Trial:
         return state.steps > 0
 
     def step(self, problem: Problem, state: RunState) -> RunState:
-        if (u := self.orbitals(problem, state)) is None:
+        if state.progress and problem.keeps_order or (u := self.orbitals(problem, state)) is None:
             return state
         at_d = problem.at(bond_dim := problem.settings.trial_bond_dim)
         density = _density(state, u)
