@@ -8,7 +8,8 @@ from systems import each_sector, engine_for, random_hamiltonian, two_rings
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import GradBEASolver, Hamiltonian, lattice
-from pyscf_gradbea.method.stages import check, growth
+from pyscf_gradbea.backend.engine import Engine
+from pyscf_gradbea.method.stages import growth
 from pyscf_gradbea.mps.algebra import superpose
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.schmidt import schmidt_form
@@ -46,25 +47,22 @@ def test_rings_share_out_their_electrons(model, options, energy):
 
 
 def test_correlation_out_of_the_sweeps_reach_is_found_or_else_named(monkeypatch):
-    """Only one long hopping joins the two ends, and without noise no sweep finds it."""
-    chain = lattice.hubbard(10, 1, 2, periodic=False)
-    h1 = chain.h1 * np.equal.outer(np.arange(10) // 2, np.arange(10) // 2)
+    """Only one long hopping joins two pairs of sites. Sweeps miss it until the residual leads."""
+    pairs = lattice.hubbard(10, 1, 2).h1 * np.equal.outer(np.arange(10) // 2, np.arange(10) // 2)
+    eri, h1 = lattice.hubbard(10, 1, 2).eri, pairs.copy()
     h1[0, 9] = h1[9, 0] = -0.3
-    model = Hamiltonian(h1, chain.eri, 10)
-    ends = lattice.hubbard(4, 1, 2, periodic=False)
-    ends = Hamiltonian(h1[np.ix_([1, 0, 9, 8], [1, 0, 9, 8])], ends.eri, 4)
+    ends = Hamiltonian(h1[np.ix_([1, 0, 9, 8], [1, 0, 9, 8])], lattice.hubbard(4, 1, 2).eri, 4)
     exact = exact_energy(ends) + 3 * exact_energy(lattice.hubbard(2, 1, 2))
-    sweeps = growth.growing_sweeps
-    monkeypatch.setattr(
-        growth, "growing_sweeps", lambda *x: [y._replace(noise=0) for y in sweeps(*x)]
-    )
-    monkeypatch.setattr(check, "near_rivals", lambda *_: ())
-    apart = Hamiltonian(h1 * (abs(h1) > 0.5), chain.eri, 10)
-    apart = Optimizer(apart, accuracy=1e-4, start="given", max_cycle=0, verbose=0).run()
-    opt = Optimizer(model, verbose=0).follow(apart)
-    opt._state = opt._state._replace(first_dmrg_due=False)
-    assert opt.e_tot > exact + 1e-2
-    opt.run(bond_dim=72)
+    sweep, expanded, apart = Engine.sweep, growth.expanded, Hamiltonian(pairs, eri, 10)
+
+    def leading(*arguments):
+        monkeypatch.setattr(Engine, "sweep", sweep)
+        return expanded(*arguments)
+
+    monkeypatch.setattr(Engine, "sweep", lambda engine, _, *rest: sweep(engine, apart, *rest))
+    monkeypatch.setattr(growth, "expanded", leading)
+    opt = Optimizer(Hamiltonian(h1, eri, 10), accuracy=1e-4, start="given", max_cycle=0, verbose=0)
+    assert opt.run(bond_dim=72).e_tot > exact + 1e-2
     assert (opt.stop_reason, opt.extrapolation) == ("max_bond_dim", None)
     assert opt.run(bond_dim=None).converged and opt.e_tot == pytest.approx(exact, abs=1e-4)
 

@@ -12,7 +12,7 @@ FIRST_DMRG, START = "first DMRG", "start"
 
 
 class Stage(Protocol):
-    """A step holds one DMRG run at most, and depends on nothing but its arguments."""
+    """A step holds at most one DMRG run at the full D, and depends on nothing but its arguments."""
 
     moves_orbitals: ClassVar[bool]
 

@@ -107,12 +107,12 @@ class GradBEASolver(Observables):
 
     @property
     def orbsym(self) -> Any:
-        labels = vars(self).get("orbsym")
+        labels = self.__dict__.get("orbsym")
         return None if labels is None or callers.labels_are_stale(labels) else labels
 
     @orbsym.setter
     def orbsym(self, labels: Any) -> None:
-        vars(self)["orbsym"] = labels
+        self.__dict__["orbsym"] = labels
 
     @property
     def discarded_weight(self) -> float | None:

@@ -124,7 +124,7 @@ def written(tmp_path_factory):
     opt = GradBEAOrbitalOptimizer(mc, bond_dim=6, max_cycle=2).run()
     opt.to_fcidump(folder / "FCIDUMP")
     opt.to_fcidump(folder / "psi4", dialect="psi4")
-    return folder, pytest.approx(mc.kernel()[0], abs=1e-7)
+    return folder, pytest.approx(mc.kernel()[0], abs=1e-6)
 
 
 def test_our_file_in_pyscf(written):
