@@ -7,12 +7,13 @@ import argparse
 import json
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from pyscf import fci, gto, mcscf, scf
+from pyscf.data.nist import BOHR
 from scipy.linalg import block_diag
 from suite import active_space, feo
 
@@ -22,9 +23,9 @@ from pyscf_gradbea.dmrg.extrapolation import error_bound
 RESOLVED = 1e-7  # a smaller error is lost in the references
 
 
-def molecule(atoms, basis="6-31g", frozen=0, ncas=None, spin=0, symmetry=False):
-    mf = scf.RHF(gto.M(atom=atoms, basis=basis, spin=spin, symmetry=symmetry, verbose=0)).run()
-    return mcscf.CASCI(mf, ncas or mf.mol.nao - frozen, mf.mol.nelectron - 2 * frozen)
+def molecule(atoms, basis="6-31g", symmetry=False):
+    mf = scf.RHF(gto.M(atom=atoms, basis=basis, symmetry=symmetry, verbose=0)).run()
+    return mcscf.CASCI(mf, mf.mol.nao, mf.mol.nelectron)
 
 
 def rings(sizes, repulsions, nelec, hopping=0.0, shift=0.0):
@@ -44,12 +45,13 @@ class Case(NamedTuple):
     source: Callable[[], object]
     accuracies: tuple[float, ...]
     nroots: int = 1
+    reference: float | None = None  # where FCI would take too long here
 
 
-def all_electron(name, atoms, basis="6-31g", accuracies=(1e-3, 3e-5)):
+def all_electron(name, atoms, basis="6-31g", accuracies=(1e-3, 3e-5), reference=None):
     return {
-        name: Case(lambda: molecule(atoms, basis), accuracies),
-        f"{name}, point group": Case(lambda: molecule(atoms, basis, symmetry=True), accuracies),
+        title: Case(partial(molecule, atoms, basis, symmetry=symmetry), accuracies, 1, reference)
+        for title, symmetry in ((name, False), (f"{name}, point group", True))
     }
 
 
@@ -57,7 +59,8 @@ SQUARE = [(x, y) for x in (0, 1.2) for y in (0, 1.4)]
 KINDS = {
     "all electrons": all_electron("HF", "F 0 0 0; H 0 0 1.1")
     | all_electron("BeH2", "H 0 0 -1.4; Be 0 0 0; H 0 0 1.4")
-    | all_electron("LiH", "Li 0 0 0; H 0 0 1.7", "cc-pvdz", (1e-4, 1e-6)),
+    | all_electron("LiH", "Li 0 0 0; H 0 0 1.7", "cc-pvdz", (1e-4, 1e-6))
+    | all_electron("N2", f"N 0 0 0; N 0 0 {2.118 * BOHR}", "cc-pvdz", (2e-2,), -109.282173),
     "fragments": {
         "rings apart": Case(lambda: rings((4, 6), (3, 9), 8, shift=-0.4), (1e-3, 1e-6)),
         "odd rings apart": Case(lambda: rings((5, 5), (9, 7), 9, shift=0.3), (1e-3, 1e-6)),
@@ -77,8 +80,11 @@ KINDS = {
         "H10": Case(lambda: hydrogens(*((0, 0, 1.3 * i) for i in range(10))), (1e-3, 1e-5), 2),
     },
     "orbital steps": {
-        "Hubbard 4x3": Case(lambda: lattice.hubbard(4, 3, 4), (3e-2, 3e-3)),
-        "tt'V 5x4": Case(lambda: lattice.spinless_ttv(5, 4, 0.4, 0.8), (1e-2, 1e-3)),
+        "H12": Case(
+            lambda: hydrogens(*(1.4 * np.argwhere(np.ones((2, 2, 3))))), (1e-2, 1e-3), 1, -5.902253
+        ),
+        "Hubbard 4x3": Case(lambda: lattice.hubbard(4, 3, 6, nelec=8), (1e-1, 1e-2)),
+        "tt'V 4x4": Case(lambda: lattice.spinless_ttv(4, 4, 0.4, 0.8), (1e-2, 1e-4)),
     },
 }
 CASES = {name: case for cases in KINDS.values() for name, case in cases.items()}
@@ -119,7 +125,7 @@ def measure(name, seeds, work):
     source, found = cache(case.source), json.loads(path.read_text()) if path.exists() else {}
     if "exact" not in found:
         twin = work / f"{name.partition(',')[0]}.json"  # its ground state is totally symmetric
-        known = json.loads(twin.read_text())["exact"] if twin.exists() else None
+        known = json.loads(twin.read_text())["exact"] if twin.exists() else case.reference
         found = {"exact": known or exact(source(), case.nroots), "runs": {}}
     for seed in seeds:
         for accuracy in case.accuracies:

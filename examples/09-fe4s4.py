@@ -4,7 +4,6 @@
 """
 
 import sys
-from pathlib import Path
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer
 
@@ -12,7 +11,5 @@ if len(sys.argv) < 2:
     sys.exit(__doc__)
 path, bond_dim, seconds = sys.argv[1:] + ["64", "1800"][len(sys.argv) - 2 :]
 opt = GradBEAOrbitalOptimizer.from_fcidump(path, bond_dim=int(bond_dim), max_time=float(seconds))
-if Path("fe4s4.h5").exists():
-    opt.restore("fe4s4.h5")
 opt.run(chkfile="fe4s4.h5")
 opt.to_fcidump("fe4s4-optimized.fcidump.gz")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from oracles import dense_energy, dense_state, exact_energy
 from pyscf import fci
-from systems import each_sector, engine_for, random_hamiltonian, two_rings
+from systems import density_model, each_sector, engine_for, random_hamiltonian, two_rings
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import GradBEASolver, Hamiltonian, lattice
@@ -16,13 +16,16 @@ from pyscf_gradbea.mps.schmidt import schmidt_form
 
 
 @each_sector
-def test_the_residual_against_dense_energies(sector):
+@pytest.mark.parametrize("kind", ["dense", "in files", "products"])
+def test_the_residual_against_dense_energies(sector, kind):
     """<r|H|ψ> follows from the energies of ψ + r and ψ − r."""
     rng = np.random.default_rng(0)
-    model, guess = random_hamiltonian(rng, sector.norb, sector.nelec), spread_state(sector, 99, rng)
+    build = density_model if kind == "products" else random_hamiltonian
+    model, guess = build(rng, sector.norb, sector.nelec), spread_state(sector, 99, rng)
     state = schmidt_form(spread_state(sector, 99, rng), 3).state
     energy = dense_energy(model, state)
-    with engine_for(model, sector) as engine:
+    plan = {"product_mpo": kind == "products", "mpo_share": 0.1 if kind == "in files" else 1.0}
+    with engine_for(model, sector, **plan) as engine:
         found = engine.residual(model, state, energy, guess, 99)
     assert np.vdot(dense_state(found.state), dense_state(state)) == pytest.approx(0, abs=1e-9)
     assert found.gap == pytest.approx(dense_energy(model, found.state) - energy)

@@ -140,3 +140,11 @@ def test_pickles_of_each_version(name):
     assert energy_from_densities(state, state._hamiltonian) == pytest.approx(state.energy, abs=1e-8)
     with pytest.raises(InputError, match="newer"):
         state.__setstate__(state.__getstate__() | {"version": 3})
+
+
+def test_the_vector_that_belongs_to_the_file(h8_run, tmp_path):
+    (state := h8_run.state).to_fcidump(tmp_path / "f")
+    model = fcidump.read(tmp_path / "f")
+    vector = fci.addons.transform_ci(np.asarray(state), (4, 4), state.u)
+    energy = fci.direct_spin1.energy(model.h1, model.eri, vector, 8, (4, 4))
+    assert energy + model.ecore == pytest.approx(state.energy, abs=1e-9)

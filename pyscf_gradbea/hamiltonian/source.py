@@ -14,7 +14,7 @@ from .request import Request, request_of
 
 _KEEP_TO_AN_IRREP = (
     *(casci_symm.SymAdaptedCASCI, mc1step_symm.SymAdaptedCASSCF),
-    *(scf.hf_symm.SymAdaptedRHF, scf.hf_symm.SymAdaptedROHF, scf.uhf_symm.SymAdaptedUHF),
+    *(scf.hf_symm.SymAdaptedRHF, scf.hf_symm.SymAdaptedROHF),
 )
 
 

@@ -110,11 +110,12 @@ def restored_states(saved: checkpoint.Checkpoint, problem: Problem) -> list[DMRG
             raise InputError(f"the restored state has {name}={stored!r}, not {wanted!r}")
     apart = distance(saved.fingerprint, fingerprint(problem.hamiltonian))
     same = apart <= RECONVERGED * problem.unit and run.started
+    reached = run.stop_reason == "converged"
     track = {
         "truncation_error": settled_error(run, problem.unit),
         "improved_at": (best.energy if same else np.inf, np.inf),
-        "travelled": 0.0 if same else np.inf,
-        "accurate": same and run.stop_reason == "converged",
+        "travelled": 0.0 if same and (reached or not problem.settings.accuracy) else np.inf,
+        "accurate": same and reached,
     }
     rest = run.history[-1].discarded_weight, problem.settings.threads, track
     return as_states(problem.hamiltonian, best, *rest)

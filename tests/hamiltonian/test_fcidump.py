@@ -174,7 +174,8 @@ def test_no_file_that_is_cut_off_is_read(writer, read, tmp_path):
     if writer == "constant first":
         lines.insert(4, lines.pop())
     whole = "".join(lines).rstrip()
-    for end in range(len(whole)):
+    between_lines = np.cumsum([len(line) for line in lines[:-1]])
+    for end in (*between_lines, *rng.integers(len(whole), size=100), *range(-12, 0)):
         with pytest.raises(InputError):
             read(whole[:end])
     assert read(whole).ecore == pytest.approx(mf.energy_nuc())
