@@ -14,24 +14,24 @@ from dataclasses import fields, replace
 
 import numpy as np
 import psutil
-from pyscf.lib.logger import Logger
+from common import running
 from scipy.stats import gmean, ortho_group
 from suite import SUITE, suite_parser
 
+from pyscf_gradbea import GradBEAOrbitalOptimizer
 from pyscf_gradbea.errors import OutOfTime
 from pyscf_gradbea.method.loop import optimize
-from pyscf_gradbea.method.problem import open_problem
 from pyscf_gradbea.method.recipes import CHOSEN_START, recipe_for
+from pyscf_gradbea.method.recorder import Recorder
 from pyscf_gradbea.method.records import RunState
 from pyscf_gradbea.method.stages.energy import EnergyStage
 from pyscf_gradbea.method.stages.start import Trial
-from pyscf_gradbea.settings import Settings, natural_symmetry
 
 TRIALS = [name for name, stage in CHOSEN_START.items() if isinstance(stage, Trial)]
 # Fields of a stage.
 SWITCHES = {
-    "screening": "screen",
-    "rough trials": "rough",
+    "skipping hopeless trials": "skip_hopeless",
+    "screened trials": "screen",
     "wide first sweep": "widen",
     "trial orderings": "reorder",
 }
@@ -57,7 +57,7 @@ class Replayed:
         self.stage, self.folder, self.budget = stage, folder, budget
         self.finished, self.moves_orbitals = stage.finished, stage.moves_orbitals
 
-    def step(self, problem, state):
+    def step(self, problem, runner, state):
         stage, memory = self.stage, state.memory
         if isinstance(stage, EnergyStage) and not (memory and memory.steps == stage.interval):
             stage = EnergyStage()  # its switch bears only on the steps that propose an ordering
@@ -66,7 +66,7 @@ class Replayed:
         key = repr((place, [x for x in parameters if not callable(x)])).encode()
         if not (path := self.folder / hashlib.sha256(key).hexdigest()).exists():
             began = cpu_seconds()
-            found = self.stage.step(problem, state)
+            found = self.stage.step(problem, runner, state)
             path.write_bytes(pickle.dumps((found, cpu_seconds() - began)))
         found, seconds = pickle.loads(path.read_bytes())
         self.budget[0] -= seconds
@@ -75,28 +75,31 @@ class Replayed:
         return found
 
 
-def start_up(problem):
+def start_up(problem, runner):
     """The worker and the MPO's template, which every variant needs at some step."""
-    problem.engine.wait_until_idle()
+    runner.engine.wait_until_idle()
     turn = ortho_group.rvs(problem.sector.norb, random_state=0)
-    problem.engine._load(problem.hamiltonian.rotated(turn), template=True)
-    problem.engine.wait_until_idle()
+    runner.engine._load(problem.hamiltonian.rotated(turn), template=True)
+    runner.engine.wait_until_idle()
 
 
 def measure(name, seed, heuristics, arguments):
     system, folder = SUITE[name], arguments.work / f"{name}-{seed}"
     folder.mkdir(parents=True, exist_ok=True)
     hamiltonian = system.hamiltonian(name, arguments.data, arguments.work)
-    settings = Settings(bond_dim=system.bond_dim, seed=seed, threads=1, max_cycle=10**6)
-    settings, began = settings.resolved(natural_symmetry(hamiltonian), 0), cpu_seconds()
-    with open_problem(hamiltonian, settings, Logger(sys.stderr, arguments.verbose)) as problem:
-        start_up(problem)
+    options = {"seed": seed, "threads": 1, "max_cycle": 10**6, "verbose": arguments.verbose}
+    opt = GradBEAOrbitalOptimizer(
+        hamiltonian, bond_dim=system.bond_dim, stdout=sys.stderr, **options
+    )
+    settings, began = opt.settings, cpu_seconds()
+    with running(opt) as (problem, runner):
+        start_up(problem, runner)
         allowed = system.seconds - (cpu_seconds() - began)
         for heuristic in heuristics:
-            problem.settings = replace(settings, refine=heuristic != "energy stage")
+            varied = problem.at(problem.bond_dim, refine=heuristic != "energy stage")
             rows, budget, states = without(heuristic, recipe_for(settings)), [allowed], []
             replayed = {row: Replayed(stage, folder, budget) for row, stage in rows.items()}
-            optimize(problem, replayed, RunState(), states.append)
+            optimize(varied, runner, replayed, Recorder(RunState(), keep=states.append))
             result = {"energy": states[-1].best.energy, "cycles": len(states[-1].cycles) - 1}
             (folder / f"{heuristic}.json").write_text(json.dumps(result))
             print(name, seed, f"without {heuristic}:", result, file=sys.stderr, flush=True)

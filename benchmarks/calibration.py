@@ -1,10 +1,9 @@
 """How often the error bars hold, and how often an accuracy is met, against exact energies.
 
-A ladder of D is run to its top, and then judged at every rung and for several accuracies.
+A schedule of D is run to its end, and then judged at every step and for several accuracies.
 """
 
 import json
-from dataclasses import asdict, fields
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,8 +11,8 @@ from pyscf import gto
 from suite import SUITE, System, casci, diatomic, hydrogen_sheet, suite_parser
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError, extrapolate, lattice
-from pyscf_gradbea.dmrg.extrapolation import DMRGResult, error_bound, ladder_estimate
-from pyscf_gradbea.method.stages.growth import last_ladder
+from pyscf_gradbea.dmrg.extrapolation import power_law_estimate
+from pyscf_gradbea.method.stages.growth import last_growth
 
 
 def water():
@@ -21,7 +20,7 @@ def water():
     return casci(mol, 13, 10)
 
 
-# With the top of the ladder. References are FCI's, or converged far below the errors there.
+# With the largest D. References are FCI's, or converged far below the errors there.
 SYSTEMS = {
     name: (SUITE[name], top)
     for name, top in {
@@ -49,7 +48,9 @@ RESOLVED = 3e-6  # a smaller error is lost in the references' last digit
 
 
 def row(record):
-    return {field.name: getattr(record, field.name) for field in fields(DMRGResult)}
+    return {
+        x: getattr(record, x) for x in ("bond_dim", "energy", "sweep_energy", "discarded_weight")
+    }
 
 
 def growth(hamiltonian, top, seed):
@@ -66,14 +67,14 @@ def fixed(hamiltonian, top, seed):
     """`dmrg` after a few cycles at a small D."""
     options = {"bond_dim": 24, "max_cycle": 6, "seed": seed, "threads": 1, "verbose": 0}
     opt = GradBEAOrbitalOptimizer(hamiltonian, **options).run()
-    return [asdict(x) for x in opt.dmrg(size for size in (32, 48, 64, 96, 128, 192) if size < top)]
+    return [row(x) for x in opt.dmrg(size for size in (32, 48, 64, 96, 128, 192) if size < top)]
 
 
 def estimates(kind, records, points):
-    """The energy and the estimate, or None, at each rung that could have one."""
+    """The energy and the estimate, or None, at each D that could have one."""
     for end in range(points, len(records) + 1):
         if kind == "growth" and records[end - 1].stage == "growth":
-            yield records[end - 1].energy, ladder_estimate(last_ladder(records[:end]))
+            yield records[end - 1].energy, power_law_estimate(last_growth(records[:end]))
         elif kind == "fixed":
             try:
                 yield records[end - 1].energy, extrapolate(records[end - points : end])
@@ -92,7 +93,7 @@ def report(kind, points, names, seeds, work):
         runs, refused = runs + 1, refused + sum(fit is None for _, fit in found)
         found = [(e, fit) for e, fit in found if fit and e - system.reference > RESOLVED]
         holds += [abs(fit.energy - system.reference) <= fit.error for _, fit in found]
-        bounds = [(e - system.reference, error_bound(fit, e)) for e, fit in found]
+        bounds = [(e - system.reference, fit.error_bound(e)) for e, fit in found]
         slack += [bound / error for error, bound in bounds]
         for accuracy in ACCURACIES:  # only those that the first estimate does not meet at once
             stops = [error for error, bound in bounds if bound <= accuracy < bounds[0][1]]

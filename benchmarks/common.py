@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import threading
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import psutil
@@ -12,6 +13,8 @@ from pyscf.tools.fcidump import from_scf
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, fcidump
 from pyscf_gradbea.benchmark.cases import CASES
+from pyscf_gradbea.dmrg.workers import Workers
+from pyscf_gradbea.method.run import Run
 
 
 def parser(description):
@@ -77,3 +80,14 @@ def optimize(hamiltonian, memory=False, **options):
 def phases(seconds, total):
     shares = dict(seconds) | {"python": total - sum(seconds.values())}
     return ", ".join(f"{name} {value / total:.0%}" for name, value in shares.items())
+
+
+@contextlib.contextmanager
+def running(optimizer, **changes):
+    """The problem and a runner under an optimizer's settings, with these changes."""
+    run = Run(optimizer._source, replace(optimizer._settings(), **changes))
+    with (
+        contextlib.closing(Workers(optimizer._log())) as workers,
+        run.problem.running(workers) as runner,
+    ):
+        yield run.problem, runner

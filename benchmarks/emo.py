@@ -7,11 +7,11 @@ our trials in it, and our record carried into it by gates. It then sweeps until 
 from pathlib import Path
 
 import numpy as np
-from common import cluster, parser
+from common import cluster, parser, running
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer
+from pyscf_gradbea.dmrg.ensemble import Ensemble, lowest
 from pyscf_gradbea.dmrg.schedules import LOOSEST, cycle_sweeps
-from pyscf_gradbea.method.records import Ensemble, lowest
 from pyscf_gradbea.mps.gates import sweep_gates
 
 RECORDS = {"fe2s2": "fe2s2.h5", "fe4s4": "fe4s4_su2.h5"}
@@ -45,15 +45,15 @@ def carried(u, state, target):
     return u, state
 
 
-def first_state(problem, record, target):
+def first_state(problem, runner, record, target):
     options = {"start": target, "bond_dim": 32, "max_cycle": 0, "verbose": 0}
     tried = GradBEAOrbitalOptimizer(
         problem.hamiltonian, threads=problem.settings.threads, **options
     ).run()
-    sweeps, found, best = cycle_sweeps(record.mps.bond_dim, LOOSEST), [], tried._best()
+    sweeps, found, best = cycle_sweeps(record.mps.bond_dim, LOOSEST), [], tried._best
     starts = {"trials": (best.u, best.mps), "our record": carried(record.u, record.mps, target)}
     for name, (u, mps) in starts.items():
-        found.append(Ensemble.of(u, *problem.sweep(u, mps, [sweeps[0], *sweeps])[:2]))
+        found.append(Ensemble.after(u, runner.sweep(u, mps, [sweeps[0], *sweeps]), [1]))
         print(f"  three sweeps from {name}: {found[-1].energy:.6f}", flush=True)
     return lowest(*found)
 
@@ -81,24 +81,26 @@ if __name__ == "__main__":
     hamiltonian = cluster(arguments, arguments.name)
     sizes = arguments.bond_dims or BOND_DIMS[arguments.name]
     opt = GradBEAOrbitalOptimizer(hamiltonian, bond_dim=max(sizes), verbose=0)
-    record = opt.restore(Path(__file__).with_name("results") / RECORDS[arguments.name])._best()
+    record = opt.restore(Path(__file__).with_name("results") / RECORDS[arguments.name])._best
     targets = {"EMO": np.loadtxt(arguments.emo), "published": np.eye(hamiltonian.norb)}
-    ladders = {}
-    with opt._running(opt._settings()) as problem:
+    series = {}
+    with running(opt) as (problem, runner):
         for name in arguments.orbitals:
             print(name, flush=True)
-            first = record if name == "ours" else first_state(problem, record, targets[name])
+            first = (
+                record if name == "ours" else first_state(problem, runner, record, targets[name])
+            )
             mps = first.mps
             for size in sizes:
-                found = problem.at(size).converge(first.u, mps, 0.05, NEGLIGIBLE[arguments.name])
-                mps, ladders.setdefault(name, {})[size] = (
+                found = runner.converge(first.u, mps, size, 0.05, NEGLIGIBLE[arguments.name])
+                mps, series.setdefault(name, {})[size] = (
                     found.state,
                     found.energy + arguments.offset,
                 )
                 print(f"  D = {size}: {found.energy:.6f}", flush=True)
     if arguments.name == "fe4s4":
-        ladders |= {f"{name}, by Li": ladder for name, ladder in LI_ON_FE4S4.items()}
-    if ours := ladders.pop("ours", None):
-        for name, theirs in ladders.items():
+        series |= {f"{name}, by Li": energies for name, energies in LI_ON_FE4S4.items()}
+    if ours := series.pop("ours", None):
+        for name, theirs in series.items():
             factors = factors_saved(ours, theirs, CONVERGED[arguments.name])
             print(f"the factor in D that ours save against {name}:", *factors.round(2))

@@ -18,7 +18,6 @@ from scipy.linalg import block_diag
 from suite import active_space, feo
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, Hamiltonian, lattice
-from pyscf_gradbea.dmrg.extrapolation import error_bound
 
 RESOLVED = 1e-7  # a smaller error is lost in the references
 
@@ -113,7 +112,7 @@ def run(source, accuracy, nroots, seed):
         "accuracy": accuracy,
         "converged": opt.converged,
         "energy": opt.e_tot,
-        "fit": fit and (fit.energy, fit.error, error_bound(fit, opt.e_tot)),
+        "fit": fit and (fit.energy, fit.error, fit.error_bound(opt.e_tot)),
         "steps": sum(stage in ("descent", "refine") for stage in stages),
         "rivals": stages.count("start") - 1,
         "seconds": time.monotonic() - began,

@@ -1,15 +1,14 @@
 """How the time and memory of one energy-stage cycle grow with N and with D."""
 
 import tempfile
-from dataclasses import replace
 
 import numpy as np
-from common import Watch, cluster, hydrogen_chain, parser, used_megabytes
+from common import Watch, cluster, hydrogen_chain, parser, running, used_megabytes
 from scipy.linalg import expm
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, lattice
 from pyscf_gradbea.backend.messages import Sweep
-from pyscf_gradbea.method.densities import energy_and_gradient
+from pyscf_gradbea.dmrg.densities import energy_and_gradient
 from pyscf_gradbea.mps.guess import state_near
 from pyscf_gradbea.mps.schmidt import schmidt_form
 
@@ -21,25 +20,23 @@ def cycle(hamiltonian, bond_dim, symmetry):
     Learning the conventional MPO's template counts towards the memory, but not the time.
     """
     opt, norb = GradBEAOrbitalOptimizer(hamiltonian, verbose=0), hamiltonian.norb
-    with opt._running(replace(opt._settings(), bond_dim=bond_dim, symmetry=symmetry)) as problem:
+    with running(opt, bond_dim=bond_dim, symmetry=symmetry) as (_, runner):
         rng = np.random.default_rng(0)
         filling = np.outer(hamiltonian.nelec, np.ones(norb)) / norb
-        state = state_near(problem.engine.sector, filling, 0.1, bond_dim, rng)
+        state = state_near(runner.engine.sector, filling, 0.1, bond_dim, rng)
         step = rng.normal(size=(1, norb, norb)) * 0.01
-        problem.engine.wait_until_idle()
+        runner.engine.wait_until_idle()
         step, idle = step - step.swapaxes(1, 2), used_megabytes()
         with Watch(memory=True) as whole:
-            if not problem.engine.resources.product_mpo:
-                problem.engine._load(problem.rotated(expm(-step)), template=True)
-                problem.engine.wait_until_idle()
+            if not runner.engine.resources.product_mpo:
+                runner.engine._load(runner.rotated(expm(-step)), template=True)
+                runner.engine.wait_until_idle()
             with Watch() as watch:
-                state = problem.engine.evolve(state, -step, bond_dim)
-                state = problem.sweep(expm(step), state, [Sweep(1, bond_dim, 0, 1e6)]).state
-                energy_and_gradient(
-                    problem.engine, problem.rotated(expm(step)), schmidt_form(state)
-                )
+                state = runner.engine.evolve(state, -step, bond_dim)
+                state = runner.sweep(expm(step), state, [Sweep(1, bond_dim, 0, 1e6)]).state
+                energy_and_gradient(runner.engine, runner.rotated(expm(step)), schmidt_form(state))
         peak = max(whole.megabytes, used_megabytes())
-        return watch.seconds, peak - idle, peak, problem.engine.resources.megabytes
+        return watch.seconds, peak - idle, peak, runner.engine.resources.megabytes
 
 
 def series(title, sizes, measure):

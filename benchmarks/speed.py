@@ -6,21 +6,21 @@ import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 
-from common import Watch, cluster, optimize, parser, phases
+from common import Watch, cluster, optimize, parser, phases, running
 from pyscf.lib.logger import Logger
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, fcidump
 from pyscf_gradbea.backend.engine import Engine
 from pyscf_gradbea.backend.messages import Sweep
 from pyscf_gradbea.benchmark.cases import CASES
+from pyscf_gradbea.dmrg.runner import Runner
 from pyscf_gradbea.dmrg.schedules import cycle_sweeps
-from pyscf_gradbea.method.problem import Problem, caller_threads, plan
+from pyscf_gradbea.dmrg.workers import plan
 from pyscf_gradbea.method.stages.descent import FastDescent
 from pyscf_gradbea.method.stages.energy import EnergyStage
-from pyscf_gradbea.mps.spin_square import spin_square
+from pyscf_gradbea.mps.observables.spin_square import spin_square
 
 RESULTS = Path(__file__).with_name("results")
 # What is changed in the resources, and whether another job holds one of the two cores.
@@ -32,6 +32,11 @@ PARTS = {
     "beside another job": ({}, True),
     "beside it, without the throttle": ({"throttle": False}, True),
 }
+
+
+def resources_of(opt):
+    problem = opt._run.problem
+    return plan(problem.hamiltonian, problem.sector, problem.demand)
 
 
 def plain(hamiltonian, bond_dim, threads, form, start=None):
@@ -50,11 +55,11 @@ def sweep(arguments):
     """Two two-site sweeps on Fe2S2 at D = 100 and one thread, all from one state."""
     hamiltonian = cluster(arguments, "fe2s2")
     start, _ = optimize(hamiltonian, bond_dim=100, start="given", max_cycle=0)
-    with start._running(replace(start._settings(), threads=1)) as problem:
+    with running(start, threads=1) as (_, runner):
         sweeps = [Sweep(2, 100, 1e-5, 1e-6), Sweep(2, 100, 0, 1e-6)]
-        problem.sweep(start._best().u, start._best().mps, sweeps)
-        ours = problem.engine.seconds["dmrg"]
-        print(f"ours: {ours:.1f} s ({problem.engine.blas})")
+        runner.sweep(start._best.u, start._best.mps, sweeps)
+        ours = runner.engine.seconds["dmrg"]
+        print(f"ours: {ours:.1f} s ({runner.engine.blas})")
     for form in ("default", "conventional"):
         seconds = plain(hamiltonian, 100, 1, form, start)["seconds"]
         print(f"block2, {form} MPO: {seconds:.1f} s, {seconds / ours:.1f} times ours")
@@ -66,20 +71,20 @@ def parts(arguments):
     opt = GradBEAOrbitalOptimizer(hamiltonian, bond_dim=64, max_cycle=0, threads=2, verbose=0)
     start = opt.restore(RESULTS / "fe4s4_su2.h5").run()._state.entering("energy stage")
     for name, (changes, crowded) in PARTS.items():
-        resources, state = plan(hamiltonian, opt._settings())._replace(**changes), start
-        settings = replace(opt._settings(), threads=resources.threads)
-        with ExitStack() as stack, caller_threads(settings):
+        resources, state = resources_of(opt)._replace(**changes), start
+        problem = opt._run.problem.at(64, threads=resources.threads)
+        with ExitStack() as stack, problem.caller_threads():
             engine = stack.enter_context(Engine(start.best.mps.sector, resources))
-            problem = Problem(hamiltonian, settings, engine, Logger(sys.stdout, 0))
+            runner = Runner(hamiltonian, engine, problem.demand, (1.0,), 0, Logger(sys.stdout, 0))
             with Watch() as warming:
-                state = stage.step(problem, stage.step(problem, state))
+                state = stage.step(problem, runner, stage.step(problem, runner, state))
             if crowded:
                 job = stack.enter_context(subprocess.Popen([sys.executable, "-c", "while 1: 0"]))
                 stack.callback(job.kill)
             engine.seconds.clear()
             with Watch() as watch:
                 for _ in range(4):
-                    state = stage.step(problem, state)
+                    state = stage.step(problem, runner, state)
         seconds.append(watch.seconds)
         print(f"{name}: {watch.seconds:.1f} s, {watch.seconds / seconds[0]:.2f}", end="; ")
         print(f"{warming.seconds:.1f} s to warm up;", phases(engine.seconds, watch.seconds))
@@ -89,10 +94,10 @@ def two_jobs(arguments):
     """Six sweeps on Fe2S2 at D = 32, in each of two jobs that both ask for two threads."""
     hamiltonian = cluster(arguments, "fe2s2")
     opt = GradBEAOrbitalOptimizer(hamiltonian, threads=2, verbose=0).restore(RESULTS / "fe2s2.h5")
-    rotated, resources = hamiltonian.rotated(opt.u), plan(hamiltonian, opt._settings())
+    rotated, resources = hamiltonian.rotated(opt.u), resources_of(opt)
 
     def job(throttle):
-        state = opt._best().mps
+        state = opt._best.mps
         with Engine(state.sector, resources._replace(throttle=throttle)) as engine:
             for _ in range(3):
                 state = engine.sweep(rotated, state, cycle_sweeps(32, 1e-6), False).state
@@ -108,11 +113,11 @@ def memory(arguments):
     for name in ("ttv10", "hubbard8"):
         opt = GradBEAOrbitalOptimizer(CASES[name].hamiltonian(None), threads=2, verbose=0)
         state = opt.restore(RESULTS / f"{name}.h5")._state
-        with Watch(memory=True) as watch, opt._running(opt._settings()) as problem:
-            FastDescent().step(problem, state)
-            EnergyStage().step(problem, EnergyStage().step(problem, state))
+        with Watch(memory=True) as watch, running(opt) as (problem, runner):
+            FastDescent().step(problem, runner, state)
+            EnergyStage().step(problem, runner, EnergyStage().step(problem, runner, state))
             spin_square(state.best.u, state.best.mps)
-        print(f"{name}: {watch.megabytes:.0f} MB;", phases(problem.engine.seconds, watch.seconds))
+        print(f"{name}: {watch.megabytes:.0f} MB;", phases(runner.engine.seconds, watch.seconds))
 
 
 def whole(arguments):
@@ -121,7 +126,7 @@ def whole(arguments):
     run = plain(hamiltonian, 100, 2, "default")
     print(f"block2: {run['energy']:.6f} in {run['seconds']:.0f} s")
     opt, watch = optimize(hamiltonian, bond_dim=100, threads=2, max_time=run["seconds"] / 2)
-    print(f"ours: {opt.e_tot:.6f} in {watch.seconds:.0f} s;", phases(opt._seconds, watch.seconds))
+    print(f"ours: {opt.e_tot:.6f} in {watch.seconds:.0f} s")
 
 
 if __name__ == "__main__":

@@ -8,42 +8,43 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import plot
-    from .dmrg.extrapolation import extrapolate
+    from .dmrg.extrapolation import Extrapolation, extrapolate
     from .errors import InputError, WorkerError
     from .hamiltonian import fcidump, lattice
     from .hamiltonian.hamiltonian import Hamiltonian
-    from .optimizer import GradBEAOrbitalOptimizer
-    from .solver import GradBEASolver
-    from .state import DMRGState
+    from .hamiltonian.rotation_file import write_rotation
+    from .interface.optimizer import GradBEAOrbitalOptimizer
+    from .interface.results import Checkpoint, DMRGResult
+    from .interface.rotations import read_rotation
+    from .interface.solver import GradBEASolver
+    from .interface.state import DMRGState
+    from .method.records import Cycle
+    from .method.settings import Settings
 
-__version__ = "0.1.0"
-
-__all__ = [
-    "DMRGState",
-    "GradBEAOrbitalOptimizer",
-    "GradBEASolver",
-    "Hamiltonian",
-    "InputError",
-    "WorkerError",
-    "extrapolate",
-    "fcidump",
-    "lattice",
-]
-if find_spec("matplotlib"):  # or `import *` would fail without the extra [plot]
-    __all__ += ["plot"]
+__version__ = "0.2.0"
 
 # Loaded on first use, so that the worker process starts without importing PySCF.
 _MODULES = {"fcidump": ".hamiltonian.fcidump", "lattice": ".hamiltonian.lattice", "plot": ".plot"}
 _MEMBERS = {
-    "DMRGState": ".state",
-    "GradBEAOrbitalOptimizer": ".optimizer",
-    "GradBEASolver": ".solver",
-    "Hamiltonian": ".hamiltonian.hamiltonian",
-    "InputError": ".errors",
-    "WorkerError": ".errors",
-    "extrapolate": ".dmrg.extrapolation",
+    name: module
+    for module, names in {
+        ".dmrg.extrapolation": "Extrapolation extrapolate",
+        ".errors": "InputError WorkerError",
+        ".hamiltonian.hamiltonian": "Hamiltonian",
+        ".hamiltonian.rotation_file": "write_rotation",
+        ".interface.optimizer": "GradBEAOrbitalOptimizer",
+        ".interface.results": "Checkpoint DMRGResult",
+        ".interface.rotations": "read_rotation",
+        ".interface.solver": "GradBEASolver",
+        ".interface.state": "DMRGState",
+        ".method.records": "Cycle",
+        ".method.settings": "Settings",
+    }.items()
+    for name in names.split()
 }
+__all__ = [*_MEMBERS, "fcidump", "lattice"]
+if find_spec("matplotlib"):  # or `import *` would fail without the extra [plot]
+    __all__ += ["plot"]
 
 
 def __getattr__(name: str) -> Any:

@@ -2,7 +2,11 @@
 
 
 class InputError(ValueError):
-    """Integrals, options or a file that cannot be used. The message names the cause."""
+    """Integrals, options or a file cannot be used. The message names the cause.
+
+    It is raised before any long work. For a request that is sound but beyond this package, it is a
+    `NotImplementedError` too.
+    """
 
 
 class Unsupported(InputError, NotImplementedError):
@@ -10,7 +14,7 @@ class Unsupported(InputError, NotImplementedError):
 
 
 class WorkerError(RuntimeError):
-    """block2 failed or died. The message ends with its last words."""
+    """block2 failed or died, or its energy is not the state's. The message has its last words."""
 
 
 class OutOfRoom(InputError):

@@ -1,6 +1,7 @@
 """Pictures of a run. Each function draws on `ax`, or on new axes, and returns them.
 
-`run` is an optimizer that has a result, or the path of a checkpoint.
+They need matplotlib, the extra `plot`. `run` is an optimizer that has a result, or a checkpoint or
+its path. "Before" is the state in your own orbitals if they were tried, at the D in its label.
 """
 
 import itertools
@@ -11,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from . import checkpoint
-from .dmrg.extrapolation import DMRGResult, extrapolate
+from .dmrg.ensemble import Ensemble
+from .dmrg.extrapolation import extrapolate
 from .errors import InputError
-from .files import PathLike, atomic_output
-from .method.records import Ensemble, Progress, RunState
-from .mps import correlations
+from .interface.results import Checkpoint, DMRGResult, progress_of
 from .mps.entropy import Renyi, bond_entropies, significant_form
+from .mps.observables import correlations
+from .system.files import PathLike, atomic_output
 
 try:
     from matplotlib.axes import Axes
@@ -29,7 +30,16 @@ except ImportError as error:
         "pictures need matplotlib, the extra [plot]: pip install matplotlib"
     ) from error
 
-__all__ = ["bea", "energy", "entropy_profile", "extrapolation", "mutual_information", "rotation"]
+__all__ = [
+    "bea",
+    "energy",
+    "entropy_profile",
+    "extrapolation",
+    "mutual_information",
+    "rotation",
+    "save_summary",
+    "summary",
+]
 
 ENERGY = r"energy / $E_\mathrm{h}$, or the model's unit"  # a checkpoint cannot tell which
 _STAGES = {
@@ -41,16 +51,6 @@ _STAGES = {
 }
 
 
-def _progress(run: Any) -> Progress:
-    if isinstance(run, Progress):
-        return run
-    saved = isinstance(run, (str, os.PathLike))
-    found = (checkpoint.load(run).state if saved else getattr(run, "_state", RunState())).progress
-    if found is None:
-        raise InputError("expected an optimizer that has run, or the path of a checkpoint")
-    return found
-
-
 def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
@@ -60,7 +60,7 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _by_cycle(run: Any, name: str, label: str, ax: Axes | None) -> Axes:
-    history, ax = _progress(run).history, _axes(ax)
+    history, ax = progress_of(run).history, _axes(ax)
     ax.plot([getattr(cycle, name) for cycle in history], color="lightgray", zorder=1)
     for stage, (title, colour) in _STAGES.items():
         if points := [(c.cycle, getattr(c, name)) for c in history if c.stage == stage]:
@@ -76,34 +76,34 @@ def _by_cycle(run: Any, name: str, label: str, ax: Axes | None) -> Axes:
 
 
 def energy(run: Any, ax: Axes | None = None) -> Axes:
-    """The state's energy in each cycle; for several, their mean and each root's."""
+    """Draw the energy in each cycle. For several states, draw their mean and each root's."""
     return _by_cycle(run, "energy", ENERGY, ax)
 
 
 def bea(run: Any, ax: Axes | None = None) -> Axes:
-    """The block entropy area in each cycle."""
+    """Draw the block entropy area in each cycle."""
     return _by_cycle(run, "bea", "block entropy area / nat", ax)
 
 
 def _states(run: Any) -> dict[str, Ensemble]:
-    progress = _progress(run)
+    progress = progress_of(run)
     return {"before": progress.given or progress.first, "after": progress.best}
 
 
 def _title(run: Any, when: str) -> str:
-    """A trial's D is smaller, which lowers its entropies."""
-    before = "given orbitals" if _progress(run).given else "starting orbitals"
+    """Return a state's label. A trial's D is smaller, which lowers its entropies."""
+    before = "given orbitals" if progress_of(run).given else "starting orbitals"
     orbitals = before if when == "before" else "optimized"
     return f"{when}: {orbitals}, D = {_states(run)[when].mps.bond_dim}"
 
 
 def entropy_profile(run: Any, ax: Axes | None = None) -> Axes:
-    """The von Neumann entropy of each bond for each root, before and after."""
+    """Draw the von Neumann entropy of each bond for each root, before and after the run."""
     states, ax = _states(run), _axes(ax)
-    for (when, held), colour in zip(states.items(), ("gray", "C1")):
-        for number, (root, marker) in enumerate(zip(held.roots, itertools.cycle("os^vD"))):
+    for (when, ensemble), colour in zip(states.items(), ("gray", "C1")):
+        for number, (root, marker) in enumerate(zip(ensemble.roots, itertools.cycle("os^vD"))):
             entropies = bond_entropies(significant_form(root.mps), Renyi(1))
-            label = _title(run, when) + (f", root {number}" if held.roots[1:] else "")
+            label = _title(run, when) + (f", root {number}" if ensemble.roots[1:] else "")
             bonds = np.arange(len(entropies)) + 1
             ax.plot(bonds, entropies, marker=marker, markersize=4, color=colour, label=label)
     ax.margins(y=0.1 * len(ax.lines))  # room for the legend
@@ -124,7 +124,7 @@ def _matrix(ax: Axes, matrix: np.ndarray, scale: str, labels: dict[str, str], **
 def mutual_information(
     run: Any, ax: Axes | None = None, when: str = "after", root: int = 0
 ) -> Axes:
-    """Between each two orbitals, "before" or "after" the optimization, on one fixed scale."""
+    """Draw S_k + S_l − S_kl of one `root`, `"before"` or `"after"` the run, on a fixed scale."""
     if when not in ("before", "after"):
         raise InputError(f"when must be 'before' or 'after', got {when!r}")
     if root not in range(len(roots := _states(run)[when].roots)):
@@ -136,8 +136,8 @@ def mutual_information(
 
 
 def rotation(run: Any, ax: Axes | None = None) -> Axes:
-    """The matrix u; if unrestricted, alpha's with beta's to its right."""
-    u = _progress(run).best.u
+    """Draw the matrix `u`. If it is unrestricted, beta's stands to the right of alpha's."""
+    u = progress_of(run).best.u
     columns = "new orbital" if len(u) == 1 else "new orbital (alpha, then beta)"
     labels = {"xlabel": columns, "ylabel": "given orbital", "title": "rotation"}
     return _matrix(
@@ -146,7 +146,7 @@ def rotation(run: Any, ax: Axes | None = None) -> Axes:
 
 
 def extrapolation(results: Sequence[DMRGResult], ax: Axes | None = None) -> Axes:
-    """What `dmrg(bond_dims)` returned, with the fitted line and its error bar."""
+    """Draw the `results` of `dmrg` against the discarded weight, with their extrapolation."""
     fit, ax = extrapolate(results), _axes(ax)
     weights = np.array([0, *(result.discarded_weight for result in results)])
     ax.plot(weights, fit.energy + fit.slope * weights, color="lightgray")
@@ -175,21 +175,26 @@ def save_figure(figure: Figure, path: PathLike) -> None:
         figure.savefig(file, format=kind, dpi=100)
 
 
-def save_summary(chkfile: PathLike, path: PathLike) -> None:
-    saved = checkpoint.load(chkfile)
-    progress, nroots = saved.state.progress, len(saved.state.best.roots)
-    assert progress
-    figure = new_figure(14, 3.75 * (1 + nroots))
-    top, *rows = figure.subplots(1 + nroots, 3)
+def summary(run: Any) -> Figure:
+    """Return a new figure of the energy, entropies, mutual information and rotation."""
+    run = Checkpoint(run) if isinstance(run, (str, os.PathLike)) else run
+    first, best, _, history, _ = progress_of(run)
+    figure = new_figure(14, 3.75 * (1 + len(best.roots)))
+    top, *rows = figure.subplots(1 + len(best.roots), 3)
     for draw, ax in zip((energy, bea, entropy_profile, rotation), (*top, rows[0][2])):
-        draw(progress, ax)
+        draw(run, ax)
     for root, (before, after, rest) in enumerate(rows):
-        mutual_information(progress, before, "before", root)
-        mutual_information(progress, after, "after", root)
+        mutual_information(run, before, "before", root)
+        mutual_information(run, after, "after", root)
         rest.set_visible(not root)
     figure.suptitle(
-        f"{sum(saved.sector.nelec)} electrons in {saved.sector.norb} orbitals, "
-        f"{saved.sector.symmetry}, D = {progress.history[-1].bond_dim}: "
-        f"E = {progress.first.energy:.6f} → {progress.best.energy:.6f}"
+        f"{sum(best.sector.nelec)} electrons in {best.sector.norb} orbitals, "
+        f"{best.sector.symmetry}, D = {history[-1].bond_dim}: "
+        f"E = {first.energy:.6f} → {best.energy:.6f}"
     )
-    save_figure(figure, path)
+    return figure
+
+
+def save_summary(run: Any, path: PathLike) -> None:
+    """Write the figure of `summary` to `path`, whose ending is `.png`, `.pdf` or `.svg`."""
+    save_figure(summary(run), path)

@@ -26,6 +26,7 @@ FAST = {
 OWN_WORKERS = {
     *("test_process", "test_blas", "test_mpi", "test_guards", "test_throttle"),
     *("test_the_worker_ends_with_the_solver", "test_a_second_worker_shares_the_work"),
+    "test_the_floating_point_type_is_one_parameter",
 }
 
 
@@ -39,7 +40,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def _share_workers(request, monkeypatch):
     if not {request.path.stem, request.node.originalname} & OWN_WORKERS:
-        monkeypatch.setattr("pyscf_gradbea.backend.engine.WorkerProcess", SharedWorker)
+        monkeypatch.setattr("pyscf_gradbea.backend.connection.WorkerProcess", SharedWorker)
 
 
 @pytest.fixture(scope="session")
@@ -76,4 +77,4 @@ def no_worker(monkeypatch, _share_workers):
     def refuse(*_):
         pytest.fail("a worker was started")
 
-    monkeypatch.setattr("pyscf_gradbea.backend.engine.WorkerProcess", refuse)
+    monkeypatch.setattr("pyscf_gradbea.backend.connection.WorkerProcess", refuse)

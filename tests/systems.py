@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import time
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,9 @@ from scipy.linalg import block_diag, expm
 from pyscf_gradbea import Hamiltonian, lattice
 from pyscf_gradbea.backend.engine import Engine
 from pyscf_gradbea.backend.resources import plan_resources
+from pyscf_gradbea.dmrg.workers import Workers
+from pyscf_gradbea.interface.results import DMRGResult
+from pyscf_gradbea.method.run import Run
 from pyscf_gradbea.mps.state import Sector
 
 ROOT = Path(__file__).parents[1]
@@ -136,3 +140,15 @@ def is_gone(process):
 def workers_of(pid=None):
     """The descendants of a process: for each engine its keeper, then block2's own process."""
     return [child for child in psutil.Process(pid).children(recursive=True) if not is_gone(child)]
+
+
+@contextmanager
+def running(opt):
+    """The problem and a runner under an optimizer's settings."""
+    problem = Run(opt._source, opt._settings()).problem
+    with closing(Workers(opt._log())) as workers, problem.running(workers) as runner:
+        yield problem, runner
+
+
+def point(bond_dim, energy, discarded_weight):
+    return DMRGResult(bond_dim, energy, energy, discarded_weight, None, [])

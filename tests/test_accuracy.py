@@ -13,7 +13,7 @@ from pyscf_gradbea.backend import resources
 from pyscf_gradbea.backend.engine import Engine
 from pyscf_gradbea.backend.messages import Position
 from pyscf_gradbea.dmrg.schedules import next_bond_dim
-from pyscf_gradbea.report import site_reporter
+from pyscf_gradbea.dmrg.workers import site_reporter
 
 QUIET = {"verbose": 0, "start": "given"}
 
@@ -92,7 +92,7 @@ def test_orbitals_move_only_where_the_accuracy_is_far():
     assert far.e_tot < near.e_tot and far.history[-1].stage == "growth"
 
 
-def test_orbitals_move_where_three_rungs_show_the_error_to_fall_slowly():
+def test_orbitals_move_where_three_steps_show_the_error_to_fall_slowly():
     """At D = 48 the last gain is a sixth of the error, so the accuracy seems near."""
     options = {"accuracy": 0.03, "bond_dim": 108, "max_cycle": 1, "threads": 1, "verbose": 0}
     opt = Optimizer(lattice.hubbard(4, 4, 4), **options).run()
@@ -150,11 +150,11 @@ def test_refusals(options, h8_hamiltonian, no_worker):
 
 def test_long_sweeps_show_where_they_are(h8_hamiltonian, monkeypatch):
     opt, seen = Optimizer(h8_hamiltonian, bond_dim=8, max_cycle=0, **QUIET), []
-    opt._on_site = seen.append
+    opt.site_callback = seen.append
     opt.run()
     assert seen[0] == (8, 1, 2, 1, 7)
     log, clock = io.StringIO(), iter(range(0, 10**4, 25))
-    monkeypatch.setattr("pyscf_gradbea.report.time.monotonic", lambda: next(clock))
+    monkeypatch.setattr("pyscf_gradbea.dmrg.workers.time.monotonic", lambda: next(clock))
     report = site_reporter(opt.set(stdout=log)._log(3))
     for bond_dim, site in (48, 1), (48, 9), (72, 2), (72, 4), (72, 6), (72, 8), (72, 9):
         report(Position(bond_dim, 1, 2, site, 9))

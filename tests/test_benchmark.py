@@ -51,7 +51,7 @@ def test_a_failed_download_says_what_to_do(served, capsys):
 
 def test_a_subspace_is_pyscfs_active_space():
     mf = mean_field(water())
-    whole, mc = GradBEAOrbitalOptimizer(mf)._hamiltonian, mcscf.CASCI(mf, 4, 4)
+    whole, mc = GradBEAOrbitalOptimizer(mf)._run.hamiltonian, mcscf.CASCI(mf, 4, 4)
     found, (h1, ecore) = dimer.subspace(whole, np.eye(7)[:, :3], np.eye(7)[:, 3:]), mc.get_h1eff()
     assert (found.nelec, found.ecore) == ((2, 2), pytest.approx(ecore, abs=1e-10))
     assert found.h1 == pytest.approx(h1, abs=1e-10)
@@ -89,11 +89,6 @@ def test_a_run_with_other_settings_is_never_resumed(tmp_path, capsys):
         "gradbea-spinless-D4-seed0-refine=False": alone["energy"],
     }
     assert refined["energy"] < alone["energy"] - 1e-4
-
-    for path in (tmp_path / "alone").glob("*refine=False*"):  # as the first release named it
-        path.rename(path.with_stem(refined["run"]))
-    again = in_process(capsys, *common, tmp_path / "alone")["runs"]
-    assert [row["energy"] for row in again] == [row["energy"] for row in rows]
 
 
 @pytest.mark.parametrize(

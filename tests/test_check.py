@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 from oracles import dense_energy, dense_state, exact_energy
 from pyscf import fci
-from systems import density_model, each_sector, engine_for, random_hamiltonian, two_rings
+from systems import (
+    density_model,
+    each_sector,
+    engine_for,
+    mean_field,
+    molecule,
+    random_hamiltonian,
+    two_rings,
+)
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import GradBEASolver, Hamiltonian, lattice
@@ -89,3 +97,12 @@ def test_densities_respond_to_a_tiny_potential(change, options):
     assert np.diff(occupations) / change == pytest.approx(0.0981, abs=0.015 if options else 1e-4)
     assert energies[0] == pytest.approx(exact_energy(model), abs=1e-3)
     assert np.diff(energies) / change == pytest.approx(-1, abs=1e-2)
+
+
+def test_both_halves_of_a_pi_level_are_found_without_a_point_group():
+    """In these orbitals the excitation spans the chain, and random spare roots miss one half."""
+    mf = mean_field(molecule("C 0 0 0; O 0 0 1.3"))
+    order = np.eye(10)[:, [7, 4, 8, 5, 2, 3, 6, 9, 0, 1]]
+    opt = Optimizer(mf, nroots=3, accuracy=3e-3, start=order, seed=2).run()
+    assert opt.converged
+    assert opt.e_states == pytest.approx([-111.354795, -111.088672, -111.088672], abs=3e-3)

@@ -12,8 +12,8 @@ from systems import FIXTURES, hydrogen_chain, two_rings
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import Hamiltonian, InputError, checkpoint, lattice
-from pyscf_gradbea.hamiltonian.rotation_file import read_rotation
-from pyscf_gradbea.signals import stop_signals_call
+from pyscf_gradbea.interface.rotations import read_rotation
+from pyscf_gradbea.system.signals import stop_signals_call
 
 
 @pytest.fixture
@@ -27,7 +27,7 @@ def assert_same_history(found, expected):
 
 def recomputed(opt, model):
     """The held state's energy, by dense linear algebra."""
-    return dense_energy(model.rotated(opt.u), opt._best().mps)
+    return dense_energy(model.rotated(opt.u), opt._best.mps)
 
 
 def test_restore_and_go_on(h8_run, h8_hamiltonian, chkfile):
@@ -48,7 +48,7 @@ def test_going_on_at_another_bond_dimension(bond_dim, h8_run, h8_hamiltonian, ch
     opt = (
         Optimizer(h8_hamiltonian, bond_dim=bond_dim, max_cycle=1, verbose=0).restore(chkfile).run()
     )
-    assert opt._best().mps.bond_dim == bond_dim
+    assert opt._best.mps.bond_dim == bond_dim
     assert np.sign(h8_run.e_tot - opt.e_tot) == np.sign(bond_dim - 8)
 
 

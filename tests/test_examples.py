@@ -1,5 +1,6 @@
 """Runs the examples, and the snippets of the manual."""
 
+import inspect
 import re
 import runpy
 import shlex
@@ -10,11 +11,12 @@ from math import comb
 
 import numpy as np
 import pytest
-from pyscf import fci, mcscf, mrpt
+from pyscf import ao2mo, fci, mcscf, mrpt
 from systems import ROOT, in_process, shared
 
+import pyscf_gradbea
 from pyscf_gradbea import fcidump
-from pyscf_gradbea.settings import OPTIONS, OTHERS_NAMES
+from pyscf_gradbea.method.settings import OPTIONS, OTHERS_NAMES, Settings
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -31,7 +33,7 @@ def folder(tmp_path, monkeypatch):
 
 def lowest(names, name="opt"):
     """The exact energy of an optimizer's Hamiltonian. A random guess keeps to no symmetry."""
-    model = names[name]._hamiltonian
+    model = names[name]._run.hamiltonian
     guess = np.random.default_rng(0).normal(size=[comb(model.norb, x) for x in model.nelec])
     problem = model.h1, model.eri, model.norb, model.nelec
     return fci.direct_spin1.kernel(*problem, ci0=guess, ecore=model.ecore, max_cycle=300)[0]
@@ -98,9 +100,14 @@ def test_hand_over_example(tmp_path):
 
 
 def test_fe4s4_example(monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["", str(shared("data/fe4s4_standin.fcidump.gz")), "4", "1"])
-    assert runpy.run_path(str(ROOT / "examples/09-fe4s4.py"))["opt"].e_tot < -326
-    assert fcidump.read("fe4s4-optimized.fcidump.gz").nelec == (27, 27)
+    path = shared("data/fe4s4_standin.fcidump.gz")
+    monkeypatch.setattr(sys, "argv", ["", str(path), "4", "1"])
+    opt, model = runpy.run_path(str(ROOT / "examples/09-fe4s4.py"))["opt"], fcidump.read(path)
+    (dm1, dm2), eri = opt.state.make_rdm12(), ao2mo.restore(1, model.eri, 36)
+    energy = model.ecore + np.vdot(model.h1, dm1) + np.vdot(eri, dm2) / 2
+    assert (opt.e_tot, opt.state.bond_dim) == (pytest.approx(energy, abs=1e-7), 4)
+    written = fcidump.read("fe4s4-optimized.fcidump.gz")
+    assert written.h1 == pytest.approx(opt.u.T @ model.h1 @ opt.u, abs=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -117,8 +124,7 @@ def test_snippets(page, capsys):
 
 
 def test_the_manual_has_every_option_and_no_dead_link():
-    reference = (ROOT / "docs/reference.md").read_text()
-    assert [name for name in OPTIONS if f"| `{name}` |" not in reference] == []
+    assert [name for name in OPTIONS if f"  {name}: " not in Settings.__doc__] == []
     for page in PAGES:
         for target in re.findall(r"\]\(([^):#]+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
@@ -127,3 +133,26 @@ def test_the_manual_has_every_option_and_no_dead_link():
 def test_the_manual_has_every_name_of_dmrgscf_and_block2():
     page = (ROOT / "docs/pyscf.md").read_text().lower()
     assert [name for name in OTHERS_NAMES if f"`{name}`" not in page] == []
+
+
+def test_every_public_name_is_in_the_reference_and_has_a_docstring():
+    reference = (ROOT / "docs/reference.md").read_text()
+    for name in pyscf_gradbea.__all__:
+        assert f"pyscf_gradbea.{name}" in reference
+        value = getattr(pyscf_gradbea, name)
+        names = getattr(value, "__all__", [x for x in dir(value) if not x.startswith("_")])
+        members = {x: inspect.getattr_static(value, x) for x in names if x not in OPTIONS}
+        ours = {
+            x: own
+            for x, member in members.items()
+            if inspect.isfunction(own := getattr(member, "fget", member))
+            and own.__module__.startswith("pyscf_gradbea")
+        }
+        assert value.__doc__ and [x for x, own in ours.items() if not own.__doc__] == []
+
+
+def test_one_version():
+    version = pyscf_gradbea.__version__
+    assert f'\nversion = "{version}"\n' in (ROOT / "pyproject.toml").read_text()
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
+    assert re.search(r"## (\S+)", (ROOT / "CHANGELOG.md").read_text())[1] == version

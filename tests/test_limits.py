@@ -10,7 +10,8 @@ from pyscf import mcscf, scf
 from systems import GRADBEA, gradbea, hydrogen_chain
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
-from pyscf_gradbea import InputError, fcidump, lattice, memory
+from pyscf_gradbea import InputError, fcidump, lattice
+from pyscf_gradbea.system import memory
 
 GB = 10**9
 # By version: the process's line, the folder of the hierarchy, and the names of the limit and use.

@@ -279,7 +279,7 @@ def test_misuse(no_worker, h8_run, h8_file, tmp_path):
         opt.run(sead=4)
     with pytest.raises(AttributeError, match="dmrgscf or block2: use 'bond_dim'"):
         opt.maxM = 500
-    with pytest.raises(TypeError, match=r"dmrg\(\[...\]\) takes a ladder"):
+    with pytest.raises(TypeError, match=r"dmrg\(\[...\]\) takes a schedule"):
         Optimizer.from_integrals(H1, ERI, 4, scheduleMaxMs=[250, 500])
     with pytest.raises(InputError, match="no result yet"):
         opt.to_fcidump(tmp_path / "out")

@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
 from matplotlib import image, pyplot
-from systems import in_process
+from systems import in_process, point
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, plot
-from pyscf_gradbea.dmrg.extrapolation import DMRGResult
 
 
 @pytest.fixture
@@ -48,10 +47,22 @@ def test_each_root_is_shown_and_before_is_in_the_given_orbitals(h8_hamiltonian, 
 
 
 def test_extrapolation(ax):
-    plot.extrapolation([DMRGResult(8, -1.0, -1.0, 2e-3), DMRGResult(16, -1.5, -1.5, 1e-3)], ax)
+    plot.extrapolation([point(8, -1.0, 2e-3), point(16, -1.5, 1e-3)], ax)
     assert ax.lines[0].get_xydata()[0] == pytest.approx([0, -2])
 
 
 def test_summary_figure(h8_run, tmp_path, capsys):
     in_process(capsys, "plot", h8_run.chkfile, "-o", tmp_path / "summary.png")
-    assert image.imread(tmp_path / "summary.png").std() > 0.05
+    figure = plot.summary(h8_run.chkfile)
+    energies, areas, profile, before, after, rotation = figure.axes[:6]
+    assert list(energies.lines[0].get_ydata()) == [cycle.energy for cycle in h8_run.history]
+    assert list(areas.lines[0].get_ydata()) == [cycle.bea for cycle in h8_run.history]
+    assert profile.lines[0].get_ydata() == pytest.approx(h8_run.history[0].von_neumann)
+    information = np.maximum(h8_run.state.mutual_information(), 1e-3)
+    assert np.array(after.images[0].get_array()) == pytest.approx(information)
+    assert np.array_equal(rotation.images[0].get_array(), h8_run.u)
+    assert (
+        before.get_title().startswith("before") and f"{h8_run.e_tot:.6f}" in figure.get_suptitle()
+    )
+    figure.savefig(tmp_path / "expected.png", dpi=100)
+    assert np.array_equal(*(image.imread(tmp_path / x) for x in ("summary.png", "expected.png")))

@@ -12,6 +12,7 @@ from systems import antisymmetric, hydrogen_chain, in_process, mean_field, molec
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import GradBEASolver, Hamiltonian, InputError, checkpoint, lattice
+from pyscf_gradbea.hamiltonian.origin import Origin
 
 AS_IT_RAN = {"bond_dim": 8, "max_cycle": 6, "start": "given", "verbose": 0}
 RING = "; ".join(
@@ -105,11 +106,11 @@ def test_a_second_job_is_refused(h8_hamiltonian, chkfile, no_worker):
 )
 def test_a_hamiltonian_is_known_in_any_orbitals(mol):
     mf, rng = scf.HF(mol).run(conv_tol=1e-12), np.random.default_rng(0)
-    old = Optimizer(mf)._hamiltonian
+    old = Optimizer(mf)._run.hamiltonian
     spins = zip(np.reshape(mf.mo_coeff, (-1, mol.nao, mol.nao)), np.atleast_2d(mf.mo_energy))
     mf.mo_coeff = np.squeeze([after_a_new_scf_run(*x, rng) for x in spins])
-    new = Optimizer(mf)._hamiltonian
-    back = new.rotated(checkpoint.Origin.of(old).rotation_from(new))
+    new = Optimizer(mf)._run.hamiltonian
+    back = new.rotated(Origin.of(old).rotation_from(new))
     assert abs(new._interaction.packed()[0] - old._interaction.packed()[0]).max() > 1e-2
     for found, expected in zip(back._interaction.packed(), old._interaction.packed()):
         assert abs(found - expected).max() < 1e-4

@@ -82,7 +82,7 @@ def test_truncated_roots_are_orthogonal_and_gain_from_the_orbitals(options, h8_h
     assert_orthogonal_eigenstates(opt.states, h8_hamiltonian)
     assert opt.state is opt.states[0] and max(state.bond_dim for state in opt.states) <= 12
     assert opt.e_tot == pytest.approx(opt.e_states @ opt.weights) and opt.e_tot < opt.e_start - 1e-4
-    mps = [state._held.mps for state in opt.states]
+    mps = [state._ensemble.mps for state in opt.states]
     areas = [dense_entropies(x.sector, dense_state(x), 0.5).sum() for x in mps]
     assert opt.bea == pytest.approx(np.dot(areas, opt.weights), abs=1e-4)
 
@@ -103,7 +103,9 @@ def test_roots_of_a_product_mpo(internals, monkeypatch):
     opt = Optimizer(model, nroots=2, bond_dim=6, start="given", max_cycle=5, verbose=0).run()
     assert opt.history[-1].stage == "refine"
     for state in opt.states:
-        assert dense_energy(model.rotated(opt.u), state._held.mps) == pytest.approx(state.energy)
+        assert dense_energy(model.rotated(opt.u), state._ensemble.mps) == pytest.approx(
+            state.energy
+        )
 
 
 def test_an_accuracy_and_larger_d(h8, h8_hamiltonian):
@@ -123,7 +125,7 @@ def test_a_resumed_run_is_the_unbroken_one(h8_hamiltonian, tmp_path):
     for cycles in (4, 6):
         opt = Optimizer(h8_hamiltonian, max_cycle=cycles, chkfile=tmp_path / "run").restore().run()
     assert np.array_equal(opt.e_states, whole.e_states) and opt.weights == (0.7, 0.3)
-    with pytest.raises(InputError, match="nroots=2, which cannot be changed"):
+    with pytest.raises(InputError, match="nroots=2, not 3, and that cannot be changed"):
         Optimizer(h8_hamiltonian, nroots=3).restore(tmp_path / "run")
     other = mean_field(hydrogen_chain(8, 1.52))
     assert Optimizer(other, verbose=0).follow(opt).run(max_cycle=0).e_states.shape == (2,)
@@ -140,7 +142,7 @@ def test_a_resumed_run_is_the_unbroken_one(h8_hamiltonian, tmp_path):
 def test_the_source_says_which_states(ask, weights):
     ask(mc := mcscf.CASCI(mean_field(hydrogen_chain(4, 1.2)), 4, 4))
     opt = Optimizer(mc, **PLAIN).run()
-    levels = exact_levels(opt._hamiltonian, True)[: len(weights)]
+    levels = exact_levels(opt._run.hamiltonian, True)[: len(weights)]
     assert opt.e_tot == pytest.approx(levels @ weights, abs=1e-8)
     assert Optimizer(mc, nroots=1).weights == (1,) and Optimizer(mc, weights=[1]).nroots == 1
 

@@ -75,7 +75,7 @@ def test_a_density_fitted_uhf_object_gives_the_fitted_integrals():
 
 def test_a_nearly_dependent_basis():
     mf = scf.RHF(hydrogen_chain(6, 1.8, "aug-cc-pvdz", unit="bohr")).run()
-    model = Optimizer(mf, max_memory=1e5)._hamiltonian
+    model = Optimizer(mf, max_memory=1e5)._run.hamiltonian
     occupied = np.diag(2.0 * (np.arange(model.norb) < 3))
     coulomb, exchange = scf.hf.dot_eri_dm(model.eri, occupied)
     energy = model.ecore + np.vdot(model.h1 + coulomb / 2 - exchange / 4, occupied)

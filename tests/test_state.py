@@ -1,7 +1,6 @@
 """The state object, against PySCF's functions for FCI vectors and against dense linear algebra."""
 
 import pickle
-from dataclasses import asdict
 from itertools import combinations
 
 import numpy as np
@@ -13,7 +12,7 @@ from systems import FIXTURES, each_sector, random_hamiltonian, random_rotation
 
 from pyscf_gradbea import DMRGState, GradBEASolver, InputError, fcidump, lattice
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
-from pyscf_gradbea.method.records import Ensemble
+from pyscf_gradbea.dmrg.ensemble import Ensemble, Root
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.projection import to_sz
 from pyscf_gradbea.mps.schmidt import schmidt_form
@@ -25,7 +24,7 @@ def random_state(sector, seed, u=None):
     mps = schmidt_form(spread_state(sector, 30, rng)).state
     u = random_rotation(rng, 1 + (sector.symmetry == "sz"), sector.norb) if u is None else u
     model = random_hamiltonian(rng, sector.norb, sector.nelec)
-    return DMRGState(model, Ensemble.of(u, mps, 0.0), 0.0)
+    return DMRGState(model, Ensemble(u, (Root(mps, 0.0),)))
 
 
 def energy_from_densities(state, model):
@@ -37,7 +36,7 @@ def energy_from_densities(state, model):
 @each_sector
 def test_density_matrices_are_pyscfs(sector):
     bra = random_state(sector, 0)
-    ket, shape = random_state(sector, 1, bra._held.u), (sector.norb, sector.nelec)
+    ket, shape = random_state(sector, 1, bra._ensemble.u), (sector.norb, sector.nelec)
     vector, solver = np.asarray(bra), fci.direct_spin1
     dm1, dm2 = solver.make_rdm12(vector, *shape)
     np.testing.assert_allclose(bra.make_rdm1s(), solver.make_rdm1s(vector, *shape), atol=1e-12)
@@ -53,7 +52,7 @@ def test_density_matrices_are_pyscfs(sector):
 def test_entropies_and_mutual_information(sector):
     state = random_state(sector, 2)
     local = 2 if sector.symmetry == "spinless" else 4
-    vector = dense_state(to_sz(state._held.mps)).reshape([local] * sector.norb)
+    vector = dense_state(to_sz(state._ensemble.mps)).reshape([local] * sector.norb)
 
     def entropy(*orbitals):
         front = np.moveaxis(vector, orbitals, range(len(orbitals)))
@@ -68,7 +67,7 @@ def test_entropies_and_mutual_information(sector):
 
 def test_leading_determinants():
     state = random_state(Sector("sz", 5, (3, 2)), 3)
-    vector = dense_state(state._held.mps).ravel()
+    vector = dense_state(state._ensemble.mps).ravel()
     names = ["".join("0ba2"[int(x)] for x in np.base_repr(i, 4).zfill(5)) for i in range(4**5)]
     expected = {name: x for name, x in zip(names, vector) if abs(x) > 0.08}
     found = state.large_ci(0.08)
@@ -98,22 +97,22 @@ def spin_function(string, sector):
 def test_configuration_state_functions_add_up_to_the_state(nelec):
     state = random_state(sector := Sector("su2", 5, nelec), 4)
     total = sum(x * spin_function(string, sector) for x, string in state.large_ci(0))
-    assert abs(total @ dense_state(to_sz(state._held.mps)).ravel()) == pytest.approx(1)
+    assert abs(total @ dense_state(to_sz(state._ensemble.mps)).ravel()) == pytest.approx(1)
     assert state.large_ci(0.1) == [entry for entry in state.large_ci(0) if abs(entry[0]) > 0.1]
 
 
 def test_configurations_of_a_state_with_no_ci_vector():
     labels = [(2 * min(k, 20), 0) for k in range(41)]
     sites = [{(a, (b[0] - a[0], 0), b): np.ones((1, 1))} for a, b in zip(labels, labels[1:])]
-    held = Ensemble.of(np.eye(40)[None], MPS(Sector("su2", 40, (20, 20)), sites), 0.0)
-    state = DMRGState(lattice.hubbard(40, 1, 4), held, 0.0)
+    root = Root(MPS(Sector("su2", 40, (20, 20)), sites), 0.0)
+    state = DMRGState(lattice.hubbard(40, 1, 4), Ensemble(np.eye(40)[None], (root,)))
     assert state.large_ci() == [(pytest.approx(1), "2" * 20 + "0" * 20)]
     with pytest.raises(InputError, match="at least"):
         state.large_ci(0)
 
 
 def test_large_states_in_other_orbitals_have_no_transition_density(monkeypatch):
-    monkeypatch.setattr("pyscf_gradbea.state.MAX_DETERMINANTS", 10)
+    monkeypatch.setattr("pyscf_gradbea.interface.observables.MAX_DETERMINANTS", 10)
     sector = Sector("su2", 5, (2, 2))
     with pytest.raises(NotImplementedError, match="same optimized orbitals"):
         random_state(sector, 0).trans_rdm1(random_state(sector, 1))
@@ -131,7 +130,6 @@ def test_every_way_in_gives_a_state_of_its_energy(h8, h8_run, h8_hamiltonian, tm
         state.to_fcidump(tmp_path / "out")
         expected = state.u.T @ h8_hamiltonian.h1 @ state.u
         np.testing.assert_allclose(fcidump.read(tmp_path / "out").h1, expected, atol=1e-8)
-    assert list(asdict(record)) == ["bond_dim", "energy", "sweep_energy", "discarded_weight"]
 
 
 @pytest.mark.parametrize("name", ["1-dense", "1-lattice", "2-irrep"])

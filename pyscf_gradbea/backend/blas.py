@@ -1,8 +1,7 @@
 """Chooses the BLAS for block2, and puts it in place before block2 is imported.
 
 block2's wheel calls MKL, which is slow on tiny matrices, most of all on AMD processors.
-`small_blas.c` is compiled on first use and takes those calls over. Where that fails, block2 keeps
-its own BLAS.
+`kernels/small_blas.c` takes those calls over. Where it was not built, block2 keeps its own BLAS.
 """
 
 import ctypes
@@ -10,14 +9,8 @@ import os
 import sys
 from pathlib import Path
 
-from ..native import load_library
+from ..system.native import load_library
 
-SOURCE = Path(__file__).with_name("small_blas.c")
-COMPILER_FLAGS = {
-    "avx512": ["-mavx512f", "-mavx2", "-mfma"],
-    "avx2": ["-mavx2", "-mfma"],
-    "openblas": [],
-}
 DESCRIPTIONS = {
     "avx512": "AVX-512 kernels for small matrices, OpenBLAS for large ones",
     "avx2": "AVX2 kernels for small matrices, OpenBLAS for large ones",
@@ -40,12 +33,12 @@ def supported_choices() -> list[str]:
 
 
 def chosen_blas() -> str:
-    """GRADBEA_BLAS, or else the best for this processor."""
+    """Return GRADBEA_BLAS, or else the best for this processor."""
     pinned = os.environ.get("GRADBEA_BLAS") or "auto"
     if pinned != "auto":
         return pinned
     best = supported_choices()[0]
-    return best if COMPILER_FLAGS[best] else "block2"
+    return "block2" if best == "openblas" else best
 
 
 def _scipy_routine(name: str) -> ctypes.c_void_p:
@@ -58,14 +51,13 @@ def _scipy_routine(name: str) -> ctypes.c_void_p:
 
 
 def load_blas() -> str:
-    """Returns a description of the BLAS that block2 will use."""
+    """Return a description of the BLAS that block2 will use."""
     choice = chosen_blas()
     if choice == "block2" or sys.platform != "linux":
         return DESCRIPTIONS["block2"]
     # SciPy first: had it been built on MKL, it would otherwise bind to our routines in a loop.
     routines = _scipy_routine("dgemm"), _scipy_routine("dgemv")
-    library = load_library(SOURCE, COMPILER_FLAGS[choice], ctypes.RTLD_GLOBAL)
-    if library is None:
-        return DESCRIPTIONS["block2"] + "; a faster one needs a C compiler"
+    if (library := load_library(f"blas_{choice}", ctypes.RTLD_GLOBAL)) is None:
+        return DESCRIPTIONS["block2"]
     library.gradbea_bind(*routines)
     return DESCRIPTIONS[choice]

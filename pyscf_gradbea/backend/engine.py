@@ -1,36 +1,25 @@
 """DMRG and TDVP for the rest of the package, which never sees block2."""
 
-import time
-from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
-
 import numpy as np
 
-from ..errors import InputError, OutOfTime, WorkerError
+from ..errors import WorkerError
 from ..hamiltonian.hamiltonian import Hamiltonian, group_of, h1_by_spin, interaction_of, scaled
 from ..hamiltonian.interaction import ProductInteraction
 from ..mps.irreps import with_irreps, without_irreps
-from ..mps.pair_density import from_leftmost_elements, leftmost_elements, pair_density
+from ..mps.observables.pair_density import from_leftmost_elements, leftmost_elements, pair_density
 from ..mps.roots import join_roots, root_weights, split_roots
 from ..mps.schmidt import SchmidtForm, schmidt_form
-from ..mps.state import MPS, Sector
-from .messages import Integrals, Position, Residual, Sweep, Swept
+from ..mps.state import MPS
+from .connection import Connection
+from .messages import Integrals, Residual, Sweep, Swept
 from .padding import (
     MIN_SITES,
     pad_integrals,
     pad_matrices,
     pad_orbsym,
-    pad_sector,
     pad_state,
     unpad_state,
 )
-from .process import WorkerProcess
-from .resources import Resources
-
-# Over many calls huge pages leave up to a gigabyte in the heap, which a small run must not pay.
-HUGE_PAGES_MEGABYTES = 2000
 
 
 def _for_block2(state: MPS, hamiltonian: Hamiltonian) -> MPS:
@@ -38,50 +27,10 @@ def _for_block2(state: MPS, hamiltonian: Hamiltonian) -> MPS:
     return with_irreps(padded, pad_orbsym(group.orbsym), group.wfnsym) if group else padded
 
 
-class Engine:
-    """A worker for one sector. Close it, or use it in a `with` block.
+class Engine(Connection):
+    """block2 sees every Hamiltonian divided by `unit`, which is that of its thresholds too."""
 
-    Past `deadline`, a value of `time.monotonic()`, a call raises OutOfTime and ends the worker.
-    block2 sees every Hamiltonian divided by `unit`, so Davidson's thresholds are in that unit too.
-    `seconds` adds up the time by phase, and `on_site` hears how far a DMRG run has come.
-    The worker starts in the background.
-    """
-
-    def __init__(self, sector: Sector, resources: Resources) -> None:
-        self.sector, self.unit = sector, 1.0
-        self.deadline: float | None = None
-        self.seconds: dict[str, float] = defaultdict(float)
-        self.on_site: Callable[[Position], None] = lambda _: None
-        self._announcements: list[Callable[[str], None]] = []
-        self.restart(resources)
-
-    def restart(self, resources: Resources) -> None:
-        """Starts a worker. The last one must have been closed."""
-        self.resources = resources
-        self.blas = ""  # known once the worker has begun
-        self._loaded: tuple[Hamiltonian, bool, bool] | None = None  # the arguments of `_load`
-        self._mpo_pending = False  # whether the worker may still be building or freeing one
-        self._second: Engine | None = None
-        where = resources.scratch_root, resources.threads, resources.launcher
-        self.worker = WorkerProcess(*where, bool(resources.megabytes > HUGE_PAGES_MEGABYTES))
-
-    def announce_blas(self, announce: Callable[[str], None]) -> None:
-        """Once it is known. `announce` is then dropped, since it may refer to our owner."""
-        if self.blas:
-            announce(self.blas)
-        else:
-            self._announcements.append(announce)
-
-    def _begin(self) -> None:
-        self.blas = self._collect(self.worker)
-        while self._announcements:
-            self._announcements.pop()(self.blas)
-        plan = self.resources
-        ways = plan.in_memory, plan.internals, plan.throttle
-        ranks = self._call("begin", pad_sector(self.sector), plan.stack_bytes, *ways)
-        if ranks != (wanted := self.resources.ranks):
-            self.close()
-            raise InputError(f"ranks={wanted}, but the launcher joined {ranks} in one job")
+    unit = 1.0
 
     def __enter__(self) -> "Engine":
         return self
@@ -89,75 +38,22 @@ class Engine:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def close(self) -> None:
-        self.worker.close()
-        if self._second is not None:
-            self._second.close()
-
-    @contextmanager
-    def timed(self, phase: str) -> Iterator[None]:
-        """Counts the time in the block as `phase`, less what other phases count meanwhile."""
-        began = time.perf_counter() - sum(self.seconds.values())
-        yield
-        self.seconds[phase] += time.perf_counter() - sum(self.seconds.values()) - began
-
-    def check_deadline(self) -> None:
-        """For long work outside the worker."""
-        if self.deadline is not None and time.monotonic() >= self.deadline:
-            raise OutOfTime
-
-    def _call(self, method: str, *arguments: Any) -> Any:
-        self.check_deadline()
-        with self._ending_on_error():
-            self._post(method, *arguments)
-            return self._collect(self.worker)
-
-    def wait_until_idle(self) -> None:
-        if not self.blas:
-            self._begin()
-        if self._mpo_pending:
-            self._mpo_pending = False
-            with self.timed("mpo"):  # only what other work has not hidden
-                self.worker.collect(self.deadline)
-
-    def _post(self, method: str, *arguments: Any) -> None:
-        self.wait_until_idle()
-        self.worker.post(method, arguments)
-
-    def _collect(self, worker: WorkerProcess) -> Any:
-        reply = worker.collect(self.deadline, self.on_site)
-        for phase, seconds in reply.seconds.items():
-            self.seconds[phase] += seconds
-        return reply.value
-
-    @contextmanager
-    def _ending_on_error(self) -> Iterator[None]:
-        """So that no later call can take a reply that is still on its way for its own."""
-        try:
-            yield
-        except BaseException:
-            self.close()
-            raise
-
-    def start_second_worker(self) -> None:
-        """In the background, where the resources allow one."""
-        if self._second is None and (threads := self.resources.second_worker_threads):
-            resources = self.resources._replace(threads=threads, second_worker_threads=0)
-            self._second = Engine(self.sector, resources)
-
     def _post_integrals(self, integrals: Integrals | None) -> None:
         with self._ending_on_error():
             self._post("set_hamiltonian", integrals)
         self._mpo_pending = True
 
     def unload(self) -> None:
-        """Frees the MPO in the background, which would otherwise delay the next one."""
+        """Free the MPO in the background, which would otherwise delay the next one."""
         if self._loaded is not None and self.resources.threads > 1:
             self._post_integrals(None)
             self._loaded = None
 
     def _load(self, hamiltonian: Hamiltonian, template: bool, between_states: bool = False) -> None:
-        """The next call waits for the MPO. Learning the template takes as long as three."""
+        """Have the worker build an MPO.
+
+        The next call waits for the MPO. Learning the template takes as long as three.
+        """
         if (hamiltonian, template, between_states) == self._loaded:
             return
         self.check_deadline()
@@ -180,20 +76,23 @@ class Engine:
     def sweep(
         self, hamiltonian: Hamiltonian, state: MPS, sweeps: list[Sweep], template: bool = False
     ) -> Swept:
-        """DMRG from `state`. Two-site sweeps come first; the last is one-site, with no noise."""
+        """Run DMRG from `state`.
+
+        Two-site sweeps come first; the last is one-site, with no noise.
+        """
         self._load(hamiltonian, template)
         if state.nroots > 1 and len(sweeps) % 2:  # the roots must end on the first site
             sweeps = [*sweeps, sweeps[-1]]
-        found: Swept = self._call("sweep", _for_block2(state, hamiltonian), sweeps)
-        if not np.isfinite(found.energy):
-            raise WorkerError(f"block2 returned the energy {found.energy}")
+        result: Swept = self._call("sweep", _for_block2(state, hamiltonian), sweeps)
+        if not np.isfinite(result.energy):
+            raise WorkerError(f"block2 returned the energy {result.energy}")
         core, unit = hamiltonian.ecore, self.unit
         return Swept(
-            self._from_block2(found.state, hamiltonian),
-            found.energy * unit + core,
-            None if found.sweep_energy is None else found.sweep_energy * unit + core,
-            found.discarded_weight,
-            tuple(energy * unit + core for energy in found.energies),
+            self._from_block2(result.state, hamiltonian),
+            result.energy * unit + core,
+            None if result.sweep_energy is None else result.sweep_energy * unit + core,
+            result.discarded_weight,
+            tuple(energy * unit + core for energy in result.energies),
         )
 
     def _from_block2(self, state: MPS, hamiltonian: Hamiltonian) -> MPS:
@@ -202,19 +101,19 @@ class Engine:
     def residual(
         self, hamiltonian: Hamiltonian, state: MPS, energy: float, guess: MPS, bond_dim: int
     ) -> Residual:
-        """The part of (H − energy)|state> that `bond_dim` holds, fitted from `guess`."""
+        """Return the part of (H − energy)|state> that `bond_dim` holds, fitted from `guess`."""
         self._load(hamiltonian, template=False, between_states=True)
         ket, bra = (_for_block2(x, hamiltonian) for x in (state, guess))
         reduced = (energy - hamiltonian.ecore) / self.unit
-        found, norm = self._call("residual", ket, reduced, bra, bond_dim)
-        own = self._call("expectation", found) * self.unit + hamiltonian.ecore
-        plain = schmidt_form(self._from_block2(found, hamiltonian)).state
+        result, norm = self._call("residual", ket, reduced, bra, bond_dim)
+        own = self._call("expectation", result) * self.unit + hamiltonian.ecore
+        plain = schmidt_form(self._from_block2(result, hamiltonian)).state
         return Residual(plain, norm * self.unit, own - energy)
 
     def expectation(self, hamiltonian: Hamiltonian, state: MPS) -> float:
         self._load(hamiltonian, template=False)
-        found = self._call("expectation", _for_block2(state, hamiltonian))
-        return float(found) * self.unit + hamiltonian.ecore
+        result = self._call("expectation", _for_block2(state, hamiltonian))
+        return float(result) * self.unit + hamiltonian.ecore
 
     def evolve(
         self,
@@ -225,7 +124,7 @@ class Engine:
         steps: int = 1,
         meanwhile: Hamiltonian | None = None,
     ) -> MPS:
-        """exp(Σ K_kl E_kl)|state> by TDVP. It belongs to the orbitals u @ expm(−K).
+        """Return exp(Σ K_kl E_kl)|state> by TDVP. It belongs to the orbitals u @ expm(−K).
 
         `meanwhile` is the Hamiltonian that comes next. Neither TDVP nor the building of an MPO
         keeps several threads busy, so the second worker does the one during the other. The MPO
@@ -244,7 +143,10 @@ class Engine:
             return unpad_state(self._collect(self._second.worker), self.sector)
 
     def pair_density(self, form: SchmidtForm) -> np.ndarray:
-        """The second worker takes half, since threads mostly wait for Python's lock."""
+        """Return the two-particle density.
+
+        The second worker takes half, since threads mostly wait for Python's lock.
+        """
         threads = self.resources.threads
         if self._second is None:
             return pair_density(form, threads, self.check_deadline)
@@ -256,25 +158,25 @@ class Engine:
         return from_leftmost_elements(elements)
 
     def mutual_information(self, state: MPS) -> np.ndarray:
-        """In the worker only so that the deadline can cut it short."""
+        """Compute the mutual information in the worker, so that the deadline can cut it short."""
         return self._call("mutual_information", state)
 
     def triple_density(self, state: MPS) -> np.ndarray:
-        """<E_pq E_rs E_tu>, summed over spins."""
-        found = self._call("triple_density", pad_state(state))
-        return found[(slice(self.sector.norb),) * 6]
+        """Return <E_pq E_rs E_tu>, summed over spins."""
+        result = self._call("triple_density", pad_state(state))
+        return result[(slice(self.sector.norb),) * 6]
 
     def contracted_density(
         self, state: MPS, one: np.ndarray, two: np.ndarray, bond_dim: int
     ) -> np.ndarray:
-        """<E_pq E_rs Σ_σ a†_tσ W_σ> for W_σ = Σ one_j a_jσ + Σ two_jki E_ki a_jσ.
+        """Return <E_pq E_rs Σ_σ a†_tσ W_σ> for W_σ = Σ one_j a_jσ + Σ two_jki E_ki a_jσ.
 
         W|state> is compressed to `bond_dim`. The state's last site must be a further, empty one.
         """
         norb, extra = len(one), max(len(state.sites), MIN_SITES) - len(one)
         arguments = np.pad(one, (0, extra)), np.pad(two, (0, extra)), bond_dim
-        found = self._call("contracted_density", pad_state(state), *arguments)
-        return found[(slice(norb),) * 5]
+        result = self._call("contracted_density", pad_state(state), *arguments)
+        return result[(slice(norb),) * 5]
 
     def save(self, state: MPS, folder: str, tag: str) -> None:
         self._call("save", state, folder, tag)

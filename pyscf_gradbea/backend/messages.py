@@ -65,13 +65,15 @@ class Position(NamedTuple):
 class Swept(NamedTuple):
     """`energy` is the expectation value of `state`. The rest describe the last two-site sweep,
     and are None if there was none. For a joint state they are means, and each root's energy is in
-    `energies`."""
+    `energies`. Once the state's density matrices have confirmed `energy`, `gradient` is its
+    derivative by the orbitals."""
 
     state: MPS
     energy: float
     sweep_energy: float | None
     discarded_weight: float | None
     energies: tuple[float, ...] = ()
+    gradient: np.ndarray | None = None
 
 
 class Residual(NamedTuple):
@@ -89,7 +91,10 @@ class Reply(NamedTuple):
 
 
 def message_path(scratch: Path, kind: str, serial: int) -> Path:
-    """Each message has a new name, so that no network file system serves a stale one."""
+    """Return the file of a message.
+
+    Each message has a new name, so that no network file system serves a stale one.
+    """
     return scratch / f"{kind}-{serial}"
 
 
@@ -99,6 +104,6 @@ def send(path: Path, message: Any) -> None:
 
 
 def receive(path: Path) -> Any:
-    """Only ever reads from the scratch folder, which no other user can enter."""
+    """Read a message, only ever from the scratch folder, which no other user can enter."""
     with path.open("rb") as file:
         return pickle.load(file)

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import OutOfTime, WorkerError
-from ..signals import STOP_SIGNALS
+from ..system.signals import STOP_SIGNALS
 from .messages import DOORBELL, POSITION_LINE, Position, Reply, message_path, receive, send
 
 LAST_WORDS_BYTES = 3000
@@ -38,7 +38,9 @@ OnSite = Callable[[Position], None] | None
 
 
 def _import_path() -> str:
-    """The worker must import what the caller did, even from a checkout that is not installed.
+    """Return the worker's PYTHONPATH.
+
+    The worker must import what the caller did, even from a checkout that is not installed.
 
     A relative entry may have led to another folder then, so it is left out.
     """
@@ -114,7 +116,7 @@ class WorkerProcess:
         return self.close.alive and self._keeper.poll() is None
 
     def post(self, method: str, arguments: tuple[Any, ...]) -> None:
-        """Starts a method of `session.Session`. Any exception ends the worker."""
+        """Start a method of `session.Session`. Any exception ends the worker."""
         self._serial += 1
         with self._fatal():
             send(message_path(self.scratch, "request", self._serial), (method, arguments))
@@ -122,7 +124,7 @@ class WorkerProcess:
             self._keeper.stdin.write(b"\n")
 
     def collect(self, deadline: float | None, on_site: OnSite = None) -> Reply:
-        """Waits for the reply to what was posted. Any exception ends the worker."""
+        """Wait for the reply to what was posted. Any exception ends the worker."""
         paths = [message_path(self.scratch, kind, self._serial) for kind in ("request", "reply")]
         with self._fatal():
             self._await_doorbell(deadline, on_site)
@@ -178,7 +180,10 @@ class WorkerProcess:
         )
 
     def _failure(self, story: str) -> WorkerError:
-        """block2 tells of a file that it could not write, but not why."""
+        """Return the error to raise.
+
+        block2 tells of a file that it could not write, but not why.
+        """
         full = shutil.disk_usage(self.scratch.parent).free < FULL_MEGABYTES * 1e6
         if full or FAILED_WRITE.search(story):
             return self._unusable_scratch("it is probably full")

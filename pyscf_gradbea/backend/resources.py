@@ -15,9 +15,9 @@ import psutil
 from ..errors import InputError
 from ..hamiltonian.hamiltonian import Hamiltonian, interaction_of
 from ..hamiltonian.interaction import ProductInteraction
-from ..memory import FEWER_ORBITALS, MB, address_space_megabytes, available_megabytes
 from ..mps.state import Sector, exact_bond_dim, truncates
-from ..native import compiler
+from ..system.memory import FEWER_ORBITALS, MB, address_space_megabytes, available_megabytes
+from ..system.native import warn_if_not_built
 from .blas import chosen_blas, supported_choices
 from .padding import MIN_SITES
 
@@ -49,10 +49,11 @@ class Resources(NamedTuple):
     mpo_share: float  # an MPO with more than this share of the integrals goes to scratch files
     megabytes: float  # the estimated peak, with the environments if they take memory
     skipped: list[str]  # for the log: what is left out, and why
+    float_type: str = "float64"  # of all of block2's numbers
 
 
 def product_channels(hamiltonian: Hamiltonian, symmetry: str) -> float:
-    """How many channels the product MPO has, or infinity where there is none."""
+    """Return how many channels the product MPO has, or infinity where there is none."""
     interaction = interaction_of(hamiltonian)
     if not isinstance(interaction, ProductInteraction) or hamiltonian.norb < MIN_SITES:
         return float("inf")
@@ -65,7 +66,7 @@ def product_channels(hamiltonian: Hamiltonian, symmetry: str) -> float:
 
 
 def conventional_channels(sector: Sector) -> float:
-    """The number of product channels that cost as much as the conventional MPO, as measured."""
+    """Return the number of product channels that cost as much as the conventional MPO."""
     return {"su2": 1.0, "sz": 2.0, "spinless": 0.9}[sector.symmetry] * sector.norb**2 / 2
 
 
@@ -76,7 +77,7 @@ def prefers_products(hamiltonian: Hamiltonian, sector: Sector) -> bool:
 def estimate_megabytes(
     sector: Sector, bond_dim: int, channels: float, whole_mpo: bool = True
 ) -> tuple[float, float]:
-    """(peak memory of the caller and the worker, size of the scratch folder).
+    """Return (peak memory of the caller and the worker, size of the scratch folder).
 
     `channels` are the product MPO's, or infinite. The constants follow benchmarks/scaling.py.
     """
@@ -97,7 +98,7 @@ def estimate_megabytes(
 
 
 def check_fit(sector: Sector, bond_dim: int, channels: float, max_memory: float | None) -> None:
-    """Raises InputError, with the way out, for a run that needs more memory than it may take."""
+    """Raise InputError, with the way out, for a run that needs more memory than it may take."""
     limit = available_megabytes() if max_memory is None else max_memory
     source = "is max_memory" if max_memory else "is free to this job (max_memory overrules this)"
     for size, when, advice in (
@@ -112,7 +113,7 @@ def check_fit(sector: Sector, bond_dim: int, channels: float, max_memory: float 
 
 
 def _block2_version() -> str:
-    """Of the installed wheels. block2 itself states none."""
+    """Return the version of the installed wheels. block2 itself states none."""
     versions = set()
     for name in ("block2", "block2-mpi"):
         with contextlib.suppress(metadata.PackageNotFoundError):
@@ -134,7 +135,10 @@ def _scratch_root(needed: float, fits_in_memory: bool) -> Path:
 
 
 def _address_space_is_free() -> bool:
-    """Whether pages that are reserved but never used cost nothing. Some clusters count them."""
+    """Return whether pages that are reserved but never used cost nothing.
+
+    Some clusters count them.
+    """
     with contextlib.suppress(OSError):
         if Path("/proc/sys/vm/overcommit_memory").read_text().strip() == "2":
             return False
@@ -159,12 +163,12 @@ def _launcher(ranks: int) -> list[str]:
 
 
 def _address_room(threads: int) -> float:
-    """For block2's stack. As much again is left for its heap."""
+    """Return the address space for block2's stack. As much again is left for its heap."""
     return (address_space_megabytes() - MAPPED_MEGABYTES - MAPPED_PER_THREAD * threads) / 2
 
 
 def _stack_bytes(megabytes: float, threads: int) -> int:
-    """Only address space: pages of block2's stack that are never used cost nothing."""
+    """Return the size of block2's stack. Pages that are never used cost nothing."""
     if (lacking := megabytes - 2 * _address_room(threads)) > 0:
         limit = address_space_megabytes()
         raise InputError(
@@ -176,10 +180,14 @@ def _stack_bytes(megabytes: float, threads: int) -> int:
 
 
 def plan_without_hamiltonian(threads: int, megabytes: float, on_disk: bool = False) -> Resources:
-    """For work on a finished state, in one process."""
+    """Return the resources for work on a finished state, in one process."""
     fits = not on_disk and 3 * megabytes < available_megabytes()
     return Resources(
-        **dict.fromkeys(("internals", "template", "throttle", "in_memory", "product_mpo"), False),
+        internals=False,
+        template=False,
+        throttle=False,
+        in_memory=False,
+        product_mpo=False,
         bond_dim=0,
         threads=threads,
         second_worker_threads=0,
@@ -201,11 +209,11 @@ def plan_resources(
     ranks: int,
     max_memory: float | None,
 ) -> Resources:
-    """Raises InputError for a run that cannot work."""
+    """Raise InputError for a run that cannot work."""
     if chosen_blas() not in supported_choices():
         choices = ", ".join(["auto", *supported_choices()])
         raise InputError(f"GRADBEA_BLAS={chosen_blas()}: this processor can use {choices}")
-    compiler()
+    warn_if_not_built()
     channels = product_channels(hamiltonian, sector.symmetry)
     check_fit(sector, bond_dim, channels, max_memory)
     version, product_mpo, skipped = _block2_version(), prefers_products(hamiltonian, sector), []
@@ -255,7 +263,7 @@ def plan_resources(
 def with_headroom(
     hamiltonian: Hamiltonian, sector: Sector, tight: Resources, most: int, max_memory: float | None
 ) -> Resources:
-    """With room for a few more rungs, up to a D of `most`, if nothing is given up for it."""
+    """Return resources with room for a larger D, up to `most`, if nothing is given up for it."""
     bond_dim = min(max(3 * tight.bond_dim, ROOMY_BOND_DIM), most)
     with contextlib.suppress(InputError):
         roomy = plan_resources(

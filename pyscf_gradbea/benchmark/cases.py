@@ -21,12 +21,12 @@ class Case(NamedTuple):
     def hamiltonian(self, path: str | None) -> Hamiltonian:
         if path is None:
             return self.source() if callable(self.source) else fcidump.read(fetch(self.source))
-        found = fcidump.read(path)
-        if found.norb != self.norb:
+        result = fcidump.read(path)
+        if result.norb != self.norb:
             raise InputError(
-                f"{path} has {found.norb} orbitals, but this benchmark has {self.norb}"
+                f"{path} has {result.norb} orbitals, but this benchmark has {self.norb}"
             )
-        return found
+        return result
 
     def options(self, given: dict[str, Any]) -> dict[str, Any]:
         symmetry = "sz" if given.get("unrestricted") else self.symmetry

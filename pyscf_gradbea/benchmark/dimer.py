@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyscf import ao2mo, mcscf, scf
 
-from ..files import cache_folder
 from ..hamiltonian import fcidump
 from ..hamiltonian.hamiltonian import Hamiltonian
-from .download import PublishedFile, fetch
+from .download import PublishedFile, cache_folder, fetch
 
 RUNS_URL = (
     "https://raw.githubusercontent.com/hczhai/fe-dimer-data/"
@@ -58,7 +57,9 @@ def _largest(mol: Any, orbitals: np.ndarray) -> Hamiltonian:
 
 
 def subspace(whole: Hamiltonian, closed: np.ndarray, active: np.ndarray) -> Hamiltonian:
-    """In the orbitals that are the columns of `active`, with those of `closed` kept full."""
+    """Return the Hamiltonian in the orbitals that are the columns of `active`, with those of
+    `closed` kept full.
+    """
     h1, eri, density = whole.h1, whole.eri, closed @ closed.T
     coulomb, exchange = scf.hf.dot_eri_dm(eri, density, hermi=1)
     fock = h1 + 2 * coulomb - exchange

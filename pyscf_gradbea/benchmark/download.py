@@ -1,26 +1,24 @@
 """Fetches the published iron-sulfur data, which are others' work and so are not shipped."""
 
 import hashlib
-import http.client
 import os
-import urllib.request
 from pathlib import Path
 from typing import NamedTuple
 
+import pooch
+
 from ..errors import InputError
-from ..files import atomic_output, cache_folder
 
 CLUSTERS_URL = (
     "https://raw.githubusercontent.com/zhendongli2008/Active-space-model-for-Iron-Sulfur-Clusters/"
     "ea9144d5ac64ec89f0a163368e4803f713d505fd/Fe2S2_and_Fe4S4"
 )
-MAX_BYTES = 200 << 20
 
 
 class PublishedFile(NamedTuple):
     """`checksum` is a SHA-256, or else the SHA-1 that git gives the blob.
 
-    Only the latter is known for Fe4S4, and `pooch` cannot check it.
+    Only the latter is known for Fe4S4, and `pooch` cannot check it, so `matches` checks both.
     """
 
     path: str
@@ -33,24 +31,27 @@ class PublishedFile(NamedTuple):
         return self.checksum in (hashlib.sha256(data).hexdigest(), blob.hexdigest())
 
 
+def cache_folder() -> Path:
+    (folder := pooch.os_cache("pyscf-gradbea")).mkdir(parents=True, exist_ok=True)
+    return folder
+
+
 def fetch(file: PublishedFile) -> Path:
-    """The file's place in the cache. GRADBEA_DATA_URL names a mirror."""
+    """Return the file's place in the cache. GRADBEA_DATA_URL names a mirror."""
     url = f"{(os.environ.get('GRADBEA_DATA_URL') or file.folder_url).rstrip('/')}/{file.path}"
     target = cache_folder() / (file.cached_as or Path(file.path).name)
-    if target.exists():
-        if not file.matches(target.read_bytes()):
-            raise InputError(f"{target} does not have the published checksum; delete it")
-        return target
+    cached = target.exists()
+    pooch.get_logger().setLevel("WARNING")
     try:
-        with urllib.request.urlopen(url, timeout=30) as response:
-            data = response.read(MAX_BYTES)
-    except (OSError, ValueError, http.client.HTTPException) as error:
+        pooch.retrieve(url, None, target.name, target.parent)
+    except (OSError, ValueError) as error:
         raise InputError(
             f"cannot download {url} ({error}). Fetch it elsewhere and save it as {target}, "
             "or name it with --fcidump"
         ) from None
-    if not file.matches(data):
-        raise InputError(f"what {url} sent does not have the published checksum {file.checksum}")
-    with atomic_output(target) as output:
-        output.write(data)
-    return target
+    if file.matches(target.read_bytes()):
+        return target
+    if cached:
+        raise InputError(f"{target} does not have the published checksum; delete it")
+    target.unlink()
+    raise InputError(f"what {url} sent does not have the published checksum {file.checksum}")

@@ -3,9 +3,10 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from ..method.records import Cycle, RunState
-from ..plot import ENERGY, Axes, new_figure, save_figure
+from ..plot import ENERGY, new_figure, save_figure
 
 FIRST_CYCLES = 4
 

@@ -2,21 +2,28 @@
 
 import hashlib
 import json
+import sys
 import warnings
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pyscf.lib.logger import Logger
 
 from .. import checkpoint
 from ..dmrg.schedules import cycle_sweeps
-from ..errors import InputError, WorkerError
-from ..files import atomic_output
+from ..dmrg.workers import Workers
+from ..errors import WorkerError
 from ..hamiltonian.hamiltonian import Hamiltonian
+from ..hamiltonian.source import Source
+from ..interface.optimizer import GradBEAOrbitalOptimizer
+from ..interface.results import progress_of
 from ..method.records import count_cycles
-from ..mps.spin_square import spin_square
-from ..optimizer import GradBEAOrbitalOptimizer
-from ..settings import Settings
+from ..method.run import Run
+from ..method.settings import Settings
+from ..mps.observables.spin_square import spin_square
+from ..system.files import PathLike, atomic_output
 from .cases import CASES
 
 AGREEMENT = 1e-6
@@ -25,7 +32,10 @@ TELLING = "start", "refine", "renyi", "conv_tol"
 
 
 def run_name(settings: Settings) -> str:
-    """Runs that differ in anything but their budgets have different names."""
+    """Return the name of a run's files.
+
+    Runs that differ in anything but their budgets have different names.
+    """
     symmetry = "unrestricted" if settings.unrestricted else settings.symmetry
     parts = [settings.method, symmetry, f"D{settings.bond_dim}", f"seed{settings.seed}"]
     usual = Settings(method=settings.method).resolved(settings.symmetry, 0)
@@ -36,45 +46,34 @@ def run_name(settings: Settings) -> str:
     return "-".join(parts)
 
 
-def set_aside_other_run(path: Path) -> None:
-    """An earlier release left some settings out of the name. Such a run gets its full one."""
-    if not checkpoint.holds_checkpoint(path):
-        return
-    proper = path.with_name(f"{run_name(Settings(**checkpoint.load(path).options))}.h5")
-    if proper != path:
-        if proper.exists():
-            raise InputError(f"{path} holds a run with other settings; move it out of the folder")
-        warnings.warn(f"{path} has other settings; it is now {proper.name}", stacklevel=2)
-        path.rename(proper)
-        if (row := path.with_suffix(".json")).exists():
-            renamed = json.loads(row.read_text()) | {"run": proper.stem}
-            _write(proper.with_suffix(".json"), json.dumps(renamed, indent=1))
-            row.unlink()
-
-
-def _measure(optimizer: GradBEAOrbitalOptimizer) -> dict[str, Any]:
-    """From the state alone: its energy, its spin, and one more two-site sweep's eigenvalue."""
-    u, state, settings = optimizer._best().u, optimizer._best().mps, optimizer._held_settings()
-    with optimizer._running(settings) as problem:
-        energy = problem.engine.expectation(problem.rotated(u), state)
-        two_site = problem.sweep(u, state, cycle_sweeps(settings.bond_dim, 1e-7)).sweep_energy
+def _measure(hamiltonian: Hamiltonian, path: PathLike, options: dict[str, Any]) -> dict[str, Any]:
+    """Return a checkpoint's energy, spin and next two-site eigenvalue, from its state alone."""
+    saved = checkpoint.load(path)
+    optimizer = GradBEAOrbitalOptimizer(hamiltonian, **options).restore(path)
+    settings, best, history = optimizer.settings, progress_of(optimizer).best, optimizer.history
+    u, state = best.u, best.mps
+    problem = Run(Source(hamiltonian), settings).problem.at(history[-1].bond_dim, accuracy=None)
+    with closing(Workers(Logger(sys.stderr, 0))) as workers, problem.running(workers) as runner:
+        energy = runner.expectation(u, state)
+        two_site = runner.sweep(u, state, cycle_sweeps(problem.bond_dim, 1e-7)).sweep_energy
     return {
         "run": run_name(settings),
         "bond_dim": state.bond_dim,
         "energy": energy,
         "two_site_energy": two_site,
         "spin_square": None if state.symmetry == "spinless" else spin_square(u, state),
-        "cycles": count_cycles(optimizer.history),
-        "hours": optimizer.history[-1].seconds / 3600,
+        "cycles": count_cycles(history),
+        "hours": history[-1].seconds / 3600,
+        "stop_reason": saved.state.stop_reason,
+        "stored_energy": saved.state.best.energy,
     }
 
 
 def verify(hamiltonian: Hamiltonian, path: str, options: dict[str, Any]) -> dict[str, Any]:
-    stored = checkpoint.load(path).state.best.energy  # restore may replace it with the true one
-    found = _measure(GradBEAOrbitalOptimizer(hamiltonian, **options).restore(path))
-    if abs(found["energy"] - stored) > AGREEMENT:
-        raise WorkerError(f"{path} claims the energy {stored:.8f}, but has {found['energy']:.8f}")
-    return found | {"stored_energy": stored}
+    row = _measure(hamiltonian, path, options)
+    if abs((energy := row["energy"]) - (stored := row["stored_energy"])) > AGREEMENT:
+        raise WorkerError(f"{path} claims the energy {stored:.8f}, but has {energy:.8f}")
+    return row
 
 
 def table(summary: dict[str, Any]) -> str:
@@ -94,8 +93,11 @@ def _write(path: Path, text: str) -> None:
         file.write(text.encode() + b"\n")
 
 
-def write_results(folder: Path, name: str, optimizer: GradBEAOrbitalOptimizer) -> dict[str, Any]:
-    row = _measure(optimizer) | {"stop_reason": optimizer.stop_reason}
+def write_results(
+    chkfile: Path, name: str, hamiltonian: Hamiltonian, options: dict[str, Any]
+) -> dict[str, Any]:
+    """Add the run in `chkfile` to the table and the picture of its folder."""
+    row, folder = _measure(hamiltonian, chkfile, options), chkfile.parent
     _write(folder / f"{row['run']}.json", json.dumps(row, indent=1))
     finished = [
         path for path in sorted(folder.glob("*-seed*.h5")) if path.with_suffix(".json").exists()

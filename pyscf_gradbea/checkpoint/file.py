@@ -3,7 +3,6 @@
 import hashlib
 import io
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,9 +12,11 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
-from ..files import PathLike, atomic_output, check_writable
-from ..signals import stop_signals_deferred
-from .layout import FORMAT_VERSION, MIGRATIONS, Arrays, Checkpoint, from_arrays, to_arrays
+from ..method.saved import SavedRun
+from ..system.files import PathLike, atomic_output
+from ..system.signals import stop_signals_deferred
+from .layout import FORMAT_VERSION, Arrays, from_arrays, to_arrays
+from .migrations import MIGRATIONS
 
 GROUP = "gradbea"
 _DAMAGE = OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError, OverflowError
@@ -23,7 +24,9 @@ _DAMAGE = OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeEr
 
 @contextmanager
 def _opened(path: PathLike) -> Iterator[h5py.File]:
-    """Through Python, since HDF5 refuses a file that the script has open in another mode."""
+    """Open the file through Python, since HDF5 refuses a file that the script has open in another
+    mode.
+    """
     with stop_signals_deferred(), open(path, "rb") as stream, h5py.File(stream, "r") as file:
         yield file
 
@@ -44,12 +47,12 @@ def _refuse_newer(path: PathLike, group: Any) -> None:
 
 
 def _exists(path: PathLike) -> bool:
-    """PySCF makes its chkfile as an empty file."""
+    """Return whether there is a file with contents. PySCF makes its chkfile as an empty file."""
     return os.path.isfile(path) and os.path.getsize(path) > 0
 
 
 def holds_checkpoint(path: PathLike) -> bool:
-    """Raises InputError for a file that saving a checkpoint would destroy."""
+    """Raise InputError for a file that saving a checkpoint would destroy."""
     if not _exists(path):
         return False
     try:
@@ -64,22 +67,23 @@ def holds_checkpoint(path: PathLike) -> bool:
 
 
 def stored_digest(path: PathLike) -> bytes | None:
-    """The checksum, by which a run knows the checkpoint as its own. None if there is none."""
+    """Return the checksum, by which a run knows the checkpoint as its own.
+
+    None if there is none.
+    """
     if not holds_checkpoint(path):
         return None
     with _opened(path) as file:
         return bytes(file[GROUP].attrs.get("sha256", b""))
 
 
-def check_chkfile(path: PathLike) -> None:
-    check_writable(path)
-    holds_checkpoint(path)
-
-
 @stop_signals_deferred()
-def save(path: PathLike, saved: Checkpoint) -> bytes:
-    """Replaces our group, keeps all else, and returns the checksum. The file is built in memory,
-    because HDF5 leaves one corrupt if it is killed or runs out of disk."""
+def save(path: PathLike, saved: SavedRun) -> bytes:
+    """Replace our group, keep all else, and return the checksum.
+
+    The file is built in memory, because HDF5 leaves one corrupt if it is killed or runs out of
+    disk.
+    """
     digest = _digest(arrays := to_arrays(saved))
     image = io.BytesIO(Path(path).read_bytes() if _exists(path) else b"")
     if image.getbuffer().nbytes:
@@ -98,16 +102,7 @@ def save(path: PathLike, saved: Checkpoint) -> bytes:
     return digest
 
 
-def save_or_warn(path: PathLike, saved: Checkpoint) -> bytes | None:
-    """A run is worth more than one checkpoint."""
-    try:
-        return save(path, saved)
-    except OSError as error:
-        warnings.warn(f"cannot write the checkpoint; the last one is intact: {error}", stacklevel=2)
-        return None
-
-
-def load(path: PathLike) -> Checkpoint:
+def load(path: PathLike) -> SavedRun:
     size, arrays = os.path.getsize(path), {}
 
     def collect(name: str, item: Any) -> None:

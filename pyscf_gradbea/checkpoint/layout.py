@@ -1,69 +1,20 @@
 """A run's state as named arrays, and back."""
 
 import json
-from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..backend.messages import Swept
-from ..dmrg.schedules import Rounds
-from ..hamiltonian.alignment import Outline
-from ..method.records import Check, Climb, Cycle, Ensemble, Progress, Root, RunState
-from ..method.stages.baselines import MidCycle
-from ..method.stages.descent import DescentMemory
-from ..method.stages.energy import EnergyMemory, Search, TrialOrdering
+from ..dmrg.ensemble import Ensemble, Root
+from ..method.records import Cycle, Progress, RunState
+from ..method.saved import SavedRun
 from ..mps.state import MPS, Sector, Site
-from ..orbitals.direction import LBFGS, Direction
-from ..orbitals.mean_field import MeanField
-from ..settings import Settings
-from .identity import Origin
+from .names import CYCLE, ENSEMBLES, RECORDS, RUN_FIELDS, own_names
 
 FORMAT_VERSION = 4
-# The others describe the machine or the script, not the calculation.
-STORED_OPTIONS = (
-    *("bond_dim", "symmetry", "unrestricted", "method", "start", "refine", "renyi"),
-    *("max_cycle", "conv_tol", "max_time", "seed", "accuracy"),
-    *("nroots", "weights", "point_group", "wfnsym"),
-)
-# What a stage's memory may hold. Their names and fields are part of the format.
-RECORDS: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (
-        *(Ensemble, Root, Swept, MeanField, Rounds, MidCycle, DescentMemory, Direction),
-        *(
-            EnergyMemory,
-            Search,
-            TrialOrdering,
-            LBFGS,
-            Climb,
-            Check,
-            Progress,
-            Cycle,
-            Origin,
-            Outline,
-        ),
-    )
-}
-ENSEMBLES = "best", "current", "first", "given"  # the last may be absent
-RUN_FIELDS = "stage", "steps", "memory", "mean_field", "first_dmrg_due", "seconds", "ladder"
+_STORED_KINDS = {kind: name for name, (kind, _) in RECORDS.items()}
 
 Arrays = dict[str, np.ndarray]
-
-
-class Checkpoint(NamedTuple):
-    options: dict[str, Any]
-    fingerprint: np.ndarray
-    state: RunState
-    origin: Origin
-
-    @property
-    def sector(self) -> Sector:
-        return self.state.best.sector
-
-
-def stored_options(settings: Settings) -> dict[str, Any]:
-    return {name: getattr(settings, name) for name in STORED_OPTIONS}
 
 
 class _Writer:
@@ -89,19 +40,17 @@ class _Writer:
             self.arrays[f"{name}/intruders"] = np.array([*map(self.mps, ensemble.intruders)], "S")
         self.arrays[f"{name}/energy"] = np.array(energies)
         self.arrays[f"{name}/weight"] = np.array(weights)
+        self.arrays[f"{name}/discarded_weight"] = np.array([ensemble.discarded_weight])
 
     def tree(self, value: Any) -> Any:
-        """For JSON. An object has one key, which says what it is."""
+        """Return the value for JSON. An object has one key, which says what it is."""
         if isinstance(value, MPS):
             return {"MPS": self.mps(value)}
         if isinstance(value, np.ndarray):
             self.arrays[name := f"arrays/{len(self.arrays)}"] = value
             return {"array": name}
-        if isinstance(value, Cycle):
-            return {"Cycle": {key: self.tree(x) for key, x in vars(value).items()}}
-        if isinstance(value, dict) or type(value) in RECORDS.values():
-            entries = value if isinstance(value, dict) else value._asdict()
-            return {type(value).__name__: {key: self.tree(x) for key, x in entries.items()}}
+        if kind := _STORED_KINDS.get(type(value)):
+            return {kind: {k: self.tree(getattr(value, x)) for k, x in own_names(kind).items()}}
         if isinstance(value, tuple):
             return [self.tree(x) for x in value]
         return value.item() if isinstance(value, np.generic) else value
@@ -123,7 +72,12 @@ class _Reader:
         columns = (self.arrays[f"{name}/{x}"].tolist() for x in ("states", "energy", "weight"))
         roots = (Root(self.mps(group.decode()), *rest) for group, *rest in zip(*columns))
         intruders = (self.mps(x.decode()) for x in self.arrays.get(f"{name}/intruders", ()))
-        return Ensemble(self.arrays[f"{name}/u"], tuple(roots), tuple(intruders))
+        return Ensemble(
+            self.arrays[f"{name}/u"],
+            tuple(roots),
+            tuple(intruders),
+            self.arrays[f"{name}/discarded_weight"].item(),
+        )
 
     def tree(self, value: Any) -> Any:
         if isinstance(value, list):
@@ -133,84 +87,55 @@ class _Reader:
         ((kind, content),) = value.items()
         if kind in ("MPS", "array"):
             return self.mps(content) if kind == "MPS" else self.arrays[content]
-        return (RECORDS | {"dict": dict})[kind](**{k: self.tree(x) for k, x in content.items()})
+        names = own_names(kind)
+        return RECORDS[kind][0](**{names[key]: self.tree(x) for key, x in content.items()})
 
 
-def _text(value: str) -> np.ndarray:
+def as_text(value: str) -> np.ndarray:
     return np.array([value], "S")
 
 
-def to_arrays(saved: Checkpoint) -> Arrays:
+def to_arrays(saved: SavedRun) -> Arrays:
     options, state, writer = dict(saved.options), saved.state, _Writer()
     if not isinstance(options["start"], str):
         options["start"] = np.asarray(options["start"], float).tolist()
     for name in ENSEMBLES:
         if ensemble := getattr(state.progress, name):
             writer.ensemble(name, ensemble)
-    run = {name: writer.tree(getattr(state, name)) for name in RUN_FIELDS}
+    run = {stored: writer.tree(getattr(state, name)) for stored, name in RUN_FIELDS.items()}
     origin = writer.tree(saved.origin)
-    for field in fields(Cycle):
-        column = np.array([getattr(cycle, field.name) for cycle in state.history])
-        writer.arrays[f"history/{field.name}"] = column.astype(
-            "S" if field.name == "stage" else column.dtype
-        )
+    for stored, name in own_names("Cycle").items():
+        column = [getattr(cycle, name) for cycle in state.history]
+        writer.arrays[f"history/{stored}"] = np.array(column, "S" if stored == "stage" else None)
     return writer.arrays | {
-        "settings": _text(json.dumps(options)),
-        "run": _text(json.dumps(run)),
+        "settings": as_text(json.dumps(options)),
+        "run": as_text(json.dumps(run)),
         "nelec": np.array(state.best.sector.nelec, np.int64),
         "fingerprint": saved.fingerprint,
-        "origin": _text(json.dumps(origin)),
-        "stop_reason": _text(state.stop_reason or ""),
+        "origin": as_text(json.dumps(origin)),
+        "stop_reason": as_text(state.stop_reason or ""),
     }
 
 
-def from_arrays(arrays: Arrays) -> Checkpoint:
+def from_arrays(arrays: Arrays) -> SavedRun:
     options = json.loads(arrays["settings"][0])
     if not isinstance(options["start"], str):
         options["start"] = np.array(options["start"])
     options["weights"] = tuple(options["weights"])
     alpha, beta = arrays["nelec"].tolist()
     reader = _Reader(arrays, Sector(options["symmetry"], arrays["best/u"].shape[-1], (alpha, beta)))
-    columns = [arrays[f"history/{field.name}"] for field in fields(Cycle)]
+    columns = [arrays[f"history/{stored}"] for stored in CYCLE.split()]
     columns = [x.astype(str) if x.dtype.kind == "S" else x for x in columns]
     history = tuple(Cycle(*(x if x.ndim else x.item() for x in row)) for row in zip(*columns))
     ensembles = {x: reader.ensemble(x) for x in ENSEMBLES if f"{x}/u" in arrays}
     state = RunState(
         progress=Progress(history=history, **ensembles),
         stop_reason=arrays["stop_reason"][0].decode() or None,
-        **{name: reader.tree(value) for name, value in json.loads(arrays["run"][0]).items()},
+        **{
+            RUN_FIELDS[name]: reader.tree(value)
+            for name, value in json.loads(arrays["run"][0]).items()
+        },
     )
-    return Checkpoint(
+    return SavedRun(
         options, arrays["fingerprint"], state, reader.tree(json.loads(arrays["origin"][0]))
     )
-
-
-def from_format_1(old: Arrays) -> Arrays:
-    """It names no row of the recipe, so the loop finds the place from the history."""
-    arrays = dict(old)
-    for name in ENSEMBLES[:3]:
-        group = name if f"{name}/u" in old else "best"
-        arrays[f"{name}/u"], arrays[f"{name}/energy"] = old[f"{group}/u"], old[f"{group}/energy"]
-        arrays[f"{name}/states"], arrays[f"{name}/weight"] = _text(group), np.ones(1)
-        arrays[f"{group}/blocks"] = np.insert(old[f"{group}/blocks"], [3, 5, 7], 0, axis=1)
-    arrays["history/two_site"] = old["history/sweep_energy"] != old["history/energy"]
-    options = json.loads(old["settings"][0]) | {"accuracy": None}
-    arrays["settings"] = _text(json.dumps(options))
-    arrays["history/bond_dim"] = np.full(len(old["history/stage"]), options["bond_dim"])
-    due, seconds = old["history/stage"][-1] == b"trial", old["history/seconds"][-1]
-    return arrays | {"run": _text(json.dumps({"first_dmrg_due": bool(due), "seconds": seconds}))}
-
-
-def from_format_2(old: Arrays) -> Arrays:
-    one_root = {"nroots": 1, "weights": [1.0], "point_group": False, "wfnsym": None}
-    settings = _text(json.dumps(json.loads(old["settings"][0]) | one_root))
-    return old | {"settings": settings, "history/e_states": old["history/energy"][:, None]}
-
-
-def from_format_3(old: Arrays) -> Arrays:
-    """It has no outline, so it is known only in the orbitals that it was written for."""
-    origin = {"fingerprint": {"array": "fingerprint"}, "outline": None, "irrep": "", "molecule": ""}
-    return old | {"origin": _text(json.dumps({"Origin": origin}))}
-
-
-MIGRATIONS = from_format_1, from_format_2, from_format_3  # each to the next format

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..errors import InputError
-from ..files import PathLike
+from ..system.files import PathLike
 
 
 def _in_use(path: PathLike) -> InputError:
@@ -31,7 +31,7 @@ def _release(descriptor: int, name: Path, process: int, pipe: int) -> None:
 
 
 def _removed_after_a_kill(name: Path) -> int:
-    """Returns a pipe. If that closes with no line on it, a shell in the background tidies up."""
+    """Return a pipe. If that closes with no line on it, a shell in the background tidies up."""
     script = 'exec 3<&0; (read -r line <&3 || rm -f "$0") >/dev/null 2>&1 &'
     theirs, ours = os.pipe()
     subprocess.run(["/bin/sh", "-c", script, name], stdin=theirs, start_new_session=True)
@@ -49,7 +49,7 @@ class Lock:
                 pass
 
     def _take(self, name: Path) -> bool:
-        """False if its last holder has removed the file meanwhile."""
+        """Take the lock, or return False if its last holder has removed the file meanwhile."""
         with open(name, "ab") as file:
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -63,7 +63,7 @@ class Lock:
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        """Objects of one process may take turns on a file, but not run at once."""
+        """Mark a run. Objects of one process may take turns on a file, but not run at once."""
         if not self._running.acquire(blocking=False):
             raise _in_use(self._path)
         try:
@@ -72,13 +72,13 @@ class Lock:
             self._running.release()
 
 
-_HELD: "weakref.WeakValueDictionary[tuple[int, Path], Lock]" = weakref.WeakValueDictionary()
+_TAKEN: "weakref.WeakValueDictionary[tuple[int, Path], Lock]" = weakref.WeakValueDictionary()
 
 
 def lock(path: PathLike) -> Lock:
-    """Raises InputError if another process holds it."""
+    """Raise InputError if another process holds it."""
     target = Path(os.path.realpath(path))
     key = os.getpid(), target.with_name(f".{target.name}.lock")
-    if (held := _HELD.get(key)) is None:
-        held = _HELD[key] = Lock(path, key[1])
-    return held
+    if (taken := _TAKEN.get(key)) is None:
+        taken = _TAKEN[key] = Lock(path, key[1])
+    return taken

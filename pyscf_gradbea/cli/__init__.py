@@ -8,13 +8,16 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, TextIO, cast
 
-from ..errors import InputError, WorkerError
-from ..files import Unfailing
-from ..signals import STOP_SIGNALS, stop_signals_call
+from .. import InputError, WorkerError
+from ..system.files import Unfailing
+from ..system.signals import STOP_SIGNALS, stop_signals_call
 
 
 def ignore_stop_signals() -> None:
-    """From here on there is only saving left to do, which a second signal must not cut short."""
+    """Ignore further signals.
+
+    From here on there is only saving left to do, which a second signal must not cut short.
+    """
     for number in STOP_SIGNALS:
         signal.signal(number, lambda *_: None)
 

@@ -8,26 +8,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .. import checkpoint
+from .. import Checkpoint, GradBEAOrbitalOptimizer, InputError, fcidump, read_rotation
 from ..benchmark import results
 from ..benchmark.cases import CASES
-from ..errors import InputError
-from ..files import atomic_output
-from ..hamiltonian.hamiltonian import Hamiltonian, interaction_of
-from ..hamiltonian.interaction import ProductInteraction
-from ..method.problem import plan
-from ..method.records import Ensemble, RunState, count_cycles, lowest
-from ..optimizer import GradBEAOrbitalOptimizer
-from ..settings import natural_symmetry
-from ..state import DMRGState
-from .common import (
-    check_outputs,
-    given_options,
-    load_rotation,
-    print_fields,
-    read_input,
-    write_output,
-)
+from ..system.files import atomic_output
+from .common import check_outputs, given_options, input_of, output_of, print_fields
 from .optimize import running_to_the_end
 
 
@@ -35,65 +20,40 @@ def rotate(arguments: Namespace) -> None:
     """Apply a saved rotation, or a text matrix, to an FCIDUMP file."""
     inputs = {"the input": arguments.input, "the rotation": arguments.rotation}
     check_outputs(inputs, {"the output": arguments.output})
-    u = load_rotation(arguments.rotation)
-    write_output(arguments, read_input(arguments).hamiltonian.rotated(u))
+    u = read_rotation(arguments.rotation)
+    rotated = fcidump.read(*input_of(arguments)).rotated(u)
+    fcidump.write(output_of(arguments), rotated, arguments.dialect)
 
 
-def _state_fields(saved: RunState, arguments: Namespace) -> dict[str, Any]:
-    """Of the lowest root, which may be one that `dmrg` has left."""
-    best = saved.best
-    climbed = (Ensemble.found(best.u, x.found, best.weights) for x in saved.ladder if x.finished)
-    held = lowest(best, *climbed).singles()[0]
-    zeros = np.zeros(held.u.shape[1:])  # a checkpoint holds no integrals, and none are needed
-    blank = Hamiltonian(zeros, ProductInteraction.from_couplings(zeros), held.mps.sector.nelec)
-    state = DMRGState(blank, held, 0.0)
-    found: dict[str, Any] = {"state_energy": state.energy, "state_bond_dim": state.bond_dim}
+def _state_fields(saved: Checkpoint, arguments: Namespace) -> dict[str, Any]:
+    state = saved.lowest_state
+    values: dict[str, Any] = {"state_energy": state.energy, "state_bond_dim": state.bond_dim}
     if arguments.orbitals:
-        density = state.make_rdm1s() if held.mps.symmetry == "sz" else state.make_rdm1()
-        found["natural_occupations"] = np.linalg.eigvalsh(density)[..., ::-1].round(8).tolist()
-        found["orbital_entropies"] = state.orbital_entropies().round(8).tolist()
+        density = state.make_rdm1s() if saved.options["symmetry"] == "sz" else state.make_rdm1()
+        values["natural_occupations"] = np.linalg.eigvalsh(density)[..., ::-1].round(8).tolist()
+        values["orbital_entropies"] = state.orbital_entropies().round(8).tolist()
     if arguments.rdm:
         dm1, dm2 = state.make_rdm12()
         with atomic_output(arguments.rdm) as file:
             np.savez(file, dm1=dm1, dm2=dm2, dm1s=state.make_rdm1s())
-    return found
+    return values
 
 
 def _checkpoint_fields(arguments: Namespace) -> dict[str, Any]:
-    saved = checkpoint.load(arguments.input)
-    options = saved.options | (
-        {} if isinstance(saved.options["start"], str) else {"start": "matrix"}
-    )
-    found = {
-        "kind": "checkpoint",
-        "norb": saved.sector.norb,
-        "nelec": saved.sector.nelec,
-        "e_tot": saved.state.best.energy,
-        "e_states": saved.state.best.energies,
-        "cycles": count_cycles(saved.state.history),
-        "stop_reason": saved.state.stop_reason,
-        "seconds": round(saved.state.history[-1].seconds, 2),
-    } | options
-    found["bond_dim"] = saved.state.history[-1].bond_dim if found["accuracy"] else found["bond_dim"]
-    return found | (
-        _state_fields(saved.state, arguments) if arguments.orbitals or arguments.rdm else {}
-    )
-
-
-def _fcidump_fields(arguments: Namespace) -> dict[str, Any]:
-    hamiltonian, layout, records = read_input(arguments)
-    products = isinstance(interaction_of(hamiltonian), ProductInteraction)
-    return {
-        "kind": "fcidump",
-        "layout": layout,
-        "records": records,
-        "norb": hamiltonian.norb,
-        "nelec": hamiltonian.nelec,
-        "ecore": hamiltonian.ecore,
-        "spin_free": hamiltonian.spin_free,
-        "interaction": "density products" if products else "general",
-        "symmetry": natural_symmetry(hamiltonian),
+    saved = Checkpoint(arguments.input)
+    values = {
+        name: getattr(saved, name)
+        for name in ("norb", "nelec", "e_tot", "e_states", "cycles", "stop_reason")
     }
+    values |= {
+        "e_states": values["e_states"].tolist(),
+        "seconds": round(saved.history[-1].seconds, 2),
+    } | saved.options
+    if not isinstance(values["start"], str):
+        values["start"] = "matrix"
+    if values["accuracy"]:
+        values["bond_dim"] = saved.history[-1].bond_dim
+    return values | (_state_fields(saved, arguments) if arguments.orbitals or arguments.rdm else {})
 
 
 def info(arguments: Namespace) -> None:
@@ -104,7 +64,8 @@ def info(arguments: Namespace) -> None:
     if arguments.rdm == "-":
         raise InputError("--rdm needs a file name, not -")
     check_outputs({"the checkpoint": arguments.input}, {"--rdm": arguments.rdm})
-    print_fields((_checkpoint_fields if saved else _fcidump_fields)(arguments), arguments.json)
+    values = _checkpoint_fields(arguments) if saved else fcidump.describe(*input_of(arguments))
+    print_fields({"kind": "checkpoint" if saved else "fcidump"} | values, arguments.json)
 
 
 def plot(arguments: Namespace) -> None:
@@ -125,14 +86,12 @@ def benchmark(arguments: Namespace) -> None:
         print_fields(results.verify(hamiltonian, arguments.verify, options), arguments.json)
         return
     folder, options = Path(arguments.output or f"benchmark-{arguments.name}"), case.options(options)
-    optimizer = GradBEAOrbitalOptimizer(hamiltonian, **options)
-    plan(hamiltonian, optimizer._settings())
+    optimizer = GradBEAOrbitalOptimizer(hamiltonian, **options).check_sanity()
     folder.mkdir(parents=True, exist_ok=True)
-    path = folder / f"{results.run_name(optimizer._settings())}.h5"
+    path = folder / f"{results.run_name(optimizer.settings)}.h5"
     optimizer.set(chkfile=path)
-    results.set_aside_other_run(path)
-    if checkpoint.holds_checkpoint(path):
+    if Checkpoint.exists(path):
         optimizer.restore()
     with running_to_the_end(optimizer, plain=arguments.verbose is not None):
-        summary = results.write_results(folder, arguments.name, optimizer)
+        summary = results.write_results(path, arguments.name, hamiltonian, options)
         print(json.dumps(summary) if arguments.json else results.table(summary))

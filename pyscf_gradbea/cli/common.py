@@ -3,38 +3,30 @@
 import json
 import sys
 from argparse import Namespace
+from dataclasses import fields
 from typing import Any
 
-import h5py
 import numpy as np
 
-from .. import checkpoint
-from ..errors import InputError
-from ..files import check_writable, same_file
-from ..hamiltonian.checks import check_rotation
-from ..hamiltonian.fcidump.reader import Reading, read_file, read_stream
-from ..hamiltonian.fcidump.writer import write, write_stream
-from ..hamiltonian.hamiltonian import Hamiltonian
-from ..hamiltonian.rotation_file import read_rotation
-from ..settings import OPTIONS, Settings
+from .. import Checkpoint, GradBEAOrbitalOptimizer, InputError, Settings, read_rotation
+from ..system.files import check_writable, same_file
 
 
-def read_input(arguments: Namespace) -> Reading:
-    given = arguments.nelec, arguments.spin, arguments.ecore
-    if arguments.input == "-":
-        return read_stream(sys.stdin.buffer, "standard input", *given)
-    return read_file(arguments.input, *given)
+def input_of(arguments: Namespace) -> tuple[Any, ...]:
+    """Return the arguments of `fcidump.read`."""
+    path = sys.stdin.buffer if arguments.input == "-" else arguments.input
+    return path, arguments.nelec, arguments.spin, arguments.ecore
 
 
-def write_output(arguments: Namespace, hamiltonian: Hamiltonian) -> None:
-    if arguments.output == "-":
-        write_stream(sys.stdout.buffer, hamiltonian, arguments.dialect)
-    else:
-        write(arguments.output, hamiltonian, arguments.dialect)
+def output_of(arguments: Namespace) -> Any:
+    return sys.stdout.buffer if arguments.output == "-" else arguments.output
 
 
 def check_outputs(inputs: dict[str, str | None], outputs: dict[str, str | None]) -> None:
-    """Each maps a role to its path. No output may be unwritable, or be any of the others."""
+    """Check the outputs.
+
+    Each argument maps a role to its path. No output may be unwritable, or be any of the others.
+    """
     taken = {role: path for role, path in inputs.items() if path not in (None, "-")}
     for role, path in outputs.items():
         if path is None or path == "-":
@@ -47,24 +39,14 @@ def check_outputs(inputs: dict[str, str | None], outputs: dict[str, str | None])
 
 
 def will_restore(arguments: Namespace, path: str | None, flag: str) -> bool:
-    """Whether the run takes its options too from the checkpoint in `path`, which `flag` names."""
+    """Return whether the run takes its options too from the checkpoint in `path`, which `flag`
+    names.
+    """
     if path == "-":
         raise InputError(f"{flag} needs a file name, not -")
     if arguments.resume and not path:
         raise InputError(f"--resume needs {flag}")
-    return bool(path and checkpoint.holds_checkpoint(path)) and arguments.resume
-
-
-def load_rotation(path: str) -> np.ndarray:
-    if h5py.is_hdf5(path):
-        return checkpoint.load(path).state.best.u
-    if not path.endswith(".npy"):
-        return read_rotation(path)
-    try:
-        matrix = np.load(path, allow_pickle=False)
-    except (ValueError, EOFError) as error:
-        raise InputError(f"{path} is no NumPy array of numbers: {error}") from None
-    return check_rotation(path, matrix, matrix.shape[-1] if matrix.ndim else 0)
+    return bool(path and Checkpoint.exists(path)) and arguments.resume
 
 
 def start_file(arguments: Namespace) -> str | None:
@@ -73,13 +55,14 @@ def start_file(arguments: Namespace) -> str | None:
 
 
 def given_options(arguments: Namespace) -> dict[str, Any]:
-    """The optimizer's options that were given, checked before any file is read."""
-    options = {k: v for k, v in vars(arguments).items() if k in OPTIONS and v is not None}
+    """Return the optimizer's options that were given, checked before any file is read."""
+    names = {option.name for option in fields(Settings)}
+    options = {k: v for k, v in vars(arguments).items() if k in names and v is not None}
     if "weights" in options:
         options["weights"] = [weight for group in options["weights"] for weight in group]
     if path := start_file(arguments):
         try:
-            options["start"] = load_rotation(path)
+            options["start"] = read_rotation(path)
         except FileNotFoundError:
             raise InputError(
                 f"--start must be auto, given or a rotation file, got {path!r}"
@@ -88,9 +71,16 @@ def given_options(arguments: Namespace) -> dict[str, Any]:
     return options
 
 
-def print_fields(fields: dict[str, Any], as_json: bool) -> None:
+def sector_fields(optimizer: GradBEAOrbitalOptimizer, e_states: Any) -> dict[str, Any]:
+    """Return the keys for several roots and for the irrep, which is numbered as in the input."""
+    several = {"e_states": np.ravel(e_states).tolist(), "weights": optimizer.settings.weights}
+    irrep = {"wfnsym": int(optimizer.irrep)} if optimizer.irrep else {}
+    return (several if optimizer.settings.nroots > 1 else {}) | irrep
+
+
+def print_fields(values: dict[str, Any], as_json: bool) -> None:
     if as_json:
-        print(json.dumps(fields))
+        print(json.dumps(values))
     else:
-        for name, value in fields.items():
+        for name, value in values.items():
             print(f"{name:<16} {value}")

@@ -5,18 +5,21 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import fields
 from typing import Any
 
-from .. import checkpoint
-from ..dmrg.extrapolation import DMRGResult, Extrapolation, extrapolate
-from ..errors import InputError
-from ..method.problem import plan
-from ..optimizer import GradBEAOrbitalOptimizer
-from ..settings import DEFAULT_BOND_DIM, Settings
-from .common import check_outputs, given_options, read_input, will_restore
-from .optimize import irrep_number, surviving
+from .. import (
+    Checkpoint,
+    Extrapolation,
+    GradBEAOrbitalOptimizer,
+    InputError,
+    Settings,
+    extrapolate,
+    fcidump,
+)
+from .common import check_outputs, given_options, input_of, sector_fields, will_restore
+from .optimize import surviving
 
+COLUMNS = "bond_dim", "energy", "sweep_energy", "discarded_weight"
 PLAIN = {"start": "given", "max_cycle": 0}
 
 
@@ -31,7 +34,7 @@ def energy(arguments: Namespace) -> None:
     source, save = options.pop("chkfile", None), arguments.save
     check_outputs({"the input": arguments.input, "the chkfile": source}, {"--save": save})
     resume = will_restore(arguments, save, "--save")
-    hamiltonian = read_input(arguments).hamiltonian
+    hamiltonian = fcidump.read(*input_of(arguments))
     optimizer = GradBEAOrbitalOptimizer(hamiltonian, stdout=sys.stderr, chkfile=save, **options)
     if resume or source:
         optimizer.restore(save if resume else source)
@@ -42,42 +45,44 @@ def energy(arguments: Namespace) -> None:
         with surviving(optimizer.kernel, lambda: optimizer.history):
             _print_growth(optimizer, shape, arguments.json)
         return
-    sizes, verbose = sizes or [DEFAULT_BOND_DIM], optimizer.verbose
-    if save and not (resume or arguments.overwrite) and checkpoint.holds_checkpoint(save):
-        climbs = checkpoint.load(save).state.ladder
-        if (done := [x.bond_dim for x in climbs]) != sizes[: len(done)]:
-            raise checkpoint.other_calculation(save, f"D = {', '.join(map(str, done))}")
+    sizes, verbose = sizes or [Settings.DEFAULT_BOND_DIM], optimizer.verbose
+    going_on = save and not (resume or arguments.overwrite) and Checkpoint.exists(save)
+    if going_on and (done := Checkpoint(save).bond_dims) != sizes[: len(done)]:
+        raise InputError(
+            f"{save} holds the checkpoint of another calculation, with D = "
+            f"{', '.join(map(str, done))}. Choose another file, or replace it with --overwrite"
+        )
     if not source and not (resume and optimizer.history[-1].stage != "trial"):
-        largest = optimizer.set(bond_dim=max(sizes), accuracy=None)._settings()
-        plan(optimizer._hamiltonian_under(largest), largest)
-        optimizer.set(bond_dim=min(sizes[0], largest.trial_bond_dim), **PLAIN)
+        optimizer.set(bond_dim=max(sizes), accuracy=None).check_sanity()
+        trial = Settings(bond_dim=sizes[0], nroots=optimizer.nroots).trial_bond_dim
+        optimizer.set(bond_dim=trial, **PLAIN)
         optimizer.run(verbose=verbose if verbose > 3 else 0).set(verbose=verbose)
     with surviving(lambda: optimizer.dmrg(sizes), lambda: optimizer.dmrg_results):
-        found, fit = optimizer.dmrg_results, None
-        if len({result.bond_dim for result in found}) > 1:
+        results, fit = optimizer.dmrg_results, None
+        if len({result.bond_dim for result in results}) > 1:
             try:
-                fit = extrapolate(found)
+                fit = extrapolate(results)
             except InputError as error:
                 warnings.warn(f"no extrapolation: {error}", stacklevel=2)
-        summary = {"e_tot": found[-1].energy, "bond_dim": found[-1].bond_dim}
-        _print(summary | _sector(optimizer, found[-1].e_states) | shape, found, fit, arguments.json)
+        summary = _summary(
+            optimizer, results[-1].energy, results[-1].bond_dim, results[-1].e_states
+        )
+        _print(summary | shape, results, fit, arguments.json)
 
 
-def _sector(optimizer: GradBEAOrbitalOptimizer, e_states: Any) -> dict[str, Any]:
-    settings = optimizer._held_settings()
-    found: dict[str, Any] = {"symmetry": settings.symmetry}
-    if settings.nroots > 1:
-        found |= {"e_states": e_states.tolist(), "weights": settings.weights}
-    return found | ({"wfnsym": irrep_number(optimizer)} if settings.point_group else {})
+def _summary(
+    optimizer: GradBEAOrbitalOptimizer, e_tot: Any, bond_dim: int, e_states: Any
+) -> dict[str, Any]:
+    summary = {"e_tot": e_tot, "bond_dim": bond_dim, "symmetry": optimizer.settings.symmetry}
+    return summary | sector_fields(optimizer, e_states)
 
 
 def _print_growth(optimizer: GradBEAOrbitalOptimizer, shape: dict[str, Any], as_json: bool) -> None:
     history, reason = optimizer.history, optimizer.stop_reason or "interrupted"
-    summary: dict[str, Any] = {"e_tot": optimizer.e_tot, "bond_dim": history[-1].bond_dim}
-    summary |= _sector(optimizer, optimizer.e_states) | shape
+    summary = _summary(optimizer, optimizer.e_tot, history[-1].bond_dim, optimizer.e_states) | shape
     summary |= {"converged": optimizer.converged, "stop_reason": reason}
-    rungs = [cycle for cycle in history if cycle.stage == "growth"] or history[-1:]
-    _print(summary, rungs, optimizer.extrapolation, as_json)
+    points = [cycle for cycle in history if cycle.stage == "growth"] or history[-1:]
+    _print(summary, points, optimizer.extrapolation, as_json)
     if not optimizer.converged:
         warnings.warn(f"the accuracy was not reached: {reason}", stacklevel=2)
 
@@ -86,7 +91,7 @@ def _print(
     summary: dict[str, Any], records: Sequence[Any], fit: Extrapolation | None, as_json: bool
 ) -> None:
     if as_json:
-        rows = [{x.name: getattr(record, x.name) for x in fields(DMRGResult)} for record in records]
+        rows = [{name: getattr(record, name) for name in COLUMNS} for record in records]
         if "e_states" in summary:
             rows = [row | {"e_states": x.e_states.tolist()} for row, x in zip(rows, records)]
         print(json.dumps(summary | {"results": rows, "extrapolation": fit and fit._asdict()}))

@@ -11,28 +11,23 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..dmrg.extrapolation import error_bound
-from ..errors import InputError, WorkerError
-from ..hamiltonian.fcidump.writer import check_dialect
-from ..hamiltonian.hamiltonian import group_of
-from ..hamiltonian.rotation_file import write_rotation
-from ..method.records import count_cycles
-from ..optimizer import GradBEAOrbitalOptimizer
+from .. import GradBEAOrbitalOptimizer, InputError, WorkerError, fcidump, write_rotation
 from . import ignore_stop_signals
 from .common import (
     check_outputs,
     given_options,
+    input_of,
+    output_of,
     print_fields,
-    read_input,
+    sector_fields,
     start_file,
     will_restore,
-    write_output,
 )
 
 
 @contextlib.contextmanager
 def _progress(optimizer: GradBEAOrbitalOptimizer, plain: bool) -> Iterator[None]:
-    """A bar on a terminal, and otherwise the optimizer's own log."""
+    """Show a bar on a terminal, and otherwise the optimizer's own log."""
     optimizer.stdout = sys.stderr
     if plain or not sys.stderr.isatty():
         yield
@@ -46,18 +41,18 @@ def _progress(optimizer: GradBEAOrbitalOptimizer, plain: bool) -> Iterator[None]
             nonlocal latest
             latest = f"{envs['record'].stage}, E = {envs['e_tot']:.8f}"
             if fit := optimizer.extrapolation:
-                latest += f", error up to {error_bound(fit, envs['e_tot']):.1e}"
+                latest += f", error up to {fit.error_bound(envs['e_tot']):.1e}"
             bar.n = min(envs["cycle"], bar.total)
             bar.set_postfix_str(latest)
 
         optimizer.set(verbose=0, callback=show)
-        optimizer._on_site = lambda position: bar.set_postfix_str(f"{latest}; {position}")
+        optimizer.site_callback = lambda position: bar.set_postfix_str(f"{latest}; {position}")
         yield
 
 
 @contextlib.contextmanager
 def surviving(work: Callable[[], object], has_result: Callable[[], object]) -> Iterator[None]:
-    """Does the work, then the block, even after a signal or a crash if there is a result."""
+    """Do the work, then the block, even after a signal or a crash if there is a result."""
     crash = None
     try:
         work()
@@ -84,13 +79,6 @@ def running_to_the_end(
     return surviving(work, lambda: optimizer.history)
 
 
-def irrep_number(optimizer: GradBEAOrbitalOptimizer) -> int:
-    """In the numbering of the input file."""
-    group = group_of(optimizer._hamiltonian_under(optimizer._held_under))
-    assert group
-    return int(group.name)
-
-
 def _rotation_path(arguments: Namespace) -> str | None:
     output = arguments.output
     if (
@@ -104,7 +92,7 @@ def _rotation_path(arguments: Namespace) -> str | None:
 
 
 def _check(arguments: Namespace, rotation: str | None) -> bool:
-    """Returns whether there is a checkpoint to resume."""
+    """Return whether there is a checkpoint to resume."""
     if arguments.output == "-" and arguments.json:
         raise InputError("--json and -o - both need standard output")
     if rotation == "-":
@@ -125,17 +113,18 @@ def optimize(arguments: Namespace) -> None:
     """Optimize the orbitals of an FCIDUMP file."""
     began, options, rotation = time.monotonic(), given_options(arguments), _rotation_path(arguments)
     resume = _check(arguments, rotation)
-    hamiltonian = read_input(arguments).hamiltonian
+    hamiltonian = fcidump.read(*input_of(arguments))
     optimizer = GradBEAOrbitalOptimizer(hamiltonian, **options)
     if resume:
         optimizer.restore()
-    check_dialect(arguments.dialect, hamiltonian.spin_free and not optimizer.unrestricted)
+    fcidump.check_dialect(arguments.dialect, hamiltonian.spin_free and not optimizer.unrestricted)
     with running_to_the_end(optimizer, plain=arguments.verbose is not None):
-        u, settings = optimizer._best().u, optimizer._held_settings()
+        u, settings = optimizer.u, optimizer.settings
+        assert u is not None
         if rotation:  # first, since it is small and the rest follows from it
             write_rotation(rotation, u)
         if arguments.output:
-            write_output(arguments, optimizer._rotated_hamiltonian())
+            optimizer.to_fcidump(output_of(arguments), arguments.dialect)
         summary = {name: getattr(optimizer, name) for name in ("e_tot", "e_start", "bea")}
         summary |= {
             name: getattr(settings, name)
@@ -144,17 +133,14 @@ def optimize(arguments: Namespace) -> None:
         summary |= {
             "norb": hamiltonian.norb,
             "nelec": hamiltonian.nelec,
-            "cycles": count_cycles(optimizer.history),
+            "cycles": optimizer.cycles,
             "converged": optimizer.converged,
             "stop_reason": optimizer.stop_reason or "interrupted",
             "seconds": round(time.monotonic() - began, 2),
             "output": arguments.output,
             "rotation": rotation,
         }
-        if settings.nroots > 1:
-            summary |= {"e_states": optimizer._best().energies, "weights": settings.weights}
-        if settings.point_group:
-            summary["wfnsym"] = irrep_number(optimizer)
+        summary |= sector_fields(optimizer, optimizer.e_states)
         if settings.accuracy:
             fit = optimizer.extrapolation
             summary["bond_dim"] = optimizer.history[-1].bond_dim

@@ -4,10 +4,8 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from .. import __version__
+from .. import Settings, __version__, fcidump
 from ..benchmark.cases import CASES
-from ..hamiltonian.fcidump.writer import DIALECTS
-from ..settings import DEFAULT_BOND_DIM, METHODS, SYMMETRIES, Settings
 from . import commands, energy, optimize
 
 Parser = argparse.ArgumentParser
@@ -28,7 +26,7 @@ def _weights(text: str) -> list[float]:
 
 
 def _irrep(text: str) -> int | str:
-    """A name is refused later, with the file's numbering."""
+    """Parse an irrep. A name is refused later, with the file's numbering."""
     return int(text) if text.isdecimal() else text
 
 
@@ -43,7 +41,10 @@ def _input(parser: Parser, what: str = "FCIDUMP file") -> None:
 
 def _dialect(parser: Parser) -> None:
     parser.add_argument(
-        "--dialect", choices=DIALECTS, default=DIALECTS[0], help="psi4 for Psi4 and Forte"
+        "--dialect",
+        choices=fcidump.DIALECTS,
+        default=fcidump.DIALECTS[0],
+        help="psi4 for Psi4 and Forte",
     )
 
 
@@ -80,7 +81,11 @@ def _json(parser: Parser) -> None:
 
 def _dmrg_options(parser: Parser) -> None:
     add = parser.add_argument
-    add("--symmetry", choices=SYMMETRIES, help="default: the highest that the integrals have")
+    add(
+        "--symmetry",
+        choices=Settings.SYMMETRIES,
+        help="default: the highest that the integrals have",
+    )
     add("--seed", type=int, metavar="N", help=f"of the first states; default: {Settings.seed}")
     add("--threads", type=int, metavar="N", help="for each rank; default: OMP_NUM_THREADS, or all")
     add("--ranks", type=int, metavar="N", help="MPI processes")
@@ -105,7 +110,9 @@ def _method_options(parser: Parser, default_bond_dim: str) -> None:
         help=f"states, or multiplets in su2; default: {default_bond_dim}",
     )
     add(
-        "--method", choices=METHODS, help=f"ours, or one of the paper's; default: {Settings.method}"
+        "--method",
+        choices=Settings.METHODS,
+        help=f"ours, or one of the paper's; default: {Settings.method}",
     )
     add("--unrestricted", action=argparse.BooleanOptionalAction, help="a rotation for each spin")
     add("--start", metavar="FROM", help="auto, given, or a rotation file")
@@ -149,7 +156,7 @@ def build_parser() -> Parser:
     _resuming(sub, "--chkfile")
     _accuracy(sub)
     _states(sub)
-    _method_options(sub, str(DEFAULT_BOND_DIM))
+    _method_options(sub, str(Settings.DEFAULT_BOND_DIM))
 
     sub = command(energy.energy)
     _input(sub)
@@ -160,7 +167,7 @@ def build_parser() -> Parser:
         nargs="+",
         action="extend",
         metavar="D",
-        help=f"default: {DEFAULT_BOND_DIM}; several are also extrapolated",
+        help=f"default: {Settings.DEFAULT_BOND_DIM}; several are also extrapolated",
     )
     sub.add_argument("--chkfile", metavar="FILE", help="use this checkpoint's orbitals and state")
     sub.add_argument("--save", metavar="FILE", help="checkpoint, to write and to go on from")

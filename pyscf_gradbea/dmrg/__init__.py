@@ -1,1 +1,1 @@
-"""Sweep schedules and error estimates."""
+"""DMRG in given orbitals: the runner, its schedules, screening and error estimates."""

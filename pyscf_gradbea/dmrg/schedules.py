@@ -4,12 +4,12 @@ from typing import NamedTuple, Protocol
 
 from ..backend.messages import Sweep, Swept
 from ..mps.state import MPS
-from ..settings import TRIAL_BOND_DIM
 
+TRIAL_BOND_DIM = 32  # below this a sweep's time is mostly overhead
 MAX_ROUNDS = 8
 CHEAP_BOND_DIM = 64
 LOOSEST, TIGHTEST = 1e-5, 1e-12
-RUNG_RATIO = 1.5  # in D. Two sweeps can fill that many new states, and they about halve the error
+GROWTH_RATIO = 1.5  # in D. Two sweeps can fill that many new states, and they about halve the error
 ERROR_POWER = 1.5  # of D, by which the error falls on the suite between D = 50 and 400
 ROUNDING = 1e-9  # a smaller gain in energy is none
 
@@ -25,58 +25,68 @@ class Outcome(Protocol):
     def discarded_weight(self) -> float | None: ...
 
 
-def truncation_error(found: Outcome, unit: float) -> float:
-    """In the energy, of one sweep: the scale for every tolerance.
+def truncation_error(swept: Outcome, unit: float) -> float:
+    """Return one sweep's truncation error in the energy: the scale for every tolerance.
 
     It is the gap to the two-site eigenvalue. While DMRG is still converging that gap can vanish
     or turn negative, so the discarded weight, at a tenth of an energy unit, bounds it from below.
     """
-    gap = 0.0 if found.sweep_energy is None else found.energy - found.sweep_energy
-    return max(gap, 0.1 * unit * (found.discarded_weight or 0.0))
+    gap = 0.0 if swept.sweep_energy is None else swept.energy - swept.sweep_energy
+    return max(gap, 0.1 * unit * (swept.discarded_weight or 0.0))
 
 
-def pending_gain(found: Outcome) -> float:
-    """How far the one-site sweep went below the two-site one: DMRG has about as far still to go."""
-    return 0.0 if found.sweep_energy is None else max(found.sweep_energy - found.energy, 0.0)
+def pending_gain(swept: Outcome) -> float:
+    """Return how far the one-site sweep went below the two-site one: DMRG has about as far still to
+    go.
+    """
+    return 0.0 if swept.sweep_energy is None else max(swept.sweep_energy - swept.energy, 0.0)
 
 
 def davidson_threshold(error: float, unit: float, loosest: float = LOOSEST) -> float:
-    """A squared residual is an energy error, so it need only be small beside this one."""
+    """Return Davidson's threshold for an error in the energy.
+
+    A squared residual is an energy error, so it need only be small beside this one.
+    """
     return min(max(2e-3 * error / unit, TIGHTEST), loosest)
 
 
 def trial_sweeps(bond_dim: int, thorough: bool = False) -> list[Sweep]:
-    """From a first state to a rough energy."""
+    """Return the sweeps from a first state to a first energy."""
     further = [Sweep(2, bond_dim, 1e-4, LOOSEST)] * 2 * thorough
     return [Sweep(2, bond_dim, 1e-3, 1e-4), *further, *relaxing_sweeps(bond_dim, LOOSEST)]
 
 
 def cycle_sweeps(bond_dim: int, threshold: float) -> list[Sweep]:
-    """The two-site sweep redistributes the states among the quantum numbers; the other gives the
-    true energy."""
+    """Return the sweeps of one cycle.
+
+    The two-site sweep redistributes the states among the quantum numbers; the other gives the true
+    energy.
+    """
     return [Sweep(2, bond_dim, 10 * threshold, threshold), *relaxing_sweeps(bond_dim, threshold)]
 
 
 def standard_sweeps(bond_dim: int, error: float, unit: float) -> list[Sweep]:
-    """From a guess so wide that it needs no noise, and so far off that the first sweep is rough."""
+    """Return the sweeps from a guess that is too wide to need noise, and is still far off."""
     threshold = davidson_threshold(error, unit, loosest=10 * LOOSEST)
     return [Sweep(2, bond_dim, 0, 10 * threshold), *relaxing_sweeps(bond_dim, threshold)]
 
 
 def next_bond_dim(reached: int, goal: int) -> int:
-    """The next rung. The last two are even, since a very short one would tell nothing."""
-    step = max(RUNG_RATIO * reached, TRIAL_BOND_DIM)
+    """Return the next D. The last two steps are even, since a very short one would tell nothing."""
+    step = max(GROWTH_RATIO * reached, TRIAL_BOND_DIM)
     return goal if goal <= step else max(round(min(step, (reached * goal) ** 0.5)), TRIAL_BOND_DIM)
 
 
 def growing_sweeps(bond_dim: int, last: Outcome, gain: float, unit: float) -> list[Sweep]:
-    """For a rung, after one that has gained `gain`."""
+    """Return the sweeps at a larger D, after one that has gained `gain`."""
     error = max(gain / 2, truncation_error(last, unit))
     return cycle_sweeps(bond_dim, davidson_threshold(error, unit))
 
 
 def relaxing_sweeps(bond_dim: int, threshold: float, count: int = 1) -> list[Sweep]:
-    """These never raise the energy, and never change the quantum numbers of a bond."""
+    """Return one-site sweeps, which never raise the energy, and never change the quantum numbers of
+    a bond.
+    """
     return [Sweep(1, bond_dim, 0, threshold)] * count
 
 
@@ -94,23 +104,29 @@ class Rounds(NamedTuple):
         return self.converged or self.done >= MAX_ROUNDS
 
     def sweeps(self, bond_dim: int, widen: bool = False) -> list[Sweep]:
-        """At a small D, DMRG can miss a whole correlation, for which no single bond makes room.
-        So `widen` lets the very first sweep keep more states, where that is cheap."""
+        """Return the next round.
+
+        At a small D, DMRG can miss a whole correlation, for which no single bond makes room. So
+        `widen` lets the very first sweep keep more states, where that is cheap.
+        """
         two_site, one_site = cycle_sweeps(bond_dim, self.threshold)
         wide = min(2 * bond_dim, CHEAP_BOND_DIM) if widen and not self.done else 0
         first = two_site._replace(bond_dim=max(bond_dim, wide))
         return [first, two_site._replace(noise=0), one_site]
 
-    def after(self, found: Swept, unit: float, precision: float, negligible: float = 0) -> "Rounds":
-        """Converged once a round gains less than `precision` times the truncation error, or less
-        than `negligible`."""
-        gain = float("inf") if self.lowest is None else self.lowest.energy - found.energy
-        tolerance = max(precision * truncation_error(found, unit), negligible)
+    def after(self, swept: Swept, unit: float, precision: float, negligible: float = 0) -> "Rounds":
+        """Count a round.
+
+        DMRG has converged once a round gains less than `precision` times the truncation error, or
+        less than `negligible`.
+        """
+        gain = float("inf") if self.lowest is None else self.lowest.energy - swept.energy
+        tolerance = max(precision * truncation_error(swept, unit), negligible)
         wanted = davidson_threshold(tolerance, unit)
-        useful = davidson_threshold(precision * pending_gain(found), unit)
+        useful = davidson_threshold(precision * pending_gain(swept), unit)
         return Rounds(
-            latest=found.state,
-            lowest=found if gain > 0 else self.lowest,
+            latest=swept.state,
+            lowest=swept if gain > 0 else self.lowest,
             threshold=max(wanted, useful, self.threshold / 1e4),
             done=self.done + 1,
             converged=gain < max(tolerance, ROUNDING * unit) and self.threshold <= 30 * wanted,

@@ -12,31 +12,37 @@ from ..hamiltonian.interaction import DenseInteraction
 from ..mps.gradient import one_particle_density
 from ..mps.schmidt import SchmidtForm
 from ..mps.state import truncates
-from .schedules import ERROR_POWER, RUNG_RATIO
+from .schedules import ERROR_POWER, GROWTH_RATIO
 
 # Above these numbers of orbitals it pays: for a trial, which has its own MPO, and for any DMRG.
 TRIAL_NORB, ANY_NORB = 24, 40
 LARGEST_DROPPED = 1e-3  # in the Hamiltonian's unit
-# The sum of the dropped squares, over the weight that a rung adds. On the iron dimer that costs
-# about 4% of the truncation error.
+# The sum of the dropped squares, over the weight that a step in D adds. On the iron dimer that
+# costs about 4% of the truncation error.
 SQUARES_PER_WEIGHT = 0.5
 SMOOTH = 1e-9  # a Davidson threshold below this asks for more than screening can give
 LEAST_DROPPED = 0.5  # as a share, to repay the density matrix
 
 
 def harmless_squares(form: SchmidtForm, sweeps: list[Sweep]) -> float:
-    """What these sweeps can do without, judged by the smallest Schmidt values of their start."""
+    """Return what these sweeps can do without, judged by the smallest Schmidt values of their
+    start.
+    """
     reached, last = form.state.bond_dim, sweeps[-1]
     saturated = 2 * reached >= last.bond_dim and truncates(form.state.sector, last.bond_dim)
     if last.threshold < SMOOTH or not saturated:
         return 0.0
-    kept, spectra = round(reached / RUNG_RATIO), (np.hstack(list(x.values())) for x in form.spectra)
+    kept, spectra = (
+        round(reached / GROWTH_RATIO),
+        (np.hstack(list(x.values())) for x in form.spectra),
+    )
     tail = sum(np.sum(np.sort(values)[::-1][kept:] ** 2) for values in spectra)
     return SQUARES_PER_WEIGHT * tail * (reached / last.bond_dim) ** ERROR_POWER
 
 
 def screened(whole: Hamiltonian, form: SchmidtForm, squares: float, unit: float) -> Hamiltonian:
-    """Without integrals whose squares add up to `squares`, but with their mean field in `form`.
+    """Return the Hamiltonian without integrals whose squares add up to `squares`, but with their
+    mean field in `form`.
 
     It is `whole` itself if too few could go.
     """

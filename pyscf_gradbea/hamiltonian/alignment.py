@@ -24,40 +24,40 @@ ATTEMPTS = 24  # each of an unrestricted one has a chance of 1/8 to treat both s
 
 
 class Outline(NamedTuple):
-    """Enough to find the rotation. `landmark` turns with the orbitals, and keeps irreps apart.
+    """Enough to find the rotation. `reference` turns with the orbitals, and keeps irreps apart.
     `eri` holds the integrals within each spin, in single precision."""
 
-    landmark: np.ndarray
+    reference: np.ndarray
     h1: np.ndarray
     eri: np.ndarray
 
 
 def outline(hamiltonian: Hamiltonian) -> Outline | None:
-    """None for a lattice model, whose sites no SCF run turns."""
+    """Return a Hamiltonian's outline, or None for a lattice model, whose sites no SCF run turns."""
     if not isinstance(interaction := interaction_of(hamiltonian), DenseInteraction):
         return None
     h1, spins = h1_by_spin(hamiltonian), 1 if hamiltonian.spin_free else 2
-    landmark = h1 + 0.3 * interaction.potential(np.array([np.eye(hamiltonian.norb)] * 2))
+    reference = h1 + 0.3 * interaction.potential(np.array([np.eye(hamiltonian.norb)] * 2))
     if group := group_of(hamiltonian):
-        landmark += np.diag(group.orbsym) * np.pi * energy_unit(hamiltonian)
+        reference += np.diag(group.orbsym) * np.pi * energy_unit(hamiltonian)
     eri = np.array(interaction.spin_blocks()[::2][:spins], np.float32)
-    return Outline(landmark[:spins], h1[:spins], eri)
+    return Outline(reference[:spins], h1[:spins], eri)
 
 
 def _turned(eri: np.ndarray, u: np.ndarray, count: int) -> np.ndarray:
-    """The first `count` indices, each of which moves to the end."""
+    """Rotate the first `count` indices, each of which moves to the end."""
     for _ in range(count):
         eri = np.tensordot(eri, u, (0, 0))
     return eri
 
 
 class _Pair:
-    """One spin's old and new integrals, each in the eigenvectors of its landmark."""
+    """One spin's old and new integrals, each in the eigenvectors of its reference."""
 
     def __init__(self, old: Outline, new: Outline, spin: int, unit: float) -> None:
         self.frames, self.h1, self.eri = [], [], []
         for own in (old, new):
-            levels, frame = np.linalg.eigh(own.landmark[spin] / unit)
+            levels, frame = np.linalg.eigh(own.reference[spin] / unit)
             eri = ao2mo.restore(1, own.eri[spin].astype(float) / unit, len(frame))
             self.frames.append(frame)
             self.h1.append(frame.T @ own.h1[spin] @ frame / unit)
@@ -65,12 +65,17 @@ class _Pair:
         self.level = np.cumsum(np.diff(levels, prepend=levels[0]) > DEGENERATE)
 
     def _pull(self, turn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How the integrals' overlap grows with each element of the rotation, by h1 and by eri."""
+        """Return how the integrals' overlap grows with each element of the rotation, by h1 and by
+        eri.
+        """
         two = np.tensordot(_turned(self.eri[1], turn, 3), self.eri[0], ([1, 2, 3], [0, 1, 2]))
         return self.h1[1] @ turn @ self.h1[0], two
 
     def _placed(self, rng: np.random.Generator) -> np.ndarray:
-        """Level by level. Where those before leave one free, a symmetry usually does too."""
+        """Place the orbitals level by level.
+
+        Where those before leave one free, a symmetry usually does too.
+        """
         turn, numbers = np.zeros((len(self.level),) * 2), rng.permutation(self.level[-1] + 1)
         blocks = [np.ix_(*[self.level == number] * 2) for number in numbers]
         left = sorted(blocks, key=lambda block: len(block[0]))
@@ -85,7 +90,10 @@ class _Pair:
         return turn
 
     def _polished(self, turn: np.ndarray) -> np.ndarray:
-        """A finite group, such as benzene's, does not leave a level free to turn by any angle."""
+        """Refine the angles within each level.
+
+        A finite group, such as benzene's, does not leave a level free to turn by any angle.
+        """
         free = np.triu(np.equal.outer(self.level, self.level), 1)
 
         def generator(angles: np.ndarray) -> np.ndarray:
@@ -100,20 +108,20 @@ class _Pair:
 
         if not free.any():
             return turn
-        found = minimize(cost, np.zeros(free.sum()), jac=True, options={"gtol": 1e-9})
-        return turn @ expm(generator(found.x))
+        result = minimize(cost, np.zeros(free.sum()), jac=True, options={"gtol": 1e-9})
+        return turn @ expm(generator(result.x))
 
     def rotation(self, rng: np.random.Generator) -> np.ndarray:
         return self.frames[1] @ self._polished(self._placed(rng)) @ self.frames[0].T
 
 
 def rotations_onto(old: Outline | None, hamiltonian: Hamiltonian) -> Iterator[np.ndarray]:
-    """Candidates for the u with which `hamiltonian.rotated(u)` is the old one."""
+    """Yield candidates for the u with which `hamiltonian.rotated(u)` is the old one."""
     new, unit = outline(hamiltonian), energy_unit(hamiltonian)
-    if old is None or new is None or old.landmark.shape != new.landmark.shape:
+    if old is None or new is None or old.reference.shape != new.reference.shape:
         return
     if (
-        abs(np.linalg.eigvalsh(old.landmark) - np.linalg.eigvalsh(new.landmark)).max()
+        abs(np.linalg.eigvalsh(old.reference) - np.linalg.eigvalsh(new.reference)).max()
         > NOISE * unit
     ):
         return

@@ -19,7 +19,10 @@ INVARIANT = 1e-7  # a relative change of the integrals below this is none
 def angular_momentum(
     species: Sequence[int], h1: np.ndarray, interaction: DenseInteraction
 ) -> np.ndarray | None:
-    """i L_z, for orbitals with PySCF's irreps of Dooh or Coov. None if one lacks its partner."""
+    """Return i L_z, for orbitals with PySCF's irreps of Dooh or Coov.
+
+    None if one lacks its partner.
+    """
     ids, norb, rng = np.array(species), len(species), np.random.default_rng(0)
     momenta = np.array([linearmole_irrep2momentum(x) for x in species])
     shells = [(ids == x, ids == x ^ 1) for x in np.unique(ids[momenta > 0])]
@@ -45,8 +48,8 @@ def angular_momentum(
     for x, y in shells:
         usual[y, x] += momenta[x]
     floor = INVARIANT**2 * (np.vdot(h1, h1) + np.vdot(fields, fields))
-    found = np.zeros((norb, norb))
-    found[entries] = vectors @ (usual[entries] @ vectors / (abs(sizes) + floor))
+    result = np.zeros((norb, norb))
+    result[entries] = vectors @ (usual[entries] @ vectors / (abs(sizes) + floor))
     for x, y in shells:
-        found[np.ix_(y, x)] = momenta[x] * nearest_orthogonal(found[np.ix_(y, x)])
-    return found - found.T
+        result[np.ix_(y, x)] = momenta[x] * nearest_orthogonal(result[np.ix_(y, x)])
+    return result - result.T

@@ -15,7 +15,7 @@ ONE_BODY_TOLERANCE, TWO_BODY_TOLERANCE = 1e-6, 1e-4
 
 
 def real_array(name: str, value: Any) -> np.ndarray:
-    """A finite, real copy of `value`."""
+    """Return a finite, real copy of `value`."""
     try:
         array = np.asarray(value)
         if np.iscomplexobj(array) and largest(array.imag) <= 1e-10 * largest(array.real):
@@ -41,7 +41,7 @@ def _symmetrized(name: str, array: np.ndarray, mirror: np.ndarray, rule: str) ->
 
 
 def check_h1(h1: Any) -> np.ndarray:
-    """Shape (n, n), or (2, n, n) only where the spins differ."""
+    """Return h1 with shape (n, n), or (2, n, n) only where the spins differ."""
     h1 = real_array("h1", h1)
     if h1.ndim < 2 or h1.shape[:-2] not in ((), (2,)) or not h1.shape[-1] == h1.shape[-2] > 0:
         raise InputError(f"h1 must have shape (n, n) or (2, n, n), got {h1.shape}")
@@ -71,7 +71,9 @@ def _check_block(name: str, block: Any, norb: int, mixed: bool) -> np.ndarray:
 
 
 def check_eri(eri: Any, norb: int) -> Interaction:
-    """From one array in any of PySCF's packings, or three of them: (aa, ab, bb)."""
+    """Return the interaction from one array in any of PySCF's packings, or three of them: (aa, ab,
+    bb).
+    """
     if isinstance(eri, (tuple, list)) and len(eri) == 3:
         by_spin = real_array("eri", eri[0]).shape not in ((), (3,), (3, 3, 3))
     else:
@@ -91,7 +93,10 @@ def whole_number(name: str, value: Any) -> int:
 
 
 def check_electrons(nelec: Any, norb: int, spin: Any = None) -> tuple[int, int]:
-    """(alpha, beta), from that pair or from a count and 2S. The default spin is the lowest."""
+    """Return (alpha, beta), from that pair or from a count and 2S.
+
+    The default spin is the lowest.
+    """
     if isinstance(nelec, (tuple, list)) or np.ndim(nelec):
         if len(nelec) != 2:
             raise InputError(f"nelec must be a number or (alpha, beta), got {nelec!r}")
@@ -113,7 +118,9 @@ def check_electrons(nelec: Any, norb: int, spin: Any = None) -> tuple[int, int]:
 
 
 def check_rotation(name: str, value: Any, norb: int) -> np.ndarray:
-    """Shape (1, n, n) or (2, n, n), made orthogonal to rounding, as text files need."""
+    """Return the rotation with shape (1, n, n) or (2, n, n), made orthogonal to rounding, as text
+    files need.
+    """
     u = real_array(name, value)
     if u.shape not in ((norb, norb), (1, norb, norb), (2, norb, norb)):
         raise InputError(

@@ -10,7 +10,7 @@ RECONVERGED = 1e-4  # between the integrals of two SCF runs from different guess
 
 
 def fingerprint(hamiltonian: Hamiltonian) -> np.ndarray:
-    """The constant, then the integrals' projections on fixed matrices of norm 1.
+    """Return the constant, then the integrals' projections on fixed matrices of norm 1.
 
     Checkpoints store this, so the formula must never change.
     """

@@ -17,7 +17,10 @@ ORDINARY_SCALES = 0.5, 1024.0  # those of molecules in hartree, and of lattices 
 
 
 class Hamiltonian:
-    """H = ecore + Σ h1[i,j] c†_i c_j + ½ Σ (ij|kl) c†_i c†_k c_l c_j, summed over spins.
+    """The integrals of n real, orthonormal orbitals, with their number of electrons.
+
+    `H = ecore + Σ h1[i,j] c†_i c_j + ½ Σ (ij|kl) c†_i c†_k c_l c_j`, summed over spins. The unit is
+    the hartree, or a model's own.
 
     Args:
         h1: Shape (n, n), or (2, n, n) for alpha and beta.
@@ -26,7 +29,11 @@ class Hamiltonian:
         ecore: The constant.
         orbsym: Each orbital's irrep by PySCF's number, for `wfnsym` and `point_group`.
 
-    The arrays are checked and copied. `h1`, `eri`, `nelec`, `ecore` and `norb` read them back.
+    The arrays are checked and copied. An `InputError` says what is wrong with them.
+
+    Example:
+        >>> h1, ecore = mc.get_h1eff()
+        >>> hamiltonian = Hamiltonian(h1, mc.get_h2eff(), mc.nelecas, ecore)
     """
 
     _labels: Labels | None = None
@@ -50,15 +57,17 @@ class Hamiltonian:
 
     @property
     def norb(self) -> int:
+        """The number of orbitals, n."""
         return self._h1.shape[-1]
 
     @property
     def nelec(self) -> tuple[int, int]:
-        """(alpha, beta)."""
+        """The numbers of alpha and of beta electrons."""
         return self._nelec
 
     @property
     def ecore(self) -> float:
+        """The constant, such as the energy of the nuclei and the core electrons."""
         return self._ecore
 
     @property
@@ -68,18 +77,22 @@ class Hamiltonian:
 
     @property
     def h1(self) -> np.ndarray:
-        """Shape (n, n) if spin-free, otherwise (2, n, n)."""
+        """The one-electron integrals, shape (n, n) if spin-free and otherwise (2, n, n)."""
         return self._h1.copy() if self.spin_free else h1_by_spin(self)
 
     @property
     def eri(self) -> np.ndarray | Blocks:
-        """8-fold packed if spin-free, otherwise (aa, ab, bb) with ab 4-fold packed."""
+        """The integrals (ij|kl), 8-fold packed; or else (aa, ab, bb), with ab 4-fold packed."""
         if self.spin_free:
             return self._interaction.packed()[0].copy()
         return tuple(block.copy() for block in self._interaction.spin_blocks())
 
     def rotated(self, u: Any) -> "Hamiltonian":
-        """In the orbitals that are the columns of u, (n, n) or (2, n, n): h → u.T @ h @ u."""
+        """Return the same Hamiltonian in other orbitals, so that `h_new = u.T @ h @ u`.
+
+        Args:
+            u: The new orbitals as columns, shape (n, n) or for each spin (2, n, n).
+        """
         u = check_rotation("the rotation", u, self.norb)
         h1 = u.transpose(0, 2, 1) @ h1_by_spin(self) @ u
         interaction, group = self._interaction.rotated(u), self._group and self._group.rotated(u)
@@ -102,12 +115,12 @@ def in_group(hamiltonian: Hamiltonian, group: PointGroup | None) -> Hamiltonian:
 
 
 def group_of(hamiltonian: Hamiltonian) -> PointGroup | None:
-    """The point group that is in force, to which the orbitals and the state then keep."""
+    """Return the point group that is in force, to which the orbitals and the state then keep."""
     return hamiltonian._group
 
 
 def with_point_group(hamiltonian: Hamiltonian, wfnsym: Any) -> Hamiltonian:
-    """Puts its labels in force, for states of `wfnsym`, or else of the irrep that they name."""
+    """Put its labels in force, for states of `wfnsym`, or else of the irrep that they name."""
     h1, blocks, nelec = hamiltonian._h1, hamiltonian._interaction.packed(), hamiltonian.nelec
     group = checked_group(hamiltonian._labels, wfnsym, h1, blocks, nelec)
     dense = DenseInteraction(hamiltonian.norb, blocks)  # a product MPO knows no irreps
@@ -119,12 +132,12 @@ def h1_by_spin(hamiltonian: Hamiltonian) -> np.ndarray:
 
 
 def interaction_of(hamiltonian: Hamiltonian) -> Interaction:
-    """The internal form, which is kept off the public class."""
+    """Return the internal form, which is kept off the public class."""
     return hamiltonian._interaction
 
 
 def to_plain(hamiltonian: Hamiltonian) -> dict[str, Any]:
-    """As built-in types and arrays, for a stored format."""
+    """Return the Hamiltonian as built-in types and arrays, for a stored format."""
     form = hamiltonian._interaction
     plain = {"h1": hamiltonian._h1, "nelec": hamiltonian.nelec, "ecore": hamiltonian.ecore}
     group = hamiltonian._group
@@ -152,10 +165,22 @@ def scaled(hamiltonian: Hamiltonian, factor: float) -> Hamiltonian:
 
 
 def energy_unit(hamiltonian: Hamiltonian) -> float:
-    """The unit of every tolerance in energy: 1 at an ordinary scale, and otherwise the power of
-    two that brings the Hamiltonian to one. Dividing by it rounds nothing."""
+    """Return the unit of every tolerance in energy: 1 at an ordinary scale, and otherwise the power
+    of two that brings the Hamiltonian to one.
+
+    Dividing by it rounds nothing.
+    """
     bandwidth = np.ptp(np.linalg.eigvalsh(h1_by_spin(hamiltonian)), axis=1).max()
     scale, (low, high) = max(bandwidth, hamiltonian._interaction.largest()), ORDINARY_SCALES
     if scale == 0 or low <= scale <= high:
         return 1.0
     return 2.0 ** math.ceil(math.log2(scale / (4 if scale < low else high)))
+
+
+def natural_symmetry(hamiltonian: Hamiltonian) -> str:
+    """Return the default symmetry for bare integrals, where a fully polarized model means a
+    spinless one.
+    """
+    if not hamiltonian.spin_free:
+        return "sz"
+    return "spinless" if hamiltonian.nelec[0] > 1 and not hamiltonian.nelec[1] else "su2"

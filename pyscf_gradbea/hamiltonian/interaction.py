@@ -18,12 +18,12 @@ SAME_SPINS = 1e-11  # share of the largest integral, by which rounding parts alp
 
 
 def largest(values: np.ndarray) -> float:
-    """In magnitude, without a copy of the array."""
+    """Return the largest magnitude, without a copy of the array."""
     return float(max(values.max(initial=0), -values.min(initial=0)))
 
 
 def pair_index(i: np.ndarray, j: np.ndarray) -> np.ndarray:
-    """The position of (i, j) in a packed lower triangle."""
+    """Return the position of (i, j) in a packed lower triangle."""
     high, low = np.maximum(i, j).astype(np.int64), np.minimum(i, j)
     return high * (high + 1) // 2 + low
 
@@ -75,7 +75,7 @@ class DenseInteraction:
         return DenseInteraction(self.norb, (alpha, mixed, beta))
 
     def potential(self, density: np.ndarray) -> np.ndarray:
-        """The Hartree-Fock potential of each spin, for densities of shape (2, n, n)."""
+        """Return the Hartree-Fock potential of each spin, for densities of shape (2, n, n)."""
         if self.spin_free:
             coulomb, exchange = dot_eri_dm(self.blocks[0], density, hermi=1)
             return coulomb.sum(0) - exchange
@@ -85,7 +85,7 @@ class DenseInteraction:
         return np.array([coulomb - exchange for coulomb, exchange in same]) + other
 
     def quick_potential(self) -> Callable[[np.ndarray], np.ndarray]:
-        """`potential` as two matrix products, for hundreds of calls."""
+        """Return `potential` as two matrix products, for hundreds of calls."""
         if not self.spin_free:
             return self.potential
         coulomb, (k, l) = _square(self.blocks[0]), np.tril_indices(self.norb)
@@ -101,12 +101,14 @@ class DenseInteraction:
         return potential
 
     def exchange(self) -> np.ndarray:
-        """(ij|ij) of the alpha orbitals."""
+        """Return (ij|ij) of the alpha orbitals."""
         pairs = np.arange(triangle(self.norb))
         return lib.unpack_tril(self.blocks[0][pair_index(pairs, pairs)])
 
     def factors(self, spin: int, rng: np.random.Generator) -> np.ndarray:
-        """The leading symmetric L in (ij|kl) ≈ Σ_P ± L_Pij L_Pkl, by a randomized projection."""
+        """Return the leading symmetric L in (ij|kl) ≈ Σ_P ± L_Pij L_Pkl, by a randomized
+        projection.
+        """
         eri = _square(self.blocks[-spin])
         sample = rng.normal(size=(len(eri), min(len(eri), 4 * self.norb)))
         basis = np.linalg.qr(eri @ np.linalg.qr(eri @ sample)[0])[0]
@@ -122,7 +124,7 @@ class ProductInteraction:
 
     @classmethod
     def from_couplings(cls, couplings: np.ndarray) -> "ProductInteraction":
-        """From the symmetric matrix (aa|bb), where no other integral exists."""
+        """Return the interaction of the symmetric matrix (aa|bb), with no other integral."""
         pairs = np.argwhere(np.triu(couplings))
         modes = np.array([np.eye(len(couplings))] * 2)
         return cls(DensityTerms(pairs, couplings[pairs[:, 0], pairs[:, 1]], modes))
@@ -142,7 +144,7 @@ class ProductInteraction:
         return couplings
 
     def _densities(self, spin: int) -> np.ndarray:
-        """n_a = Σ_kl found[a, kl] E_kl, with kl packed."""
+        """Return x in n_a = Σ_kl x[a, kl] E_kl, with kl packed."""
         k, l = np.tril_indices(self.norb)
         return self.terms.modes[spin][:, k] * self.terms.modes[spin][:, l]
 
@@ -185,7 +187,7 @@ Interaction = DenseInteraction | ProductInteraction
 
 
 def simplest_form(norb: int, blocks: Blocks) -> Interaction:
-    """Drops a spin dependence that is none, and recognizes products of densities."""
+    """Drop a spin dependence that is none, and recognize products of densities."""
     if len(blocks) == 3:
         differences = blocks[2] - blocks[0], blocks[1] - _square(blocks[0])
         if max(map(largest, differences)) > SAME_SPINS * largest(blocks[0]):

@@ -41,11 +41,13 @@ class _Integrals(NamedTuple):
         return DenseInteraction(self.h1.shape[-1], self.blocks)
 
     def open_shells(self, orbsym: Any) -> list[int]:
-        """The irreps of those that are singly occupied if the orbitals are filled in order."""
+        """Return the irreps of the singly occupied orbitals, if all are filled in order."""
         return list(orbsym[min(self.nelec) : max(self.nelec)])
 
     def are_in_filling_order(self) -> bool:
-        """Whether the first orbitals are the lowest in their own mean field, for either spin."""
+        """Return whether the first orbitals are the lowest in their own mean field, for either
+        spin.
+        """
         filled = np.arange(self.h1.shape[-1]) < np.array(self.nelec)[:, None]
         fock = self.h1 + self.interaction.potential(np.array([np.diag(1.0 * x) for x in filled]))
         return any(
@@ -70,7 +72,7 @@ class _Integrals(NamedTuple):
 
 
 def _irrep_of_molecule(group: str, wfnsym: Any) -> tuple[int, str, bool]:
-    """PySCF's id, its name, and whether it is one of `group` itself and not of its subgroup."""
+    """Return PySCF's id, its name, and whether it is of `group` and not of its subgroup."""
     subgroup = SUBGROUPS.get(group, group)
     for candidate in dict.fromkeys((group, subgroup)):
         try:
@@ -118,7 +120,7 @@ def _of_molecule(labels: Labels, wfnsym: Any, integrals: _Integrals) -> PointGro
 
 
 def _numbers(key: str, words: tuple[str, ...]) -> list[int]:
-    """Of a namelist, where 3*1 means 1,1,1."""
+    """Return the numbers of a namelist, where 3*1 means 1,1,1."""
     matches = [re.fullmatch(r"(?:(\d{1,4})\*)?\+?(\d{1,4})", word) for word in words]
     if not all(matches):
         raise InputError(f"{key} must list whole numbers, 0 or more, got {' '.join(words)[:40]!r}")
@@ -139,11 +141,13 @@ class _Numbering(NamedTuple):
         return tuple(map(self._irrep, self.stated))
 
     def wfnsym_of(self, numbers: Any) -> int:
-        """Of a state with an odd count of electrons in the orbitals of each of these numbers."""
+        """Return the irrep of a state with an odd count of electrons in the orbitals of each of
+        these numbers.
+        """
         return self.first + reduce(xor, map(self._irrep, numbers), 0)
 
     def states(self, wfnsym: int, electrons: int) -> list[tuple[int, ...]]:
-        """All such sets of numbers that give `wfnsym`, the shortest first."""
+        """Return all such sets of numbers that give `wfnsym`, the shortest first."""
         numbers = sorted({x % 10 for x in self.stated})
         counts = range(electrons % 2, min(len(numbers), electrons) + 1, 2)
         sets = chain.from_iterable(combinations(numbers, count) for count in counts)
@@ -151,7 +155,10 @@ class _Numbering(NamedTuple):
 
 
 def _spatial_numbers(labels: Labels, norb: int) -> tuple[int, ...]:
-    """A file of spin orbitals may have an entry for each of those."""
+    """Return the ORBSYM of the spatial orbitals.
+
+    A file of spin orbitals may have an entry for each of those.
+    """
     numbers = tuple(_numbers("ORBSYM", labels.orbsym))
     if len(numbers) != 2 * norb or labels.layout == "restricted":
         return numbers
@@ -216,7 +223,7 @@ def _of_file(labels: Labels, wfnsym: Any, integrals: _Integrals) -> PointGroup:
 def checked_group(
     labels: Labels | None, wfnsym: Any, h1: np.ndarray, blocks: Blocks, nelec: tuple[int, int]
 ) -> PointGroup:
-    """Raises InputError for labels that are missing, unclear or contradicted by the integrals."""
+    """Raise InputError for labels that are missing, unclear or contradicted by the integrals."""
     if labels is None:
         raise InputError(
             "wfnsym and point_group need each orbital's irrep: a molecule built with "

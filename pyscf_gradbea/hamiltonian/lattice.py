@@ -35,9 +35,15 @@ def _adjacency(lx: int, ly: int, shifts: tuple[tuple[int, int], ...], periodic: 
 def hubbard(
     lx: int, ly: int, u: float, t: float = 1.0, nelec: Any = None, periodic: bool = True
 ) -> Hamiltonian:
-    """H = −t Σ_<ij>,σ (c†_iσ c_jσ + h.c.) + u Σ_i n_i,up n_i,down.
+    """Return the Hubbard model, `H = −t Σ_<ij>,σ (c†_iσ c_jσ + h.c.) + u Σ_i n_i↑ n_i↓`.
 
-    `nelec` is a number or (alpha, beta); by default there is one electron per site.
+    Args:
+        lx: The number of sites along x.
+        ly: The number of sites along y; 1 gives a chain.
+        u: The repulsion on a site, in the unit of `t`.
+        t: The hopping between neighbours.
+        nelec: A number, or (alpha, beta). By default there is one electron per site.
+        periodic: Whether the lattice wraps around in both directions.
     """
     nearest = _adjacency(lx, ly, _NEAREST, periodic)
     interaction = ProductInteraction.from_couplings(real_array("u", u) * np.eye(len(nearest)))
@@ -54,9 +60,18 @@ def spinless_ttv(
     nelec: int | None = None,
     periodic: bool = True,
 ) -> Hamiltonian:
-    """H = t Σ_<ij> (c†_i c_j + h.c.) + t2 Σ_diagonals (c†_i c_j + h.c.) + v Σ_<ij> n_i n_j.
+    """Return the spinless tt'V model, in which all fermions have alpha spin.
 
-    All `nelec` fermions have alpha spin; by default they fill half of the sites, rounded down.
+    `H = t Σ_<ij> (c†_i c_j + h.c.) + t2 Σ_diagonals (c†_i c_j + h.c.) + v Σ_<ij> n_i n_j`.
+
+    Args:
+        lx: The number of sites along x.
+        ly: The number of sites along y.
+        t2: The hopping along the diagonals, in the unit of `t`.
+        v: The repulsion between neighbours, counted once for each pair.
+        t: The hopping between neighbours.
+        nelec: The number of fermions. By default they fill half of the sites, rounded down.
+        periodic: Whether the lattice wraps around in both directions.
     """
     nearest = _adjacency(lx, ly, _NEAREST, periodic)
     h1 = real_array("t", t) * nearest

@@ -34,7 +34,10 @@ class PointGroup:
         return np.array(self.species or self.orbsym)[abs(orbitals).argmax(-2)]
 
     def rotated(self, u: np.ndarray) -> "PointGroup | None":
-        """None if the orbitals u mix irreps, or the two spins of a site differ in theirs."""
+        """Return the group in the orbitals u.
+
+        It is None if they mix irreps, or the two spins of a site differ in theirs.
+        """
         orbsym = self.irreps_of(u[0])
         if largest(u * np.not_equal.outer(self.orbsym, orbsym)) > MIXING:
             return None
@@ -43,7 +46,7 @@ class PointGroup:
         return replace(self, orbsym=tuple(orbsym.tolist()), species=species, lz=lz)
 
     def allowed(self, h1: np.ndarray, blocks: Blocks) -> Blocks:
-        """h1 and the blocks, without the integrals that the symmetry forbids."""
+        """Return h1 and the blocks, without the integrals that the symmetry forbids."""
         products = np.bitwise_xor.outer(self.orbsym, self.orbsym)
         pairs = products[np.tril_indices(len(products))]
         square = 1.0 * np.equal.outer(pairs, pairs)
@@ -58,13 +61,18 @@ class PointGroup:
         return self.lz[0] / np.maximum(np.linalg.norm(self.lz[0], axis=0), 1)
 
     def mixable(self, u: np.ndarray) -> np.ndarray:
-        """A label for each orbital. Two with the same one may turn into each other by themselves,
-        which the half of a pair never may."""
+        """Return a label for each orbital.
+
+        Two with the same one may turn into each other by themselves, which the half of a pair never
+        may.
+        """
         paired = np.linalg.norm(self._partners @ u[0], axis=0) > 0.5
         return np.where(paired, -1 - np.arange(len(paired)), self.species_of(u[0]))
 
     def symmetric_part(self, u: np.ndarray, generator: np.ndarray) -> np.ndarray:
-        """Of a generator in the orbitals u: within each irrep, and alike in a pair's halves."""
+        """Return the symmetric part of a generator in the orbitals u: within each irrep, and alike
+        in a pair's halves.
+        """
         irreps = self.irreps_of(u[0])
         if self.species:
             turn, back = self._partners, u.transpose(0, 2, 1)
@@ -74,20 +82,25 @@ class PointGroup:
         return generator * np.equal.outer(irreps, irreps)
 
     def paired(self, orbitals: np.ndarray) -> np.ndarray:
-        """With each πy orbital replaced by the partner of the πx one that fits best, and so on."""
+        """Return the orbitals with each πy orbital replaced by the partner of the πx one that fits
+        best, and so on.
+        """
         partners, odd = self._partners @ orbitals, self.species_of(orbitals) % 2 == 1
         degenerate = np.linalg.norm(partners, axis=0) > 0.5
         kept, replaced = np.flatnonzero(degenerate & ~odd), np.flatnonzero(degenerate & odd)
         species = self.species_of(orbitals)
         overlaps = abs(orbitals[:, replaced].T @ partners[:, kept])
         fits = overlaps + 2 * np.equal.outer(species[replaced] ^ 1, species[kept])
-        found = orbitals.copy()
-        found[:, replaced] = partners[:, kept[linear_sum_assignment(fits, maximize=True)[1]]]
-        return found
+        result = orbitals.copy()
+        result[:, replaced] = partners[:, kept[linear_sum_assignment(fits, maximize=True)[1]]]
+        return result
 
     def in_own_places(self, orbitals: np.ndarray) -> np.ndarray:
-        """The same columns, each with the place and the sign of the orbital that it is most like.
-        The second of a pair follows the first."""
+        """Return the same columns, each with the place and the sign of the orbital that it is most
+        like.
+
+        The second of a pair follows the first.
+        """
         own, turn = np.array(self.species or self.orbsym), self._partners
         alike = np.equal.outer(own, self.species_of(orbitals))
         second = (np.linalg.norm(turn, axis=0) > 0.5) & (own % 2 == 1)
@@ -97,5 +110,5 @@ class PointGroup:
             rows, columns = linear_sum_assignment(overlaps**2 + 2 * alike, maximize=True)
             return orbitals[:, columns] * np.copysign(1, overlaps[rows, columns])
 
-        found = nearest(np.eye(len(own)))
-        return nearest(np.where(second, turn.T @ found @ turn, found))
+        result = nearest(np.eye(len(own)))
+        return nearest(np.where(second, turn.T @ result @ turn, result))

@@ -26,7 +26,7 @@ class Request(NamedTuple):
 
 
 def _total_spin(solver: Any, projection: int) -> int | None:
-    """2S, if the solver is held to one."""
+    """Return 2S, if the solver fixes it."""
     if hasattr(solver, "ss_penalty") and solver.ss_value is not None:
         twos = np.sqrt(4 * max(solver.ss_value, 0) + 1) - 1
         if abs(twos - round(twos)) > 1e-6 or solver.ss_value < 0:
@@ -34,8 +34,8 @@ def _total_spin(solver: Any, projection: int) -> int | None:
         return round(twos)
     if multiplicity := getattr(solver, "smult", None):  # a solver in spin functions
         return int(multiplicity) - 1
-    held = hasattr(solver, "ss_penalty") or isinstance(solver, fci.direct_spin0.FCISolver)
-    return projection if held else None
+    fixed = hasattr(solver, "ss_penalty") or isinstance(solver, fci.direct_spin0.FCISolver)
+    return projection if fixed else None
 
 
 def _mean_field_irrep(mc: Any) -> int | None:
@@ -44,7 +44,10 @@ def _mean_field_irrep(mc: Any) -> int | None:
 
 
 def _wfnsym(solver: Any, group: str) -> Any:
-    """dmrgscf's solvers count irreps from 1 as Molpro does, and have 1 until another is chosen."""
+    """Return the solver's irrep.
+
+    dmrgscf's solvers count irreps from 1 as Molpro does, and have 1 until another is chosen.
+    """
     wfnsym = getattr(solver, "wfnsym", None)
     if not hasattr(solver, "maxM") or not isinstance(wfnsym, Integral):
         return wfnsym

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ..errors import InputError
-from ..files import PathLike, atomic_output
+from ..system.files import PathLike, atomic_output
 from .checks import check_rotation
 from .text import decode_line, line_chunks, parse_number, split_fields
 
@@ -16,6 +16,12 @@ _VERSION = re.compile(rb"#\s*pyscf-gradbea rotation, format (\d{1,9})")
 
 
 def write_rotation(path: PathLike, u: np.ndarray) -> None:
+    """Write an orbital rotation as text that `numpy.loadtxt` reads.
+
+    Args:
+        path: The file, which appears whole or not at all.
+        u: The new orbitals as columns, shape (n, n) or for each spin (2, n, n).
+    """
     header = f"pyscf-gradbea rotation, format {FORMAT_VERSION}\nh_new = u.T @ h @ u"
     with atomic_output(path) as file:
         np.savetxt(file, u.reshape(-1, u.shape[-1]), "%24.16e", header=header)
@@ -42,8 +48,8 @@ def _rows(path: PathLike) -> list[list[float]]:
     return rows
 
 
-def read_rotation(path: PathLike) -> np.ndarray:
-    """Shape (1, n, n) or (2, n, n)."""
+def read_text_rotation(path: PathLike) -> np.ndarray:
+    """Read a rotation from text, with shape (1, n, n) or (2, n, n)."""
     try:
         rows = _rows(path)
         if not rows or len(rows) not in (len(rows[0]), 2 * len(rows[0])):

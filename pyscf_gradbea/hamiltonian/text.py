@@ -25,7 +25,7 @@ _LOOKALIKES = str.maketrans({"\u2212": "-", "\ufeff": " ", "\u200b": " ", "\x1a"
 
 
 def line_chunks(stream: BinaryIO) -> Iterator[bytes]:
-    """The text as UTF-8, in pieces of whole lines. The stream is closed at the end.
+    """Yield the text as UTF-8, in pieces of whole lines. The stream is closed at the end.
 
     A line beyond MAX_LINE_BYTES is cut, and left for `decode_line` to refuse.
     """
@@ -47,7 +47,7 @@ def line_chunks(stream: BinaryIO) -> Iterator[bytes]:
 
 
 def decode_line(line: bytes, number: int) -> str:
-    """One line of `line_chunks`, without its comment."""
+    """Return one line of `line_chunks`, without its comment."""
     if len(line) > MAX_LINE_BYTES:
         raise InputError(f"line {number} is longer than the limit of {MAX_LINE_BYTES} bytes")
     text = line.decode().replace(r"\xa0", " ")  # the no-break space of the legacy code pages
@@ -55,14 +55,14 @@ def decode_line(line: bytes, number: int) -> str:
 
 
 def split_fields(text: str) -> list[str]:
-    """Splits at blanks, commas and semicolons. Between semicolons a comma is a decimal one."""
+    """Split at blanks, commas and semicolons. Between semicolons a comma is a decimal one."""
     if ";" in text.rstrip("; "):
         text = text.replace(",", ".")
     return text.replace(",", " ").replace(";", " ").split()
 
 
 def parse_number(field: str) -> float | None:
-    """A finite real number as Fortran or C writes it, or else None."""
+    """Return a finite real number as Fortran or C writes it, or else None."""
     if not (match := _NUMBER.fullmatch(field)):
         return None
     value = float(f"{match[1]}e{match[2] or match[3] or 0}")

@@ -9,19 +9,18 @@ from scipy.sparse.csgraph import connected_components
 
 from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of
 from ..mps.algebra import apply_mode
-from ..mps.gradient import one_particle_density
 from ..mps.projection import to_su2, to_sz
 from ..mps.schmidt import schmidt_form
 from ..mps.spin import hoppings
 from ..mps.state import MPS
-from .standard_dmrg import NOTHING_LEFT
+from .excitations import NOTHING_LEFT, density_and_fock
 
 WEAK = 0.1  # a coupling, as a share of an orbital's usual strongest one
 MOST_TRANSFERS = 4  # one and two electrons, both ways, between two fragments
 
 
 def fragments(hamiltonian: Hamiltonian) -> list[np.ndarray]:
-    """Masks of the orbitals that hopping or exchange integrals tie together."""
+    """Return masks of the orbitals that hopping or exchange integrals tie together."""
     couplings = abs(h1_by_spin(hamiltonian)[0]) + abs(interaction_of(hamiltonian).exchange())
     np.fill_diagonal(couplings, 0)
     count, labels = connected_components(couplings > WEAK * np.median(couplings.max(1)))
@@ -31,10 +30,9 @@ def fragments(hamiltonian: Hamiltonian) -> list[np.ndarray]:
 def _cheapest_transfers(
     hamiltonian: Hamiltonian, parts: list[np.ndarray], state: MPS
 ) -> list[tuple[np.ndarray, np.ndarray, int]]:
-    """(from, to, electrons), by the levels of each fragment's own Fock matrix."""
-    density = one_particle_density(schmidt_form(state))
-    spins, density = len(density), np.pad(density, [(0, 2 - len(density)), (0, 0), (0, 0)])
-    fock = (h1_by_spin(hamiltonian) + interaction_of(hamiltonian).potential(density))[:spins]
+    """Return (from, to, electrons), by the levels of each fragment's own Fock matrix."""
+    density, fock = density_and_fock(hamiltonian, schmidt_form(state))
+    fock = fock[: len(hoppings(state.symmetry))]
     levels = [np.sort(np.linalg.eigvalsh(fock[:, x][:, :, x]), None) for x in parts]
     filled = [round(np.einsum("sii->i", density)[x].sum()) for x in parts]
     costs = {
@@ -60,7 +58,10 @@ def _moved(
 def transferred(
     hamiltonian: Hamiltonian, mps: MPS, bond_dim: int, rng: np.random.Generator
 ) -> Iterator[MPS]:
-    """`mps`, with one or two electrons moved between fragments. There are none in most systems."""
+    """Yield `mps` with one or two electrons moved between fragments.
+
+    There are none in most systems.
+    """
     if len(parts := fragments(hamiltonian)) == 1:
         return
     state = schmidt_form(to_sz(schmidt_form(mps, bond_dim).state), bond_dim).state

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from ..dmrg.runner import Runner
 from ..hamiltonian.hamiltonian import group_of
 from ..mps.entropy import Renyi, renyi_entropy
 from ..mps.gates import Bond, sort_by_swaps, sweep_gates
@@ -18,7 +19,7 @@ HEADROOM = 2  # gates keep this many times D, and leave the truncation to DMRG
 
 
 def best_angles(bond: Bond, count: int, renyi: Renyi) -> np.ndarray:
-    """The angle, or one for each spin, that minimizes the bond's Rényi entropy."""
+    """Return the angle, or one for each spin, that minimizes the bond's Rényi entropy."""
     angles = np.zeros(count)
 
     def entropy(spectra: Callable[[float], Spectrum], angle: float) -> float:
@@ -29,19 +30,21 @@ def best_angles(bond: Bond, count: int, renyi: Renyi) -> np.ndarray:
         values = [cost(spacing * k) for k in range(GRID)]
         centre = spacing * int(np.argmin(values))
         bounds = centre - spacing, centre + spacing
-        found = minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": 2e-3})
-        if min(found.fun, *values) < values[0] - 1e-9:
-            angles += direction * (found.x if found.fun < min(values) else centre)
+        minimum = minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": 2e-3})
+        if min(minimum.fun, *values) < values[0] - 1e-9:
+            angles += direction * (minimum.x if minimum.fun < min(values) else centre)
     return angles
 
 
-def disentangle_bonds(problem: Problem, u: np.ndarray, mps: MPS) -> tuple[np.ndarray, MPS]:
-    """One sweep that gives each pair of neighbours its best angle. Two irreps can only swap."""
+def disentangle_bonds(
+    problem: Problem, runner: Runner, u: np.ndarray, mps: MPS
+) -> tuple[np.ndarray, MPS]:
+    """Give each pair of neighbours its best angle. Two irreps can only swap."""
     group = group_of(problem.hamiltonian)
     irreps = group.mixable(u) if group else np.zeros(problem.sector.norb, int)
 
     def choose(i: int, bond: Bond) -> np.ndarray:
-        problem.engine.check_deadline()
+        runner.engine.check_deadline()
         if irreps[i] == irreps[i + 1]:
             return best_angles(bond, len(u), problem.objective)
         spectra, renyi = bond.spectra_along(np.zeros(len(u)), np.ones(len(u))), problem.objective
@@ -55,11 +58,11 @@ def disentangle_bonds(problem: Problem, u: np.ndarray, mps: MPS) -> tuple[np.nda
 
 
 def sort_modes(
-    problem: Problem, u: np.ndarray, mps: MPS, order: np.ndarray
+    problem: Problem, runner: Runner, u: np.ndarray, mps: MPS, order: np.ndarray
 ) -> tuple[np.ndarray, MPS]:
-    """Swaps neighbours until the modes are in `order`, or its mirror image if that is nearer."""
+    """Swap neighbours until the modes are in `order`, or its mirror image if that is nearer."""
     goal = np.argsort(order)
     if goal @ np.arange(len(goal)) < goal[::-1] @ np.arange(len(goal)):
         goal = len(goal) - 1 - goal
     bond_dim = HEADROOM * problem.bond_dim
-    return sort_by_swaps(u, mps, goal, bond_dim, problem.engine.check_deadline)
+    return sort_by_swaps(u, mps, goal, bond_dim, runner.engine.check_deadline)

@@ -2,47 +2,74 @@
 
 import numpy as np
 
+from ..dmrg.random_states import ADMIXTURE, BLUR, in_irrep, most_roots, with_further_roots
+from ..dmrg.runner import Runner
 from ..dmrg.schedules import LOOSEST, cycle_sweeps, trial_sweeps
 from ..mps.algebra import superpose
 from ..mps.determinant import determinant_state
 from ..mps.guess import spread_state, state_near
+from ..mps.roots import join_roots, split_roots
+from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
+from .excitations import frontier_excitations
 from .problem import Problem
-from .random_states import ADMIXTURE, BLUR, in_irrep, most_roots, with_further_roots
 
 # Spare roots let a state that no guess leads to come down past the others. Up to this D, that is
 # cheap enough to repeat at each new one.
 SPARE_ROOTS, SPARE_BOND_DIM = 2, 128
 
 
-def with_spare_roots(problem: Problem, u: np.ndarray, mps: MPS, rng: np.random.Generator) -> MPS:
-    """With random roots up to `nroots`, and spare ones as far as there is room."""
+def with_spare_roots(
+    problem: Problem, runner: Runner, u: np.ndarray, mps: MPS, rng: np.random.Generator
+) -> MPS:
+    """Add random roots up to `nroots`, and spare ones as far as there is room.
+
+    With several roots, the spare ones are single excitations, and one more is random. Sweeps from a
+    random state can miss an excitation whose two ends lie far apart, such as half of a Π level.
+    """
     group, needed = problem.group(u), max(problem.settings.nroots, mps.nroots)
-    room = most_roots(problem.sector, group, problem.bond_dim)
-    count = max(needed, min(needed + max(SPARE_ROOTS, needed // 2), room))
+    room, spare = most_roots(problem.sector, group, problem.bond_dim), max(SPARE_ROOTS, needed // 2)
+    several = problem.settings.nroots > 1
+    count = max(needed, min(needed + spare + several, room))
+    if several and count > needed + 1:
+        singles = frontier_excitations(
+            runner.rotated(u), split_roots(mps)[0], count - needed - 1, rng
+        )
+        states = [
+            schmidt_form(mps).state,
+            *(in_irrep(x, group, problem.bond_dim, rng) for x in singles),
+        ]
+        mps = join_roots(states, np.ones(sum(x.nroots for x in states)))
     return with_further_roots(mps, group, count, rng)
 
 
 def first_guess(
-    problem: Problem, u: np.ndarray, density: np.ndarray, rng: np.random.Generator
+    problem: Problem, runner: Runner, u: np.ndarray, density: np.ndarray, rng: np.random.Generator
 ) -> MPS:
-    """From a mean field's `density` in the orbitals u."""
+    """Return a first state from a mean field's `density` in the orbitals u."""
     sector, bond_dim = problem.sector, problem.bond_dim
     occupations = np.diagonal(density, axis1=1, axis2=2)
     guess = state_near(sector, occupations, BLUR, bond_dim, rng)
-    determinant = determinant_state(sector, density, bond_dim, problem.engine.check_deadline)
+    determinant = determinant_state(sector, density, bond_dim, runner.engine.check_deadline)
     if determinant is not None:
         guess = superpose(determinant, guess, ADMIXTURE)
     guess = in_irrep(guess, problem.group(u), bond_dim, rng)
-    return guess if problem.settings.nroots == 1 else with_spare_roots(problem, u, guess, rng)
+    return (
+        guess if problem.settings.nroots == 1 else with_spare_roots(problem, runner, u, guess, rng)
+    )
 
 
-def unbiased(problem: Problem, u: np.ndarray, mps: MPS, rng: np.random.Generator) -> MPS:
-    """With nothing to truncate, Davidson's method keeps the point-group symmetry of its guess."""
+def unbiased(
+    problem: Problem, runner: Runner, u: np.ndarray, mps: MPS, rng: np.random.Generator
+) -> MPS:
+    """Mix other states into a guess.
+
+    With nothing to truncate, Davidson's method keeps the point-group symmetry of its guess.
+    """
     sector, bond_dim = problem.sector, problem.bond_dim
     if problem.truncates and (mps.nroots == 1 or bond_dim > SPARE_BOND_DIM):
         return mps
     if mps.nroots == 1:
         return superpose(mps, spread_state(sector, bond_dim, rng), ADMIXTURE)
     sweeps = cycle_sweeps(bond_dim, LOOSEST) if problem.truncates else trial_sweeps(bond_dim, True)
-    return problem.sweep(u, with_spare_roots(problem, u, mps, rng), sweeps).state
+    return runner.sweep(u, with_spare_roots(problem, runner, u, mps, rng), sweeps).state

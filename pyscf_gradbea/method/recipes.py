@@ -1,17 +1,21 @@
-"""Each method as a table of stages. Checkpoints store the names of the rows."""
+"""Each method as a table of stages. A row's name seeds its random numbers."""
 
-from ..settings import Settings
 from .loop import FIRST_DMRG, START, Recipe
+from .recorder import deadline_after
+from .records import RunState
+from .settings import Settings
 from .stages import start
 from .stages.baselines import TwoModeCycles, fiedler_reordering, swap_layers
 from .stages.check import CheckedGrowth, Rivals
 from .stages.descent import FastDescent, PaperDescent
 from .stages.energy import EnergyStage
-from .stages.growth import BeforeGrowth, Growth, WhilePaying
-from .stages.start import AcceptStart, FirstDMRG, MeanFieldGuess, Trial
+from .stages.growth import BeforeGrowth, Growth, WhileCostEffective
+from .stages.start import AcceptStart, Adopt, Fallback, FirstDMRG, MeanFieldGuess, Trial
+from .stages.tracking import Conclude, FullSearch, Improve, Relax, Respond, Restart
 
 GIVEN_START: Recipe = {
     "mean field": MeanFieldGuess(),
+    "fallback": Fallback(),
     "given orbitals": Trial(start.given_orbitals),
     FIRST_DMRG: FirstDMRG(),
     START: AcceptStart(),
@@ -19,6 +23,7 @@ GIVEN_START: Recipe = {
 # The likeliest come first, in case time is short. The last two trials build on the best so far.
 CHOSEN_START: Recipe = {
     "mean field": MeanFieldGuess(),
+    "fallback": Fallback(),
     "given orbitals": Trial(start.given_orbitals),
     "open-shell orbitals": Trial(start.open_shell_orbitals),
     "localized orbitals": Trial(start.localized_orbitals),
@@ -38,20 +43,28 @@ DESCENTS: dict[str, Recipe] = {
     "fiedler": {"Fiedler order": TwoModeCycles(fiedler_reordering)},
 }
 REFINEMENT: Recipe = {"energy stage": EnergyStage()}
-PAYING_DESCENT = WhilePaying(FastDescent(), rungs_per_step=3, window=2, hoped=0.1)
-PAYING_ENERGY_STAGE = WhilePaying(EnergyStage(), rungs_per_step=2, window=8, hoped=0.03)
+DESCENT_IF_COST_EFFECTIVE = WhileCostEffective(
+    FastDescent(), relative_time=3, window=2, expected_gain=0.1
+)
+ENERGY_STAGE_IF_COST_EFFECTIVE = WhileCostEffective(
+    EnergyStage(), relative_time=2, window=8, expected_gain=0.03
+)
 TO_ACCURACY: Recipe = {
     "first growth": Growth(until=48),
-    "descent at a small D": PAYING_DESCENT,
-    "energy stage at a small D": PAYING_ENERGY_STAGE,
+    "descent at a small D": DESCENT_IF_COST_EFFECTIVE,
+    "energy stage at a small D": ENERGY_STAGE_IF_COST_EFFECTIVE,
     "second growth": Growth(until=100),
-    "descent at a larger D": PAYING_DESCENT,
-    "energy stage at a larger D": PAYING_ENERGY_STAGE,
+    "descent at a larger D": DESCENT_IF_COST_EFFECTIVE,
+    "energy stage at a larger D": ENERGY_STAGE_IF_COST_EFFECTIVE,
     "growth": CheckedGrowth(),
 }
 
 
+ADOPTION: Recipe = {"adoption": Adopt()}
+
+
 def recipe_for(settings: Settings) -> Recipe:
+    """Return the optimizer's recipe."""
     chosen = isinstance(settings.start, str) and settings.start == "auto"
     rows = CHOSEN_START if chosen else GIVEN_START
     if settings.accuracy is None:
@@ -61,3 +74,33 @@ def recipe_for(settings: Settings) -> Recipe:
     rows.pop("rivals", None)  # the check has them
     wanted = (name for name in TO_ACCURACY if settings.refine or "energy stage" not in name)
     return rows | {name: TO_ACCURACY[name] for name in wanted}
+
+
+def solver_recipe(
+    settings: Settings, state: RunState, micro: bool, provisional: bool, least_bond_dim: int
+) -> Recipe:
+    """Return the recipe for one call of a solver, whose `state` may have followed the integrals.
+
+    A `micro` iteration of CASSCF only carries that state over. A `provisional` call will be
+    followed by another. With an accuracy, D grows at least to `least_bond_dim`.
+    """
+    deadline, whole = deadline_after(settings.max_time), recipe_for(settings)
+    if settings.accuracy:
+        whole["growth"] = CheckedGrowth(least_bond_dim)
+    refinement: Recipe = {START: AcceptStart(), **(REFINEMENT if settings.refine else {})}
+    improve = Improve(refinement, deadline, provisional)
+    search = FullSearch(whole, deadline, provisional, improve=improve)
+    if not state.progress:
+        return {"search": search, "conclusion": Conclude()}
+    if micro:
+        return {"carry over": Relax(rounds=1)}
+    if Respond.suffices(state.tracking):
+        return {"response": Respond(), "conclusion": Conclude()}
+    return {
+        "carry over": Relax(rounds=1),
+        "improvement": improve,
+        "relaxation": Relax(),
+        "search": search,
+        "restart": Restart(GIVEN_START, deadline, provisional),
+        "conclusion": Conclude(),
+    }

@@ -1,85 +1,42 @@
 """The state of a run, as plain data. A checkpoint holds all of it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backend.messages import Swept
+from ..dmrg.ensemble import Ensemble
 from ..dmrg.schedules import Rounds
-from ..mps.roots import basis_weights, join_roots, split_roots
-from ..mps.state import MPS, Sector
+from ..hamiltonian.hamiltonian import Hamiltonian
+from ..mps.state import MPS
 from ..orbitals.mean_field import MeanField
-
-
-class Root(NamedTuple):
-    mps: MPS
-    energy: float  # its expectation value
-    weight: float = 1.0
-
-
-class Ensemble(NamedTuple):
-    """What is optimized: one rotation, (1, n, n) or (2, n, n), and states in those orbitals.
-
-    `intruders` are lower states of another angular momentum, which DMRG must carry along.
-    """
-
-    u: np.ndarray
-    roots: tuple[Root, ...]
-    intruders: tuple[MPS, ...] = ()
-
-    @classmethod
-    def of(cls, u: np.ndarray, mps: MPS, energy: float) -> "Ensemble":
-        # As a checkpoint gives it back, since a product's rounding depends on the layout.
-        return cls(np.ascontiguousarray(u), (Root(mps, energy),))
-
-    @classmethod
-    def found(cls, u: np.ndarray, swept: Swept, weights: Sequence[float]) -> "Ensemble":
-        states = split_roots(swept.state)
-        roots = tuple(map(Root, states, swept.energies or [swept.energy], weights))
-        return cls(np.ascontiguousarray(u), roots, tuple(states[len(roots) :]))
-
-    def replacing(self, swept: Swept) -> Swept:
-        """With these states in the place of what the sweeps have left."""
-        energies = tuple(self.energies) if len(self.roots) > 1 else ()
-        return swept._replace(state=self.mps, energy=self.energy, energies=energies)
-
-    def singles(self) -> list["Ensemble"]:
-        if len(self.roots) == 1 and not self.intruders:
-            return [self]
-        return [Ensemble.of(self.u, root.mps, root.energy) for root in self.roots]
-
-    @property
-    def energies(self) -> list[float]:
-        return [root.energy for root in self.roots]
-
-    @property
-    def weights(self) -> list[float]:
-        return [root.weight for root in self.roots]
-
-    @property
-    def sector(self) -> Sector:
-        return self.roots[0].mps.sector
-
-    @property
-    def energy(self) -> float:
-        return sum(root.weight * root.energy for root in self.roots)
-
-    @property
-    def mps(self) -> MPS:
-        """The one state, or the joint state of several."""
-        states = [*(root.mps for root in self.roots), *self.intruders]
-        return join_roots(states, basis_weights(self.weights + [0.0] * len(self.intruders)))
-
-
-def lowest(*ensembles: Ensemble) -> Ensemble:
-    return min(ensembles, key=lambda ensemble: ensemble.energy)
 
 
 @dataclass(frozen=True, eq=False)
 class Cycle:
-    """One entry of `history`; docs/reference.md describes the attributes."""
+    """One entry of a run's `history`. Energies are in hartree, or in a model's own unit.
+
+    Attributes:
+        cycle: Its place in the list.
+        stage: `"start"`, `"descent"`, `"refine"`, or `"growth"` for a larger D. A lower state that
+            the check finds adds its own `"start"`. A `"trial"` is not yet converged at D, and the
+            next entry replaces it.
+        energy: The expectation value of this cycle's state, or the weighted mean of several.
+        sweep_energy: The eigenvalue of the two-site sweep, which belongs to no state of bond
+            dimension D. In a cycle with no such sweep it is `energy`.
+        bea: The block entropy area, in nats.
+        entropies: The Rényi entropy of each bond, shape (n − 1,).
+        von_neumann: The von Neumann entropy of each bond, shape (n − 1,).
+        gradient_norm: The norm of the BEA's gradient, or in `"refine"` of the energy's. It is NaN
+            in `"growth"`.
+        discarded_weight: The largest of the latest two-site sweep.
+        seconds: The time since the run began, earlier jobs included.
+        bond_dim: The D of this cycle.
+        e_states: The expectation value of each root, shape (nroots,).
+        two_site: Whether this cycle had a two-site sweep.
+    """
 
     cycle: int
     stage: str
@@ -93,11 +50,11 @@ class Cycle:
     seconds: float
     bond_dim: int
     e_states: np.ndarray = field(repr=False)
-    two_site: bool = field(default=True, repr=False)  # whether it had such a sweep
+    two_site: bool = field(default=True, repr=False)
 
 
 def count_cycles(history: Iterable[Cycle]) -> int:
-    """Those that moved the orbitals, as opposed to a first DMRG."""
+    """Return the number of cycles that moved the orbitals, as opposed to a first DMRG."""
     return sum(cycle.stage in ("descent", "refine") for cycle in history)
 
 
@@ -118,8 +75,8 @@ class Progress(NamedTuple):
 class Check(NamedTuple):
     """How far the best state has come through the check behind `converged`.
 
-    `expanding` says that rungs need the residual, and `refuted` that none has had it since the
-    check disproved the estimate. `waiting` are the rivals' guesses, or None before the search.
+    `expanding` says that each larger D needs the residual, and `refuted` that none has had it since
+    the check disproved the estimate. `waiting` are the rivals' guesses, or None before the search.
     """
 
     expanding: bool = False
@@ -129,13 +86,13 @@ class Check(NamedTuple):
     passed: bool = False
 
 
-class Climb(NamedTuple):
+class ScheduleEntry(NamedTuple):
     """DMRG on its way to one of the bond dimensions that `dmrg` was given."""
 
     bond_dim: int
     reached: int
-    found: Swept
-    gain: float  # of the last rung
+    swept: Swept
+    gain: float  # of the last step in D
     rounds: Rounds | None = None  # once it has reached `bond_dim`
 
     @property
@@ -143,12 +100,32 @@ class Climb(NamedTuple):
         return self.rounds is not None and self.rounds.finished
 
 
+class Tracking(NamedTuple):
+    """What a solver knows of a state that it follows from one Hamiltonian to the next.
+
+    `drift` is the relative change of the integrals in the last step, and `travelled` its sum since
+    the last search from scratch. `accurate` says that this search reached the accuracy.
+    `improved_at` holds the total and the active energy at the last change of orbitals. `before` is
+    the last Hamiltonian, if the state had converged under it.
+    """
+
+    truncation_error: float = 0.0
+    improved_at: tuple[float, float] = (np.inf, np.inf)
+    travelled: float = 0.0
+    accurate: bool = False
+    drift: float = 0.0
+    new_options: bool = False
+    before: Hamiltonian | None = None
+    converged: bool = False
+
+
 class RunState(NamedTuple):
     """It is replaced whole, so an interrupt never splits it.
 
     `stage` names a row of the recipe, which has taken `steps` steps and carries `memory` from one
     to the next. `first_dmrg_due` says that the current state is not yet converged at the full D.
-    `ladder` is how far `dmrg` has come from the best state.
+    `schedule` is how far `dmrg` has come from the best state. `fallback` is the result if time
+    ends before there is another.
     """
 
     stage: str = ""
@@ -159,19 +136,27 @@ class RunState(NamedTuple):
     progress: Progress | None = None
     seconds: float = 0.0
     stop_reason: str | None = None
-    ladder: tuple[Climb, ...] = ()
+    schedule: tuple[ScheduleEntry, ...] = ()
+    fallback: Progress | None = None
+    tracking: Tracking = Tracking()
 
     def entering(self, stage: str) -> "RunState":
         return self._replace(stage=stage, steps=0, memory=None)
 
+    def holding(self, ensemble: Ensemble, **tracking: Any) -> "RunState":
+        """Return the state with this ensemble, no history, and these changes to `tracking`."""
+        progress = Progress(ensemble, ensemble, ensemble, ())
+        return self._replace(progress=progress, tracking=self.tracking._replace(**tracking))
+
     def moved(self, turn: np.ndarray, shift: float) -> "RunState":
-        """For the same Hamiltonian in other orbitals, among which the old ones are `turn`, and
-        whose rounding adds `shift` to the energies. The stage begins anew."""
+        """Return the state for the same Hamiltonian in other orbitals. The stage begins anew.
+
+        Among those orbitals the old ones are `turn`, and their rounding adds `shift` to energies.
+        """
         assert self.progress
 
-        def moved(held: Ensemble) -> Ensemble:
-            roots = tuple(root._replace(energy=root.energy + shift) for root in held.roots)
-            return held._replace(u=turn @ held.u, roots=roots)
+        def moved(old: Ensemble) -> Ensemble:
+            return old.with_energies(x + shift for x in old.energies)._replace(u=turn @ old.u)
 
         first, best, current, history, given = self.progress
         energies = "energy", "sweep_energy", "e_states"

@@ -14,35 +14,39 @@ RECENT_CYCLES = 4
 
 
 def _error_of_first(cycles: Iterable[Cycle], unit: float) -> float:
-    """The larger of the first two estimates of the truncation error, since one alone is noisy."""
+    """Return the larger of the first two estimates of the truncation error, since one alone is
+    noisy.
+    """
     two_site = [cycle for cycle in cycles if cycle.two_site]
     return max((truncation_error(cycle, unit) for cycle in two_site[:2]), default=0.0)
 
 
 def latest_error(state: RunState, unit: float) -> float:
-    """The truncation error of the latest states, for the sweeps that go on from them."""
+    """Return the truncation error of the latest states, for the sweeps that go on from them."""
     return _error_of_first(reversed(state.history), unit)
 
 
 def settled_error(state: RunState, unit: float) -> float:
-    """That of the lowest states, since a poor trial ordering has one many times as large."""
+    """Return the truncation error of the lowest states, since a poor trial ordering has one many
+    times as large.
+    """
     return _error_of_first(sorted(state.cycles, key=lambda cycle: cycle.energy), unit)
 
 
 def energy_scale(state: RunState, unit: float) -> float:
-    """What DMRG must resolve: the truncation error, or the gain of a cycle if that is more."""
+    """Return what DMRG must resolve: the truncation error, or a cycle's gain if that is more."""
     energies = [cycle.energy for cycle in state.cycles[-RECENT_CYCLES - 1 :]]
     return max(latest_error(state, unit), (energies[0] - energies[-1]) / RECENT_CYCLES)
 
 
 def recent_gain(cycles: Sequence[Cycle], window: int) -> float:
-    """By how much the last `window` cycles lowered the best energy."""
+    """Return by how much the last `window` cycles lowered the best energy."""
     energies = [cycle.energy for cycle in cycles]
     return min(energies[:-window]) - min(energies)
 
 
 def converged(problem: Problem, state: RunState, stage: str, window: int = WINDOW) -> bool:
-    """Whether the recent cycles, all recorded as `stage`, gained too little on average."""
+    """Return whether the recent cycles, all recorded as `stage`, gained too little on average."""
     cycles, tolerance = state.cycles, problem.settings.conv_tol
     if cycles[-1].discarded_weight < NOTHING_DISCARDED:
         window = 2

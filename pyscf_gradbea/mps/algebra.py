@@ -11,7 +11,7 @@ from .state import MPS, Label, Site, bond_dims
 
 
 def direct_sum(states: Sequence[MPS]) -> MPS:
-    """The states side by side, with a row of the first site for each of their roots."""
+    """Return the states side by side, with a row of the first site for each of their roots."""
     last, dims = states[0].sector.norb, [bond_dims(state) for state in states]
 
     def place(number: int, bond: int, label: Label) -> slice:
@@ -32,7 +32,7 @@ def direct_sum(states: Sequence[MPS]) -> MPS:
 
 
 def superpose(first: MPS, second: MPS, amplitude: float) -> MPS:
-    """first + amplitude × second, normalized; root by root if they are joint states."""
+    """Return first + amplitude × second, normalized; root by root if they are joint states."""
     (both, *rest), count = direct_sum([first, second]).sites, first.nroots
     added = {key: block[:count] + amplitude * block[count:] for key, block in both.items()}
     return schmidt_form(MPS(first.sector, [added, *rest])).state
@@ -49,7 +49,7 @@ def overlap(bra: MPS, ket: MPS) -> float:
 
 
 def apply_mode(state: MPS, operator: SiteOperator, mode: np.ndarray) -> MPS:
-    """Σ_k mode[k] × operator_k applied to a state without spin adaptation; not normalized.
+    """Return Σ_k mode[k] × operator_k applied to a state without spin adaptation; not normalized.
 
     Each bond holds the old states twice: first with the operator to come, then with it applied.
     """

@@ -79,7 +79,7 @@ def _scaled(polynomial: Polynomial, factor: float) -> Polynomial:
 
 
 def _split(polynomial: Polynomial) -> dict[Monomial, Polynomial]:
-    """For each choice of the variables that act on the site, what is left for the block."""
+    """Return, for each choice of the variables that act on the site, what is left for the block."""
     parts = defaultdict(list)
     for monomial, value in polynomial.items():
         for size in range(len(monomial) + 1):
@@ -110,10 +110,10 @@ def _kinds(symmetry: str, monomial: Monomial) -> Monomial:
 
 
 def _channels(symmetry: str, whole: Polynomial) -> dict[Channel, list[Polynomial]]:
-    """An orthogonal basis of the derivatives, with the components of each multiplet."""
-    found: dict[Channel, list[Polynomial]] = {}
+    """Return an orthogonal basis of the derivatives, with the components of each multiplet."""
+    result: dict[Channel, list[Polynomial]] = {}
     for part in sorted(_split(whole).values(), key=_twos, reverse=True):
-        for known in (component for components in found.values() for component in components):
+        for known in (component for components in result.values() for component in components):
             overlap = _dot(part, known) / _dot(known, known)
             part = _collect([*part.items(), *_scaled(known, -overlap).items()])
         if not part:
@@ -126,14 +126,14 @@ def _channels(symmetry: str, whole: Polynomial) -> dict[Channel, list[Polynomial
             components.append(_lowered(components[-1]))
         count = sum(-1 if v.annihilates else 1 for v in leading)
         label = count, 0 if symmetry == "spinless" else twos
-        found[Channel(_kinds(symmetry, leading), label)] = components
-    return dict(sorted(found.items(), key=lambda item: len(item[0].variables)))
+        result[Channel(_kinds(symmetry, leading), label)] = components
+    return dict(sorted(result.items(), key=lambda item: len(item[0].variables)))
 
 
 def _site_tensors(
     symmetry: str, source: Label, target: Label, matrices: np.ndarray
 ) -> list[SiteOperator]:
-    """Splits matrices[source component, target component] into operators of pure rank."""
+    """Split matrices[source component, target component] into operators of pure rank."""
     count = target[0] - source[0]
     if symmetry != "su2":
         return [site_operator(symmetry, (count, target[1] - source[1]), matrices[0])]
@@ -166,7 +166,10 @@ def _decompose(symmetry: str, whole: Polynomial) -> Product:
 
 
 def _products(symmetry: str, terms: list[tuple[Monomial, float]]) -> list[Product]:
-    """A spin-free sum stays whole in `su2`; otherwise each of its terms is a product."""
+    """Return the products.
+
+    A spin-free sum stays whole in `su2`; otherwise each of its terms is a product.
+    """
     whole = _collect(terms)
     if symmetry == "su2":
         return [_decompose(symmetry, whole)]
@@ -179,14 +182,14 @@ def _spins(symmetry: str) -> tuple[int, ...]:
 
 @cache
 def hopping_products(symmetry: str) -> list[Product]:
-    """Σ_σ a†_σ b_σ, where a is slot 0 and b is slot 1."""
+    """Return Σ_σ a†_σ b_σ, where a is slot 0 and b is slot 1."""
     terms = [((Variable(False, 0, m), Variable(True, 1, -m)), m) for m in _spins(symmetry)]
     return _products(symmetry, list(terms))
 
 
 @cache
 def density_products(symmetry: str, same_mode: bool) -> list[Product]:
-    """Σ_στ a†_σ b†_τ b_τ a_σ, or half of it with b = a, which is n_up n_down."""
+    """Return Σ_στ a†_σ b†_τ b_τ a_σ, or half of it with b = a, which is n_up n_down."""
     b = 0 if same_mode else 1
     terms: list[tuple[Monomial, float]] = []
     for s, t in product(_spins(symmetry), repeat=2):
@@ -198,7 +201,7 @@ def density_products(symmetry: str, same_mode: bool) -> list[Product]:
 
 @cache
 def pair_products(symmetry: str) -> list[Product]:
-    """Σ_στ a†_σ b†_τ c_τ d_σ, with a to d in the slots 0 to 3."""
+    """Return Σ_στ a†_σ b†_τ c_τ d_σ, with a to d in the slots 0 to 3."""
     terms: list[tuple[Monomial, float]] = []
     for s, t in product(_spins(symmetry), repeat=2):
         creators = Variable(False, 0, s), Variable(False, 1, t)

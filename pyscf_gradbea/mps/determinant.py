@@ -17,7 +17,7 @@ def determinant_state(
     bond_dim: int,
     check_deadline: Callable[[], None] = lambda: None,
 ) -> MPS | None:
-    """The determinant with the densities (2, n, n), truncated, and in `su2` spin-projected.
+    """Return the determinant with the densities (2, n, n), truncated, and in `su2` spin-projected.
 
     None if nothing of it is left.
     """
@@ -50,7 +50,7 @@ def determinant_state(
 
 
 def determinant_loss(density: np.ndarray, bond_dim: int) -> float:
-    """The largest weight that a bond of the determinant has beyond `bond_dim` states.
+    """Return the largest weight that a bond of the determinant has beyond `bond_dim` states.
 
     Each Schmidt weight is a product over the natural orbitals of the left block, full or empty.
     """

@@ -25,14 +25,14 @@ def significant_form(state: MPS) -> SchmidtForm:
 
 
 def _weights(spectrum: Spectrum, symmetry: str, renyi: Renyi) -> tuple[np.ndarray, np.ndarray]:
-    """p = λ², and how often each occurs."""
+    """Return p = λ², and how often each occurs."""
     sizes = [1 if renyi.whole_multiplets else multiplicity(symmetry, label) for label in spectrum]
     counts = np.repeat(sizes, [len(values) for values in spectrum.values()])
     return np.maximum(np.concatenate(list(spectrum.values())) ** 2 / counts, 1e-300), counts
 
 
 def renyi_entropy(spectrum: Spectrum, symmetry: str, renyi: Renyi) -> float:
-    """S = ln(Σ p^μ) / (1 − μ)."""
+    """Return S = ln(Σ p^μ) / (1 − μ)."""
     (weights, counts), index = _weights(spectrum, symmetry, renyi), renyi.order
     if abs(index - 1) < 1e-8:
         return float(-counts * weights @ np.log(weights))
@@ -42,7 +42,7 @@ def renyi_entropy(spectrum: Spectrum, symmetry: str, renyi: Renyi) -> float:
 
 
 def renyi_slopes(spectrum: Spectrum, symmetry: str, renyi: Renyi) -> Spectrum:
-    """dS/dp for each value, up to a shared constant."""
+    """Return dS/dp for each value, up to a shared constant."""
     (weights, counts), index = _weights(spectrum, symmetry, renyi), renyi.order
     if abs(index - 1) < 1e-8:
         slopes = -np.log(weights)
@@ -56,7 +56,3 @@ def renyi_slopes(spectrum: Spectrum, symmetry: str, renyi: Renyi) -> Spectrum:
 
 def bond_entropies(form: SchmidtForm, renyi: Renyi) -> np.ndarray:
     return np.array([renyi_entropy(s, form.state.symmetry, renyi) for s in form.spectra[1:]])
-
-
-def block_entropy_area(form: SchmidtForm, renyi: Renyi) -> float:
-    return float(bond_entropies(form, renyi).sum())

@@ -16,7 +16,7 @@ from .transfer import links
 def _generators(
     symmetry: str, left: Label, right: Label
 ) -> tuple[list[tuple[Key, Key]], np.ndarray]:
-    """The ways from `left` to `right` over two sites, and E_12 − E_21 on them for each spin."""
+    """Return the ways from `left` to `right` over two sites, and each spin's E_12 − E_21 there."""
     states = LOCAL_STATES[symmetry]
     paths = [
         ((left, a, middle), (middle, b, right))
@@ -73,8 +73,10 @@ class Bond:
                     places.setdefault(key, slice(end, end + size))
 
     def _matrices(self, angles: np.ndarray) -> dict[Label, np.ndarray]:
-        """Of exp(Σ_spin angle (E_12 − E_21))|ψ>, for each label and each row of `angles`."""
-        found = {
+        """Return the matrices of exp(Σ_spin angle (E_12 − E_21))|ψ>, for each label and each row of
+        `angles`.
+        """
+        matrices = {
             a: np.zeros((len(angles), _extent(self.rows[a]), _extent(self.columns[a])))
             for a in self.rows
         }
@@ -85,13 +87,13 @@ class Bond:
             gate = gates[0] if len(gates) == 1 else gates[0] @ gates[1]
             turned = (gate @ amplitudes.reshape(len(amplitudes), -1)).reshape(-1, *amplitudes.shape)
             for (a, b), block in zip(_generators(self.symmetry, *pair)[0], turned.swapaxes(0, 1)):
-                found[a[2]][:, self.rows[a[2]][a], self.columns[a[2]][b]] = block
-        return found
+                matrices[a[2]][:, self.rows[a[2]][a], self.columns[a[2]][b]] = block
+        return matrices
 
     def spectra_along(
         self, angles: np.ndarray, direction: np.ndarray
     ) -> Callable[[float], Spectrum]:
-        """The Schmidt values at angles + t × direction, whose entries are 0 or 1.
+        """Return the Schmidt values at angles + t × direction, whose entries are 0 or 1.
 
         At most two electrons turn, so the state has harmonics of t up to the second, and five
         samples give it exactly.
@@ -109,7 +111,7 @@ class Bond:
         return spectrum
 
     def decompose(self, angles: np.ndarray, bond_dim: int) -> tuple[Site, Spectrum, Site]:
-        """The rotated sites, left- and right-canonical, and the Schmidt values between them."""
+        """Return the rotated sites, left- and right-canonical, and their Schmidt values."""
         parts = {label: svd(matrix[0]) for label, matrix in self._matrices(angles[None]).items()}
         kept = count_kept({label: part[1] for label, part in parts.items()}, bond_dim, 1e-12)
         norm = np.sqrt(sum(np.sum(parts[a][1][:count] ** 2) for a, count in kept.items()))
@@ -122,7 +124,7 @@ class Bond:
         return first, {a: parts[a][1][:count] / norm for a, count in kept.items()}, second
 
     def split(self, angles: np.ndarray, bond_dim: int) -> tuple[Site, Site]:
-        """The rotated sites, of which the first is left-canonical."""
+        """Return the rotated sites, of which the first is left-canonical."""
         first, spectrum, second = self.decompose(angles, bond_dim)
         return first, weighted(second, spectrum, 0)
 
@@ -139,7 +141,7 @@ def _turn_orbitals(u: np.ndarray, i: int, angles: np.ndarray) -> None:
 def sweep_gates(
     u: np.ndarray, state: MPS, bond_dim: int, choose: Callable[[int, Bond], np.ndarray]
 ) -> tuple[np.ndarray, MPS]:
-    """Rotates each pair of neighbours in turn, from the left, by the angles that `choose` gives.
+    """Rotate each pair of neighbours in turn, from the left, by the angles that `choose` gives.
 
     It gives one angle for each matrix in u. Returns the new orbitals and the state in them.
     """
@@ -159,7 +161,7 @@ def sort_by_swaps(
     bond_dim: int,
     check_deadline: Callable[[], None],
 ) -> tuple[np.ndarray, MPS]:
-    """Takes mode i to `targets[i]`. The state's centre goes to the nearest swap that is due."""
+    """Take mode i to `targets[i]`. The state's centre goes to the nearest swap that is due."""
     u, targets, sites, centre = u.copy(), targets.copy(), list(schmidt_form(state).state.sites), 0
     while len(due := np.flatnonzero(np.diff(targets) < 0)):
         check_deadline()

@@ -17,16 +17,16 @@ from .transfer import Environment, stack, trace, transfer, weight_environment
 
 
 def _correlate(form: SchmidtForm, hopping: Hopping, slopes: list[Spectrum] | None) -> np.ndarray:
-    """The upper triangle of <E_kl>; with `slopes`, also that of Σ_b <[W_b, E_kl]>."""
+    """Return the upper triangle of <E_kl>; with `slopes`, also that of Σ_b <[W_b, E_kl]>."""
     symmetry, norb = form.state.symmetry, len(form.state.sites)
     rank, width = hopping.create.label[1], 1 if slopes is None else 2
-    found = np.zeros((norb, norb, width))
+    result = np.zeros((norb, norb, width))
     env: Environment = {}  # for each k so far: c†_k, then its weighted sum
     for i, site in enumerate(form.state.sites):
         weights = weight_environment(form.spectra[i])
-        found[i, i, :1] = trace(transfer(symmetry, site, weights, hopping.number, (0, 0)))
+        result[i, i, :1] = trace(transfer(symmetry, site, weights, hopping.number, (0, 0)))
         if closed := transfer(symmetry, site, env, hopping.annihilate, (rank, 0)):
-            found[:i, i] = np.reshape(trace(closed), (i, width))
+            result[:i, i] = np.reshape(trace(closed), (i, width))
         if i + 1 == norb:
             break
         carried = transfer(symmetry, site, env, identity(symmetry), (rank, rank))
@@ -38,11 +38,11 @@ def _correlate(form: SchmidtForm, hopping: Hopping, slopes: list[Spectrum] | Non
             for (bra, ket), block in env.items():
                 commutator = slopes[i][bra][:, None, None] - slopes[i][ket]
                 block[:, 1::2] += commutator * block[:, ::2]
-    return found.transpose(2, 0, 1)
+    return result.transpose(2, 0, 1)
 
 
 def bea_gradient(form: SchmidtForm, renyi: Renyi) -> np.ndarray:
-    """G, antisymmetric: shape (2, n, n) in `sz`, one for each spin, and otherwise (1, n, n)."""
+    """Return G, antisymmetric: shape (2, n, n) by spin in `sz`, and otherwise (1, n, n)."""
     symmetry = form.state.symmetry
     slopes = [renyi_slopes(spectrum, symmetry, renyi) for spectrum in form.spectra[1:]]
     upper = np.array([_correlate(form, hopping, slopes)[1] for hopping in hoppings(symmetry)])
@@ -50,6 +50,6 @@ def bea_gradient(form: SchmidtForm, renyi: Renyi) -> np.ndarray:
 
 
 def one_particle_density(form: SchmidtForm) -> np.ndarray:
-    """<E_kl>, shaped as the gradient is."""
+    """Return <E_kl>, shaped as the gradient is."""
     upper = [_correlate(form, hopping, None)[0] for hopping in hoppings(form.state.symmetry)]
     return np.array([matrix + np.triu(matrix, 1).T for matrix in upper])

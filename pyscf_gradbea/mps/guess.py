@@ -20,7 +20,7 @@ def _local_odds(symmetry: str, alpha: float, beta: float) -> dict[Label, float]:
 
 
 def _block_odds(sector: Sector, occupations: np.ndarray) -> list[dict[Key, float]]:
-    """How likely each block is, for independent spin orbitals that add up to the sector."""
+    """Return how likely each block is, for independent spin orbitals that add up to the sector."""
     local = [_local_odds(sector.symmetry, *pair) for pair in occupations.T]
     folded = sector.symmetry == "su2"  # there |2 S_z| of the left block stands in for its spin
     ahead = [{(0, sector.nelec[1] - sector.nelec[0] if folded else 0): 1.0}]
@@ -36,21 +36,21 @@ def _block_odds(sector: Sector, occupations: np.ndarray) -> list[dict[Key, float
     behind, blocks = {sector.last_label: 1.0}, []
     for lefts, odds in zip(ahead[-2::-1], local[::-1]):
         earlier: dict[Label, float] = defaultdict(float)
-        found: dict[Key, float] = defaultdict(float)
+        result: dict[Key, float] = defaultdict(float)
         for left, weight in lefts.items():
             for state, chance in odds.items():
                 if (right := (left[0] + state[0], left[1] + state[1])) in behind:
                     earlier[left] += chance * behind[right]
-                    found[fold(left), fold(state), fold(right)] += weight * chance * behind[right]
+                    result[fold(left), fold(state), fold(right)] += weight * chance * behind[right]
         behind = earlier
-        blocks.append(found)
+        blocks.append(result)
     return blocks[::-1]
 
 
 def state_near(
     sector: Sector, occupations: np.ndarray, blur: float, bond_dim: int, rng: np.random.Generator
 ) -> MPS:
-    """A random state whose quantum numbers follow `occupations`, of shape (2, n).
+    """Return a random state whose quantum numbers follow `occupations`, of shape (2, n).
 
     Each spin orbital is taken to be the other way with probability `blur`, so that DMRG has
     neighbouring sectors to grow into.
@@ -83,7 +83,7 @@ def state_near(
 
 
 def spread_state(sector: Sector, bond_dim: int, rng: np.random.Generator) -> MPS:
-    """A random state with room in every sector, so it may exceed `bond_dim`.
+    """Return a random state with room in every sector, so it may exceed `bond_dim`.
 
     At a `bond_dim` that truncates nothing it is a generic vector of the whole space.
     """

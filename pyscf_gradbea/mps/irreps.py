@@ -31,7 +31,7 @@ class IrrepSector(Sector):
 def with_irreps(
     state: MPS, orbsym: tuple[int, ...], wfnsym: int, bond_dim: int | None = None
 ) -> MPS:
-    """The part of a state that has this irrep, normalized. It must have such a part."""
+    """Return the part of a state that has this irrep, normalized. It must have such a part."""
     sites: list[Any] = []
     reached = {state.sector.first_label: {0}}
     for site, irrep in zip(state.sites, orbsym):
@@ -55,7 +55,7 @@ def without_irreps(state: MPS) -> MPS:
 
 
 def count_states(sector: Sector, orbsym: tuple[int, ...], wfnsym: int) -> int:
-    """Determinants, or in `su2` configuration state functions."""
+    """Count the determinants, or in `su2` the configuration state functions."""
     counts = Counter({(sector.first_label, 0): 1})
     for irrep in orbsym:
         before, counts = counts, Counter()

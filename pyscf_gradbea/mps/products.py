@@ -44,15 +44,15 @@ def _grouped(symmetry: str, terms: DensityTerms) -> Iterator[tuple[Product, Dens
 
 
 def _amplitudes(terms: DensityTerms, variables: Monomial) -> np.ndarray:
-    """Π x over `variables`, indexed [term, site]."""
-    found = np.ones((len(terms.pairs), terms.modes.shape[-1]))
+    """Return Π x over `variables`, indexed [term, site]."""
+    result = np.ones((len(terms.pairs), terms.modes.shape[-1]))
     for variable in variables:
-        found *= terms.modes[variable.spin, terms.pairs[:, variable.slot]]
-    return found
+        result *= terms.modes[variable.spin, terms.pairs[:, variable.slot]]
+    return result
 
 
 def channel_mpo(symmetry: str, h1: np.ndarray, terms: DensityTerms) -> ChannelMPO:
-    """The MPO of h1, of shape (2, n, n), plus the interaction, with O(N) channels.
+    """Return the MPO of h1, of shape (2, n, n), plus the interaction, with O(N) channels.
 
     Channels of one or two operators are shared by name. Those of three are summed over all the
     terms that still lack the same operator.
@@ -115,7 +115,7 @@ def _ranks(product: Product, step: Step) -> tuple[int, int]:
 def _environments(
     state: MPS, product: Product, terms: DensityTerms
 ) -> Iterator[dict[int, Environment]]:
-    """Those to the left of each bond, by channel."""
+    """Return the environments to the left of each bond, by channel."""
     amplitudes = [step.factor * _amplitudes(terms, step.variables) for step in product.steps]
     envs: dict[int, Environment] = defaultdict(dict)
     start = np.eye(state.nroots)[:, None].repeat(len(terms.weights), 1)
@@ -136,7 +136,7 @@ def _energy(state: MPS, whole: Environment, terms: DensityTerms) -> float:
 
 
 def interaction_energy(state: MPS, terms: DensityTerms) -> float:
-    """<V> for a normalized state, by one pass that holds a single bond."""
+    """Return <V> for a normalized state, by one pass that holds a single bond."""
     energy = 0.0
     for product, group in _grouped(state.symmetry, terms):
         (envs,) = deque(_environments(state, product, group), maxlen=1)
@@ -145,7 +145,7 @@ def interaction_energy(state: MPS, terms: DensityTerms) -> float:
 
 
 def _batch_gradient(state: MPS, product: Product, terms: DensityTerms) -> tuple[float, np.ndarray]:
-    """The energy of these terms, and its derivative by `modes`, by a pass each way."""
+    """Return the energy of these terms, and its derivative by `modes`, by a pass each way."""
     symmetry, count = state.symmetry, len(terms.weights)
     amplitudes = [step.factor * _amplitudes(terms, step.variables) for step in product.steps]
     envs = list(_environments(state, product, terms))
@@ -175,7 +175,7 @@ def _batch_gradient(state: MPS, product: Product, terms: DensityTerms) -> tuple[
 
 
 def interaction_gradient(state: MPS, terms: DensityTerms) -> tuple[float, np.ndarray]:
-    """<V> for a normalized state, and its derivative by `terms.modes`."""
+    """Return <V> for a normalized state, and its derivative by `terms.modes`."""
     doubles = sum(size**2 for site in state.sites for size in left_dims(site).values())
     energy, derivative = 0.0, np.zeros_like(terms.modes)
     for product, group in _grouped(state.symmetry, terms):

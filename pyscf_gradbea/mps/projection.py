@@ -17,7 +17,7 @@ from .state import MPS, Key, Label, Sector, Site, fuse
 def recouple(
     state: MPS, sector: Sector, images: Callable[[int, Key], Iterator[tuple[Key, float]]]
 ) -> MPS:
-    """Sends each block to its `images`. A new label stacks all the old ones that lead to it."""
+    """Send each block to its `images`. A new label stacks all the old ones that lead to it."""
     rows = {sector.first_label: {state.sector.first_label: slice(0, state.nroots)}}
     sites = []
     for i, site in enumerate(state.sites):
@@ -43,7 +43,10 @@ def recouple(
 
 
 def to_sz(state: MPS) -> MPS:
-    """The component with S_z = (alpha − beta) / 2 of a spin-adapted state. D grows severalfold."""
+    """Return the component with S_z = (alpha − beta) / 2 of a spin-adapted state.
+
+    D grows severalfold.
+    """
     if state.symmetry != "su2":
         return state
     excess = state.sector.nelec[0] - state.sector.nelec[1]
@@ -60,7 +63,7 @@ def to_sz(state: MPS) -> MPS:
 
 
 def to_su2(state: MPS, bond_dim: int) -> MPS:
-    """The part of an `sz` state that has the lowest total spin, truncated."""
+    """Return the part of an `sz` state that has the lowest total spin, truncated."""
     excess, norb = state.sector.nelec[0] - state.sector.nelec[1], state.sector.norb
     total = sum(state.sector.nelec)
 

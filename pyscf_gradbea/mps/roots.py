@@ -25,7 +25,10 @@ def basis_weights(weights: Sequence[float] | np.ndarray) -> np.ndarray:
 
 
 def root_weights(joint: MPS) -> np.ndarray:
-    """Like all here, for a state that is right-canonical past its first site."""
+    """Return the roots' weights.
+
+    As in all of this module, the state must be right-canonical past its first site.
+    """
     return np.square(np.hstack(list(joint.sites[0].values()))).sum(1)
 
 
@@ -35,7 +38,7 @@ def _mixed(joint: MPS, matrix: np.ndarray) -> MPS:
 
 
 def reweighted(joint: MPS, weights: Sequence[float] | np.ndarray) -> MPS:
-    """With these weights for its first roots, and without any others."""
+    """Return the state with these weights for its first roots, and without any others."""
     if joint.nroots == 1:
         return joint
     scales = np.sqrt(weights / root_weights(joint)[: len(weights)])
@@ -43,12 +46,12 @@ def reweighted(joint: MPS, weights: Sequence[float] | np.ndarray) -> MPS:
 
 
 def recombined(joint: MPS, matrix: np.ndarray) -> MPS:
-    """With even weights, and a root for each row of coefficients of the old ones."""
+    """Return a state with even weights, and a root for each row of coefficients of the old ones."""
     return _mixed(joint, matrix / np.sqrt(len(matrix) * root_weights(joint)))
 
 
 def split_roots(joint: MPS) -> list[MPS]:
-    """Each is normalized, and keeps the shared sites."""
+    """Return the roots. Each is normalized, and keeps the shared sites."""
     if joint.nroots == 1:
         return [joint]
     return [_mixed(joint, row[None]) for row in np.diag(root_weights(joint) ** -0.5)]
@@ -64,7 +67,10 @@ def _share_sites(a: MPS, b: MPS) -> bool:
 def join_roots(
     states: Sequence[MPS], weights: Sequence[float] | np.ndarray, bond_dim: int | None = None
 ) -> MPS:
-    """Truncated, unless that would lose a root. `states` may be joint ones themselves."""
+    """Return the joint state, truncated unless that would lose a root.
+
+    `states` may be joint ones themselves.
+    """
     if len(states) == 1:
         return states[0]
     (first, *rest), sector = states[0].sites, states[0].sector

@@ -36,14 +36,14 @@ def singular_values(matrix: np.ndarray) -> np.ndarray:
 
 
 def _column_basis(matrix: np.ndarray) -> np.ndarray:
-    """The Q of a thin QR decomposition."""
+    """Return the Q of a thin QR decomposition."""
     work = 32 * matrix.shape[1]
     reflectors, scales, _, _ = lapack.dgeqrf(matrix, work)
     return lapack.dorgqr(reflectors[:, : len(scales)], scales, work, True)[0]
 
 
 def count_kept(spectrum: Spectrum, bond_dim: int | None, cutoff: float) -> dict[Label, int]:
-    """How many values of each label are among the `bond_dim` largest, and above `cutoff`."""
+    """Return how many values of each label are among the `bond_dim` largest, and above `cutoff`."""
     values = np.concatenate(list(spectrum.values()))
     owners = np.repeat(np.arange(len(spectrum)), [len(s) for s in spectrum.values()])
     kept = np.argsort(-values, kind="stable")[:bond_dim]
@@ -53,7 +53,7 @@ def count_kept(spectrum: Spectrum, bond_dim: int | None, cutoff: float) -> dict[
 
 
 def weighted(site: Site, spectrum: Spectrum, side: int) -> Site:
-    """The site times the values on its left (side 0) or right (side 2) bond."""
+    """Return the site times the values on its left (side 0) or right (side 2) bond."""
     shape = (1, -1) if side else (-1, 1)
     return {key: block * spectrum[key[side]].reshape(shape) for key, block in site.items()}
 
@@ -76,7 +76,9 @@ def _left_canonical(state: MPS) -> list[Site]:
 
 
 def is_right_canonical(state: MPS) -> bool:
-    """And normalized, with every label of a bond on both of its sites."""
+    """Return whether the state is right-canonical and normalized, with every label of a bond on
+    both of its sites.
+    """
     arriving = {state.sector.first_label}
     for site in state.sites:
         groups = keys_by_label(site, 0)
@@ -91,7 +93,7 @@ def is_right_canonical(state: MPS) -> bool:
 
 
 def schmidt_form(state: MPS, bond_dim: int | None = None, cutoff: float = 0.0) -> SchmidtForm:
-    """Keeps at most `bond_dim` Schmidt values per bond, and none below `cutoff`.
+    """Keep at most `bond_dim` Schmidt values per bond, and none below `cutoff`.
 
     Each cut shifts the values of the bonds to its right, by about the weight that it discards.
     """

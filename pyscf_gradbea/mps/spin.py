@@ -25,7 +25,7 @@ def projections(twos: int) -> range:
 
 @cache
 def clebsch_gordan(j1: int, m1: int, j2: int, m2: int, j: int, m: int) -> float:
-    """C(j1 m1, j2 m2 | j m), by Racah's sum in exact arithmetic."""
+    """Return C(j1 m1, j2 m2 | j m), by Racah's sum in exact arithmetic."""
     if m1 + m2 != m or not abs(j1 - j2) <= j <= j1 + j2 or abs(m) > j or (j1 + j2 + j) % 2:
         return 0.0
 
@@ -44,7 +44,7 @@ def clebsch_gordan(j1: int, m1: int, j2: int, m2: int, j: int, m: int) -> float:
 
 @cache
 def coupling(j1: int, j2: int, j: int) -> np.ndarray:
-    """All coefficients, indexed [m1, m2, m]."""
+    """Return all coefficients, indexed [m1, m2, m]."""
     table = np.zeros((j1 + 1, j2 + 1, j + 1))
     for a, m1 in enumerate(projections(j1)):
         for b, m2 in enumerate(projections(j2)):
@@ -57,7 +57,7 @@ def coupling(j1: int, j2: int, j: int) -> np.ndarray:
 def recoupling(
     bra: tuple[int, int, int], ranks: tuple[int, int, int], ket: tuple[int, int, int]
 ) -> float:
-    """The reduced element of a coupled product of two tensors, over the product of theirs.
+    """Return the reduced element of a coupled product of two tensors, over the product of theirs.
 
     Each argument holds the spins of (left block, site, both): a normalized 9j symbol.
     """
@@ -80,7 +80,9 @@ class SiteOperator(NamedTuple):
 
 
 def site_operator(symmetry: str, label: Label, components: np.ndarray) -> SiteOperator:
-    """From 4 × 4 matrices: all of a tensor's components in `su2`, otherwise one."""
+    """Return a site operator from 4 × 4 matrices: all of a tensor's components in `su2`, otherwise
+    one.
+    """
 
     def rows(state: Label) -> slice:
         size = state[1] + 1 if symmetry == "su2" else 1
@@ -101,7 +103,7 @@ def site_operator(symmetry: str, label: Label, components: np.ndarray) -> SiteOp
 
 
 def ladder(creates: bool, projection: int) -> np.ndarray:
-    """A component of the doublet (c†up, c†down), or of the doublet (−c_down, c_up)."""
+    """Return a component of the doublet (c†up, c†down), or of the doublet (−c_down, c_up)."""
     if creates:
         return CREATE_UP if projection > 0 else CREATE_DOWN
     return -CREATE_DOWN.T if projection > 0 else CREATE_UP.T
@@ -117,7 +119,7 @@ class Hopping(NamedTuple):
 
 @cache
 def hoppings(symmetry: str) -> tuple[Hopping, ...]:
-    """One for each spin in `sz`; otherwise one in all."""
+    """Return the hopping operators, one for each spin in `sz`; otherwise one in all."""
     if symmetry == "su2":
         create = np.array([ladder(True, m) for m in (1, -1)])
         annihilate = sqrt(2) * np.array([ladder(False, m) for m in (1, -1)])

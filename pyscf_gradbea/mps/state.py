@@ -73,7 +73,9 @@ def left_dims(site: Site) -> dict[Label, int]:
 
 
 def bond_dims(state: MPS) -> list[dict[Label, int]]:
-    """For each bond, ends included, with the labels that only one of its two sites has."""
+    """Return the dimensions of each bond, ends included, with the labels that only one of its two
+    sites has.
+    """
     dims = [*map(left_dims, state.sites), {state.sector.last_label: 1}]
     for bond, site in zip(dims[1:], state.sites):
         bond.update({key[2]: block.shape[1] for key, block in site.items()})
@@ -81,7 +83,7 @@ def bond_dims(state: MPS) -> list[dict[Label, int]]:
 
 
 def keys_by_label(site: Site, side: int) -> dict[Label, list[Key]]:
-    """The site's keys, grouped by their left (side 0) or right (side 2) label."""
+    """Return the site's keys, grouped by their left (side 0) or right (side 2) label."""
     groups = defaultdict(list)
     for key in sorted(site):
         groups[key[side]].append(key)
@@ -89,7 +91,7 @@ def keys_by_label(site: Site, side: int) -> dict[Label, list[Key]]:
 
 
 def fuse(symmetry: str, left: Label, local: Label) -> list[Label]:
-    """The labels that a block can have once a site in state `local` has joined it."""
+    """Return the labels that a block can have once a site in state `local` has joined it."""
     count = left[0] + local[0]
     if symmetry != "su2":
         return [(count, left[1] + local[1])]
@@ -101,7 +103,9 @@ def multiplicity(symmetry: str, label: Label) -> int:
 
 
 def _left_counts(sector: Sector) -> Iterator[dict[Label, int]]:
-    """For each bond, how many states of the left block have each label that can be completed."""
+    """Return, for each bond, how many states of the left block have each label that can be
+    completed.
+    """
     states, (total, last_twos) = LOCAL_STATES[sector.symmetry], sector.last_label
     counts = {sector.first_label: 1}
     yield counts
@@ -118,7 +122,7 @@ def _left_counts(sector: Sector) -> Iterator[dict[Label, int]]:
 
 
 def exact_dims(sector: Sector, nroots: int = 1) -> list[dict[Label, int]]:
-    """For each bond, ends included, the dimension per label that holds any states exactly."""
+    """Return, for each bond, ends included, each label's dimension that holds any states."""
     symmetry, states = sector.symmetry, LOCAL_STATES[sector.symmetry]
     from_left = list(_left_counts(sector))
     from_right = {sector.last_label: 1}
@@ -135,12 +139,15 @@ def exact_dims(sector: Sector, nroots: int = 1) -> list[dict[Label, int]]:
 
 @cache
 def exact_bond_dim(sector: Sector, nroots: int = 1) -> int:
-    """The smallest D that truncates nothing, whatever the state."""
+    """Return the smallest D that truncates nothing, whatever the state."""
     return max(sum(dims.values()) for dims in exact_dims(sector, nroots))
 
 
 @cache
 def truncates(sector: Sector, bond_dim: int, nroots: int = 1) -> bool:
-    """Whether any state needs more. A long chain soon has more labels than that on one bond."""
+    """Return whether any state needs more.
+
+    A long chain soon has more labels than that on one bond.
+    """
     crowded = any(len(counts) > bond_dim for counts in _left_counts(sector))
     return crowded or bond_dim < exact_bond_dim(sector, nroots)

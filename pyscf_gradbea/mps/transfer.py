@@ -20,12 +20,13 @@ Environment = dict[Pair, np.ndarray]
 def links(
     symmetry: str, pair: Pair, ranks: tuple[int, int], operator: SiteOperator
 ) -> list[tuple[Key, Key, float]]:
-    """(bra block, ket block, factor) for each way to extend the left labels `pair` by one site.
+    """Return (bra block, ket block, factor) for each way to extend the left labels `pair` by one
+    site.
 
     `ranks` are the spin ranks of the block operator before and after; only `su2` reads them.
     """
     sign = -1 if operator.label[0] % 2 and pair[1][0] % 2 else 1  # Jordan-Wigner
-    found = []
+    result = []
     for (bra_state, ket_state), value in operator.elements:
         for bra_right in fuse(symmetry, pair[0], bra_state):
             for ket_right in fuse(symmetry, pair[1], ket_state):
@@ -35,8 +36,8 @@ def links(
                     spins = ranks[0], operator.label[1], ranks[1]
                     factor *= recoupling(_spins(bra), spins, _spins(ket))
                 if abs(factor) > 1e-14:
-                    found.append((bra, ket, factor))
-    return found
+                    result.append((bra, ket, factor))
+    return result
 
 
 def _spins(key: Key) -> tuple[int, int, int]:
@@ -62,7 +63,7 @@ def _sandwich(left: np.ndarray, middle: np.ndarray, right: np.ndarray) -> np.nda
 
 
 def accumulate(env: Environment, pair: Pair, block: np.ndarray) -> None:
-    """Adds `block`, which the environment may keep and change."""
+    """Add `block`, which the environment may keep and change."""
     if pair in env:
         env[pair] += block
     else:
@@ -78,7 +79,7 @@ def transfer(
     scale: float = 1.0,
     ket_site: Site | None = None,
 ) -> Environment:
-    """The environment of (scale × block operator × site operator), to the right of `site`."""
+    """Return the environment of (scale × block operator × site operator), right of `site`."""
     moved: Environment = {}
     other = site if ket_site is None else ket_site
     for bra, ket, factor in _present_links(symmetry, (site, other), env, ranks, operator):
@@ -96,7 +97,7 @@ def transfer_back(
     right: Environment,
     scale: float = 1.0,
 ) -> Environment:
-    """The adjoint of `transfer`, applied to `right`, on the blocks that `pairs` names."""
+    """Return the adjoint of `transfer`, applied to `right`, on the blocks that `pairs` names."""
     moved: Environment = {}
     for bra, ket, factor in _present_links(symmetry, (site, site), pairs, ranks, operator):
         if (bra[2], ket[2]) in right:
@@ -106,17 +107,17 @@ def transfer_back(
 
 
 def weight_environment(spectrum: dict[Label, np.ndarray]) -> Environment:
-    """The identity's environment at a bond of a Schmidt form."""
+    """Return the identity's environment at a bond of a Schmidt form."""
     return {(label, label): np.diag(s**2)[:, None, :] for label, s in spectrum.items()}
 
 
 def trace(env: Environment) -> np.ndarray | float:
-    """Expectation values of scalar operators, where all sites further right are canonical."""
+    """Return expectation values of scalar operators, where all sites to the right are canonical."""
     return sum(np.einsum("aka->k", block) for block in env.values())
 
 
 def stack(envs: Sequence[Environment], sizes: Sequence[int]) -> Environment:
-    """One environment with the operators of all, which hold `sizes` operators."""
+    """Return one environment with the operators of all, which hold `sizes` operators."""
     joined: Environment = {}
     start = 0
     for env, size in zip(envs, sizes):

@@ -33,7 +33,7 @@ class Bases:
         return self.group.species_of(orbitals) if self.group else np.zeros(orbitals.shape[1], int)
 
     def _eigh(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of the part that keeps each irrep to itself."""
+        """Diagonalize the part that keeps each irrep to itself."""
         irreps, values, vectors = (
             self._irreps(np.eye(len(matrix))),
             np.empty(len(matrix)),
@@ -49,7 +49,10 @@ class Bases:
         return [interaction_of(self.hamiltonian).factors(spin, self.rng) for spin in self.spins]
 
     def _couplings(self, u: np.ndarray) -> np.ndarray:
-        """Exchange integrals show which orbitals overlap; hopping does so on a lattice."""
+        """Return the couplings between orbitals.
+
+        Exchange integrals show which orbitals overlap; hopping does so on a lattice.
+        """
         rotated = self.hamiltonian.rotated(u[0])
         exchange = interaction_of(rotated).exchange()
         np.fill_diagonal(exchange, 0)
@@ -62,28 +65,28 @@ class Bases:
         return u[:, :, chain_order(self._couplings(u))]
 
     def _ordered_whole(self, units: list[np.ndarray]) -> np.ndarray:
-        """The columns of each unit stay side by side."""
+        """Order the orbitals. The columns of each unit stay side by side."""
         members = np.repeat(np.eye(len(units)), [unit.shape[1] for unit in units], axis=1)
         couplings = members @ abs(self._couplings(np.hstack(units)[None])) @ members.T
         return np.hstack([units[i] for i in chain_order(couplings)])[None]
 
     def _localized_among(self, orbitals: np.ndarray, spin: int = 0) -> np.ndarray:
-        irreps, found = self._irreps(orbitals), orbitals.copy()
+        irreps, result = self._irreps(orbitals), orbitals.copy()
         for own in np.equal.outer(np.unique(irreps), irreps):
-            found[:, own] = localize(
-                self.factors[spin], found[:, own], self.rng, self.check_deadline
+            result[:, own] = localize(
+                self.factors[spin], result[:, own], self.rng, self.check_deadline
             )
-        return found
+        return result
 
     def compacted(self, u: np.ndarray) -> np.ndarray | None:
-        """The same orbitals in `compact_order`, if that saves anything to speak of."""
+        """Return the same orbitals in `compact_order`, if that saves anything to speak of."""
         couplings = self._couplings(u)
         order = compact_order(couplings, self.rng, self.check_deadline)
         before, after = (compact_cost(couplings, x) for x in (np.sort(order), order))
         return u[:, :, order] if after < (1 - LEAST_SAVING) * before else None
 
     def _matched(self, orbitals: list[np.ndarray]) -> np.ndarray:
-        """Puts on each site the beta orbital whose density is most like the alpha one's."""
+        """Put on each site the beta orbital whose density is most like the alpha one's."""
         if len(orbitals) == 1:
             return self._ordered(orbitals)
         if self.hamiltonian.spin_free:
@@ -104,7 +107,9 @@ class Bases:
         return self._matched([self._localized_among(identity, spin) for spin in self.spins])
 
     def split_localized(self, mean_field: MeanField) -> np.ndarray:
-        """Doubly occupied, singly occupied and empty orbitals, each localized among themselves."""
+        """Return doubly occupied, singly occupied and empty orbitals, each localized among
+        themselves.
+        """
         nelec, orbitals = self.hamiltonian.nelec, []
         for spin in self.spins:
             apart = len(self.spins) == 2
@@ -115,8 +120,11 @@ class Bases:
         return self._matched(orbitals)
 
     def open_shell(self, mean_field: MeanField) -> np.ndarray | None:
-        """The closed, open and empty natural orbitals of a broken-symmetry mean field, each
-        localized among themselves. None where another method here splits them the same way."""
+        """Return the closed, open and empty natural orbitals of a broken-symmetry mean field, each
+        localized among themselves.
+
+        None where another method here splits them the same way.
+        """
         if not self.hamiltonian.spin_free:
             return None
         occupations, natural = self._eigh(mean_field.density.sum(0))
@@ -127,28 +135,30 @@ class Bases:
         return self._ordered([np.hstack(groups)] * len(self.spins))
 
     def paired(self, mean_field: MeanField) -> np.ndarray | None:
-        """The natural orbitals of a broken-symmetry mean field, each open one beside its partner,
-        so that a small D holds the determinant however far they spread. None if it has no pair, or
-        if each spin has its own orbitals, where `split_localized` does the same, or if they must
-        keep to their irreps."""
+        """Return the natural orbitals of a broken-symmetry mean field, each open one beside its
+        partner, so that a small D holds the determinant however far they spread.
+
+        None if it has no pair, or if each spin has its own orbitals, where `split_localized` does
+        the same, or if they must keep to their irreps.
+        """
         if len(self.spins) == 2 or self.group:
             return None
-        found = pairing(mean_field.density, self.hamiltonian.nelec, OPEN_SHELL[1] - 1)
-        if not found.overlaps.size:
+        result = pairing(mean_field.density, self.hamiltonian.nelec, OPEN_SHELL[1] - 1)
+        if not result.overlaps.size:
             return None
-        pairs, units = np.array([found.bonding, found.antibonding]), []
-        shell_starts = np.flatnonzero(-np.diff(found.overlaps) > DEGENERATE) + 1
+        pairs, units = np.array([result.bonding, result.antibonding]), []
+        shell_starts = np.flatnonzero(-np.diff(result.overlaps) > DEGENERATE) + 1
         for shell in np.split(pairs, shell_starts, axis=2):  # only equal pairs mix at no cost
             one_spin = mean_field.density[0] @ shell[0]
             one_spin /= np.linalg.norm(one_spin, axis=0)
             turn = one_spin.T @ self._localized_among(one_spin)
             units += list((shell @ turn).T)
-        for group in (found.closed, found.single, found.empty):
+        for group in (result.closed, result.single, result.empty):
             units += list(self._localized_among(group).T[:, :, None])
         return self._ordered_whole(units)
 
     def natural(self, u: np.ndarray, density: np.ndarray) -> np.ndarray:
-        """From a correlated state's density matrix in the orbitals u."""
+        """Return the natural orbitals of a correlated state's density matrix in the orbitals u."""
         if self.hamiltonian.spin_free:
             total = np.sum(u @ density @ u.transpose(0, 2, 1), axis=0)
             return self._ordered([self._eigh(-total)[1]] * len(self.spins))

@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..mps.observables.variance import rotation_variances
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
-from ..mps.variance import rotation_variances
 
 SMALLEST_VARIANCE = 1e-3
 LBFGS_PAIRS = 30
 
 
 def preconditioner(state: MPS, unrestricted: bool, power: float) -> np.ndarray:
-    """1 / (|k − l| × variance^power), an estimate of the inverse curvature of each rotation.
+    """Return 1 / (|k − l| × variance^power), an estimate of the inverse curvature of each rotation.
 
     A rotation crosses |k − l| bonds. Where its generator has little variance, it can turn far.
     """
@@ -35,7 +35,9 @@ class Direction(NamedTuple):
 def polak_ribiere(
     gradient: np.ndarray, last: Direction | None, scaling: np.ndarray | float = 1.0
 ) -> Direction:
-    """Conjugate gradients, preconditioned by the elementwise `scaling`."""
+    """Return the next direction of conjugate gradients, preconditioned by the elementwise
+    `scaling`.
+    """
     direction = -scaling * gradient
     if last is not None:
         share = np.vdot(scaling * gradient, gradient - last.gradient)
@@ -63,7 +65,7 @@ class LBFGS(NamedTuple):
         return self._replace(pairs=(*self.pairs, (step, gradient_change))[-LBFGS_PAIRS:])
 
     def step(self, gradient: np.ndarray) -> np.ndarray:
-        """Its length means nothing until a pair has been learnt."""
+        """Return the next step. Its length means nothing until a pair has been learnt."""
         rest, shares = gradient.copy(), []
         for step, change in reversed(self.pairs):
             shares.append(np.vdot(step, rest) / np.vdot(step, change))

@@ -25,7 +25,7 @@ class Probe(NamedTuple):
 Move = Callable[[MPS, float], Probe]
 
 
-class Found(NamedTuple):
+class Step(NamedTuple):
     """`angle` is 0 where nothing lower was found. `guess` is where to begin next time."""
 
     probe: Probe
@@ -38,23 +38,23 @@ def _parabola_minimum(rise: float, slope: float, angle: float) -> float:
     return -slope / (2 * curvature) if curvature > 0 else np.inf
 
 
-def sufficient_decrease(move: Move, start: Probe, slope: float, angle: float) -> Found:
-    """Takes the first step that is good enough, which is usually the first one tried."""
+def sufficient_decrease(move: Move, start: Probe, slope: float, angle: float) -> Step:
+    """Take the first step that is good enough, which is usually the first one tried."""
     for _ in range(4):
         probe = move(start.state, angle)
         best = _parabola_minimum(probe.bea - start.bea, slope, angle)
         guess = float(np.clip(np.clip(best, angle / 4, 2 * angle), MIN_ANGLE, MAX_ANGLE))
         if probe.bea - start.bea < 0.1 * slope * angle:
-            return Found(probe, angle, guess)
+            return Step(probe, angle, guess)
         angle = guess
-    return Found(start, 0.0, angle)
+    return Step(start, 0.0, angle)
 
 
-def to_minimum(move: Move, start: Probe, slope: float, angle: float) -> Found:
-    """Evolves in steps of about `angle` / 2 while the BEA falls, then interpolates the minimum."""
+def to_minimum(move: Move, start: Probe, slope: float, angle: float) -> Step:
+    """Evolve in steps of about `angle` / 2 while the BEA falls, then interpolate the minimum."""
     probe, step, guess = sufficient_decrease(move, start, slope, angle / 2)
     if not step:
-        return Found(start, 0.0, 2 * guess)
+        return Step(start, 0.0, 2 * guess)
     before, total = start.bea, step
     while total < np.pi / 2:
         after = move(probe.state, step)
@@ -65,4 +65,4 @@ def to_minimum(move: Move, start: Probe, slope: float, angle: float) -> Found:
                 probe, total = closer, total + shift
             break
         before, probe, total = probe.bea, after, total + step
-    return Found(probe, total, min(total, MAX_ANGLE))
+    return Step(probe, total, min(total, MAX_ANGLE))

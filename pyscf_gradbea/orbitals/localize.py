@@ -12,7 +12,7 @@ MAX_JACOBI_SWEEPS = 30
 
 
 def _rounds(count: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """A round-robin tournament: disjoint pairs in each round, and every pair once."""
+    """Return a round-robin tournament: disjoint pairs in each round, and every pair once."""
     players, rounds = list(range(count + count % 2)), []
     for _ in players[1:]:
         pairs = np.array([players[: len(players) // 2], players[: len(players) // 2 - 1 : -1]])
@@ -27,7 +27,7 @@ def localize(
     rng: np.random.Generator,
     check_deadline: Callable[[], None],
 ) -> np.ndarray:
-    """Mixes the columns of `orbitals` so as to maximize Σ_i (ii|ii) = Σ_iP (L_Pii)²."""
+    """Mix the columns of `orbitals` so as to maximize Σ_i (ii|ii) = Σ_iP (L_Pii)²."""
     count = orbitals.shape[1]
     if count < 2:
         return orbitals

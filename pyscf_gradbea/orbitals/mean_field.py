@@ -83,8 +83,10 @@ def _settle(
 
 
 def _refill(model: _Model, solution: MeanField) -> MeanField:
-    """Keeps the moments, lets the charge settle anew with one electron of each spin fewer, and
-    then adds these two. Returns `solution` unless that leads lower.
+    """Keep the moments, let the charge settle anew with one electron of each spin fewer, and then
+    adds these two.
+
+    Returns `solution` unless that leads lower.
 
     Cooling favours the charges with the most entropy. In a mixed-valence cluster those are reduced
     metals and holes on the ligands, which DMRG does not undo. Added last, the electrons spread
@@ -101,8 +103,8 @@ def _refill(model: _Model, solution: MeanField) -> MeanField:
 
 
 def lowest_mean_field(hamiltonian: Hamiltonian, rng: np.random.Generator) -> MeanField:
-    """Of several coolings. The Hamiltonian must be at an ordinary scale."""
+    """Return the lowest of several coolings. The Hamiltonian must be at an ordinary scale."""
     h1, potential = h1_by_spin(hamiltonian), interaction_of(hamiltonian).quick_potential()
     model = _Model(h1, potential, hamiltonian.nelec, hamiltonian.ecore, hamiltonian.norb)
-    found = (_refill(model, _anneal(model, warmth, rng)) for warmth in WARMTHS)
-    return min(found, key=lambda solution: solution.energy)
+    result = (_refill(model, _anneal(model, warmth, rng)) for warmth in WARMTHS)
+    return min(result, key=lambda solution: solution.energy)

@@ -13,14 +13,14 @@ def _distances(count: int) -> np.ndarray:
 
 
 def fiedler_order(weights: np.ndarray) -> np.ndarray:
-    """Orders the nodes of a graph by the second eigenvector of its Laplacian."""
+    """Order the nodes of a graph by the second eigenvector of its Laplacian."""
     weights = abs(weights) + 1e-9 * abs(weights).max()  # joins parts that are disconnected
     laplacian = np.diag(weights.sum(1)) - weights
     return np.argsort(np.linalg.eigh(laplacian)[1][:, min(1, len(weights) - 1)], kind="stable")
 
 
 def chain_order(weights: np.ndarray) -> np.ndarray:
-    """Fiedler's order, then the best swaps while they lower Σ w_ij |i − j|."""
+    """Return Fiedler's order, then the best swaps while they lower Σ w_ij |i − j|."""
     order = fiedler_order(weights)
     distance = _distances(len(order))
     for _ in range(10 * len(order)):
@@ -36,7 +36,7 @@ def chain_order(weights: np.ndarray) -> np.ndarray:
 
 
 def _moved(order: np.ndarray, start: int, stop: int, choice: float) -> np.ndarray:
-    """With a stretch reversed, or its ends swapped, or rolled."""
+    """Return the order with a stretch reversed, or its ends swapped, or rolled."""
     moved, stretch = order.copy(), order[start:stop]
     if choice < 1 / 3:
         moved[start:stop] = stretch[::-1]
@@ -49,14 +49,14 @@ def _moved(order: np.ndarray, start: int, stop: int, choice: float) -> np.ndarra
 
 
 def compact_cost(weights: np.ndarray, order: np.ndarray) -> float:
-    """Σ w_ij √|i − j|."""
+    """Return Σ w_ij √|i − j|."""
     return float(np.vdot(abs(weights[np.ix_(order, order)]), np.sqrt(_distances(len(order)))))
 
 
 def compact_order(
     weights: np.ndarray, rng: np.random.Generator, check_deadline: Callable[[], None]
 ) -> np.ndarray:
-    """Anneals `compact_cost`.
+    """Anneal `compact_cost`.
 
     Where D is far too small, DMRG drops a long coupling whole, and its length costs no more. Many
     short ones and a few very long ones then beat the even spread of `chain_order`.
@@ -77,6 +77,6 @@ def compact_order(
     for (start, last), choice, allowance in zip(ends, rng.random(moves), allowances):
         check_deadline()
         tried = _moved(order, start, last + 1, choice)
-        if (found := np.vdot(weights.take(tried, 0).take(tried, 1), lengths)) < cost + allowance:
-            order, cost = tried, found
+        if (result := np.vdot(weights.take(tried, 0).take(tried, 1), lengths)) < cost + allowance:
+            order, cost = tried, result
     return order

@@ -21,8 +21,10 @@ class Pairing(NamedTuple):
 
 
 def pairing(density: np.ndarray, nelec: tuple[int, int], closed_overlap: float) -> Pairing:
-    """From the determinant's densities (2, n, n). A pair of more than `closed_overlap` counts as
-    one closed orbital and one empty one."""
+    """Return the pairs from the determinant's densities (2, n, n).
+
+    A pair of more than `closed_overlap` counts as one closed orbital and one empty one.
+    """
     occupied = (natural[:, :count] for natural, count in zip(np.linalg.eigh(-density)[1], nelec))
     fewer, more = sorted(occupied, key=np.size)
     left, overlaps, right = np.linalg.svd(fewer.T @ more)

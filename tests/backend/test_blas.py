@@ -7,15 +7,15 @@ import pytest
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError
 from pyscf_gradbea.backend import blas
-from pyscf_gradbea.native import load_library
+from pyscf_gradbea.system.native import load_library
 
 
 def compiled(choice):
     if choice not in blas.supported_choices():
         pytest.skip(f"this processor has no {choice}")
-    library = load_library(blas.SOURCE, blas.COMPILER_FLAGS[choice])
+    library = load_library(f"blas_{choice}")
     if library is None:
-        pytest.skip("needs a C compiler")
+        pytest.skip("the package was installed without a C compiler")
     library.gradbea_bind(blas._scipy_routine("dgemm"), blas._scipy_routine("dgemv"))
     return library
 
@@ -68,7 +68,7 @@ def test_matrix_products_against_numpy(choice):
         np.testing.assert_allclose(c, expected, atol=1e-10)
 
 
-def test_every_blas_gives_the_same_energy(h8_hamiltonian, monkeypatch, tmp_path):
+def test_every_blas_gives_the_same_energy(h8_hamiltonian, monkeypatch):
     def run():
         log = io.StringIO()
         options = {"bond_dim": 12, "max_cycle": 0, "start": "given", "stdout": log}
@@ -79,15 +79,8 @@ def test_every_blas_gives_the_same_energy(h8_hamiltonian, monkeypatch, tmp_path)
         monkeypatch.setenv("GRADBEA_BLAS", choice)
         energy, log = run()
         energies.append(energy)
-        assert f"BLAS: {blas.DESCRIPTIONS[choice]}" in log or "needs a C compiler" in log
-    for name, value in {
-        "GRADBEA_BLAS": "openblas",
-        "CC": "no-such-cc",
-        "XDG_CACHE_HOME": tmp_path,
-    }.items():
-        monkeypatch.setenv(name, str(value))
-    energy, log = run()
-    assert "needs a C compiler" in log
+        built = choice if load_library("scan") else "block2"
+        assert f"BLAS: {blas.DESCRIPTIONS[built]}" in log
     assert energies == pytest.approx([energy] * len(energies), abs=1e-7)
 
 

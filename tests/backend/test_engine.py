@@ -19,9 +19,9 @@ from systems import (
 from pyscf_gradbea import Hamiltonian, WorkerError, lattice
 from pyscf_gradbea.backend.messages import Sweep
 from pyscf_gradbea.backend.resources import estimate_megabytes, plan_resources, prefers_products
-from pyscf_gradbea.method.densities import energy_and_gradient
+from pyscf_gradbea.dmrg.densities import energy_and_gradient
 from pyscf_gradbea.mps.guess import spread_state
-from pyscf_gradbea.mps.pair_density import pair_density
+from pyscf_gradbea.mps.observables.pair_density import pair_density
 from pyscf_gradbea.mps.products import channel_mpo
 from pyscf_gradbea.mps.schmidt import schmidt_form
 from pyscf_gradbea.mps.state import Sector
@@ -195,3 +195,13 @@ def test_large_lattices_get_an_mpo_of_linear_size():
     assert prefers_products(lattice.hubbard(8, 8, 4), Sector("su2", 64, (32, 32)))
     dense = density_model(np.random.default_rng(0), 12, 12)
     assert not prefers_products(dense, Sector("su2", 12, (6, 6)))
+
+
+@pytest.mark.parametrize(("symmetry", "products"), [("su2", False), ("sz", True)])
+def test_the_floating_point_type_is_one_parameter(symmetry, products):
+    model, sector = lattice.hubbard(3, 2, 4), Sector(symmetry, 6, (3, 3))
+    guess = spread_state(sector, 64, np.random.default_rng(0))
+    sweeps = [Sweep(2, 64, 1e-4, 1e-8)] * 3 + [Sweep(1, 64, 0, 1e-8)]
+    with engine_for(model, sector, float_type="float32", product_mpo=products) as engine:
+        swept = engine.sweep(model, guess, sweeps)
+    assert 1e-9 < abs(swept.energy - exact_energy(model, symmetry == "su2")) < 1e-4

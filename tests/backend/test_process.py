@@ -15,7 +15,7 @@ from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError, WorkerError, latt
 from pyscf_gradbea.dmrg.schedules import relaxing_sweeps
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.state import Sector
-from pyscf_gradbea.signals import stop_signals_call
+from pyscf_gradbea.system.signals import stop_signals_call
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ from pyscf_gradbea.backend.worker.template import (
 )
 from pyscf_gradbea.mps.gradient import one_particle_density
 from pyscf_gradbea.mps.guess import spread_state
-from pyscf_gradbea.mps.pair_density import pair_density
+from pyscf_gradbea.mps.observables.pair_density import pair_density
 from pyscf_gradbea.mps.schmidt import schmidt_form
 from pyscf_gradbea.mps.state import Sector
 

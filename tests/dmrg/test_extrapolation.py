@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
+from systems import point
 
 from pyscf_gradbea import InputError, extrapolate
-from pyscf_gradbea.dmrg.extrapolation import DMRGResult
 
 
 def results(sizes, weights, energies):
-    return [DMRGResult(int(d), e, e, w) for d, w, e in zip(sizes, weights, energies)]
+    return [point(int(d), e, w) for d, w, e in zip(sizes, weights, energies)]
 
 
 def test_the_limit_of_a_power_law_lies_within_the_bar_for_any_steps_and_order():

@@ -10,8 +10,8 @@ from pyscf_gradbea.backend.resources import plan_resources
 from pyscf_gradbea.dmrg import screening
 from pyscf_gradbea.dmrg.schedules import cycle_sweeps
 from pyscf_gradbea.hamiltonian.hamiltonian import h1_by_spin, interaction_of
-from pyscf_gradbea.mps.correlations import spin_densities
 from pyscf_gradbea.mps.guess import spread_state
+from pyscf_gradbea.mps.observables.correlations import spin_densities
 from pyscf_gradbea.mps.schmidt import schmidt_form
 from pyscf_gradbea.mps.state import Sector
 
@@ -42,9 +42,7 @@ def test_a_screened_run_reports_energies_of_the_whole_hamiltonian(chain, monkeyp
     monkeypatch.setattr(Engine, "sweep", lambda *x: seen.append(x[1].eri) or sweep(*x))
     opt = GradBEAOrbitalOptimizer(chain, **options).run()
     assert sum(np.mean(eri == 0) > 0.5 for eri in seen) > 2
-    assert dense_energy(chain.rotated(opt.u), opt._best().mps) == pytest.approx(
-        opt.e_tot, abs=1e-10
-    )
+    assert dense_energy(chain.rotated(opt.u), opt._best.mps) == pytest.approx(opt.e_tot, abs=1e-10)
     exact = opt.dmrg(200)[0].energy
     assert not np.any(seen[-1] == 0)
     assert opt.e_tot - exact < 1.2 * (whole.e_tot - exact)

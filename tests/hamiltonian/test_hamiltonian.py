@@ -6,7 +6,7 @@ from systems import density_model, random_hamiltonian, random_integrals, random_
 from pyscf_gradbea import Hamiltonian, InputError, lattice
 from pyscf_gradbea.hamiltonian.fingerprint import IDENTICAL, ROUNDED, distance, fingerprint
 from pyscf_gradbea.hamiltonian.interaction import DenseInteraction
-from pyscf_gradbea.hamiltonian.rotation_file import read_rotation, write_rotation
+from pyscf_gradbea.hamiltonian.rotation_file import read_text_rotation, write_rotation
 
 
 @pytest.mark.parametrize("norb", [1, 2, 3, 4])
@@ -67,14 +67,14 @@ def test_bands_and_the_hubbard_dimer():
 def test_rotation_files(spins, tmp_path):
     u, path = random_rotation(np.random.default_rng(0), spins, 4), tmp_path / "u.txt"
     write_rotation(path, u)
-    assert read_rotation(path) == pytest.approx(u, abs=1e-15)
+    assert read_text_rotation(path) == pytest.approx(u, abs=1e-15)
     assert np.array_equal(np.loadtxt(path), u.reshape(-1, 4))
     text = path.read_text()
     path.write_bytes(
         ("my orbitals\n" + text.replace("e-", "D-")).replace("\n", "\r\n").encode("utf-16")
     )
-    assert read_rotation(path) == pytest.approx(u, abs=1e-15)
+    assert read_text_rotation(path) == pytest.approx(u, abs=1e-15)
     for wrong, cause in (text.replace("format 1", "format 2"), "newer"), (text[:-30], "numbers"):
         path.write_text(wrong)
         with pytest.raises(InputError, match=cause):
-            read_rotation(path)
+            read_text_rotation(path)

@@ -152,11 +152,11 @@ def test_our_file_in_block2main(written):
     assert float(re.search(r"DMRG Energy = *(\S+)", output)[1]) == written[1]
 
 
-def test_the_two_headers(written):
-    molpro, psi4 = ((written[0] / x).read_bytes().decode() for x in ("FCIDUMP", "psi4"))
-    assert re.match(r" &FCI NORB=6,NELEC=8,MS2=0,\n  ORBSYM=(\d,){6}\n  ISYM=1,\n &END\n", molpro)
-    keys = r"NORB=6,\nNELEC=8,\nMS2=0,\nUHF=.FALSE.,\nORBSYM=(\d,){6}\nISYM=1,"
-    assert re.match(rf"&FCI\n{keys}\n&END\n", psi4)  # as in Psi4's own files
+def test_the_header_for_psi4_is_that_of_psi4s_own_file(written):
+    def lines(path):
+        return re.sub(r"(\d+,)+", "N,", path.read_text().partition("&END")[0]).splitlines()
+
+    assert lines(written[0] / "psi4") == lines(shared("fcidump/psi4_ne_orbital-energies.fcidump"))
     assert exact_energy(fcidump.read(written[0] / "psi4")) == written[1]
     with pytest.raises(InputError, match="dialect"):
         fcidump.write(written[0] / "other", lattice.hubbard(2, 1, 4), dialect="forte")

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from pyscf import fci
-from systems import hydrogen_chain, mean_field, molecule, shared
+from systems import hydrogen_chain, mean_field, molecule, running, shared
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import fcidump, lattice
@@ -74,29 +74,29 @@ def test_excitations_end_for_good_once_they_stall_the_energy():
 
 
 def test_swap_layers_make_every_pair_neighbours(h8_run):
-    u, mps, met = np.eye(8)[None], h8_run._best().mps, set()
-    with h8_run._running(h8_run._settings()) as problem:
+    u, mps, met = np.eye(8)[None], h8_run._best.mps, set()
+    with running(h8_run) as (problem, runner):
         for _ in range(4):
             met |= set(map(frozenset, itertools.pairwise(abs(u[0]).argmax(0))))
-            u, mps = baselines.swap_layers(problem, u, mps)
+            u, mps = baselines.swap_layers(problem, runner, u, mps)
     assert len(met) == 8 * 7 // 2
 
 
 def test_work_outside_block2_heeds_the_deadline(h8_run):
-    state = Optimizer(h8_run._hamiltonian, bond_dim=8, max_time=1e-9, verbose=0).run()._state
+    state = Optimizer(h8_run._run.hamiltonian, bond_dim=8, max_time=1e-9, verbose=0).run()._state
     u, mps, rng = state.best.u, state.best.mps, np.random.default_rng(0)
-    with h8_run._running(h8_run._settings()) as problem:
-        information = problem.engine.mutual_information(mps)
-        problem.engine.mutual_information = lambda _: information
-        problem.engine.deadline = problem.began
+    with running(h8_run) as (problem, runner):
+        information = runner.engine.mutual_information(mps)
+        runner.engine.mutual_information = lambda _: information
+        runner.engine.deadline = 0.0
         works = [
-            partial(move, problem, u, mps)
+            partial(move, problem, runner, u, mps)
             for move in (baselines.swap_layers, gates.disentangle_bonds)
         ]
-        works += [partial(gates.sort_modes, problem, u, mps, np.r_[0:8:2, 1:8:2])]
-        works += [partial(reordered, problem, state.best, 1, rng)]
+        works += [partial(gates.sort_modes, problem, runner, u, mps, np.r_[0:8:2, 1:8:2])]
+        works += [partial(reordered, problem, runner, state.best, 1, rng)]
         works += [
-            partial(recipes.CHOSEN_START[name].orbitals, problem, state)
+            partial(recipes.CHOSEN_START[name].orbitals, problem, runner, state)
             for name in ("localized orbitals", "split-localized orbitals", "compact order")
         ]
         for work in works:

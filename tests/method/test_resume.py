@@ -5,16 +5,19 @@ from dataclasses import asdict
 
 import numpy as np
 import pytest
-from systems import ROOT
+from systems import ROOT, running
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import checkpoint, fcidump, lattice
 from pyscf_gradbea.backend.engine import Engine
-from pyscf_gradbea.checkpoint import Checkpoint, Origin, stored_options
 from pyscf_gradbea.checkpoint.layout import from_arrays, to_arrays
+from pyscf_gradbea.hamiltonian.origin import Origin
+from pyscf_gradbea.method.identity import stored_options
 from pyscf_gradbea.method.loop import optimize
 from pyscf_gradbea.method.recipes import recipe_for
+from pyscf_gradbea.method.recorder import Recorder
 from pyscf_gradbea.method.records import RunState
+from pyscf_gradbea.method.saved import SavedRun
 from pyscf_gradbea.method.stages.energy import EnergyStage
 
 
@@ -42,24 +45,22 @@ def test_every_step_follows_from_the_checkpoint_before_it(model, options, h8_ham
     if settings.refine:
         recipe["energy stage"] = EnergyStage(least_saving=-1.0)  # so that an ordering is tried
 
-    stored, origin = stored_options(settings), Origin.of(opt._hamiltonian)
+    stored, origin = stored_options(settings), Origin.of(opt._run.hamiltonian)
 
     def stop(state):
         raise StopIteration(state)
 
     def contents(state):
-        arrays = to_arrays(
-            Checkpoint(stored, origin.fingerprint, state._replace(seconds=0), origin)
-        )
+        arrays = to_arrays(SavedRun(stored, origin.fingerprint, state._replace(seconds=0), origin))
         return arrays | {"history/seconds": np.zeros(len(state.history))}
 
-    with opt._running(settings) as problem:
-        optimize(problem, recipe, RunState(), states.append)
-    with opt._running(settings) as problem:
+    with running(opt) as (problem, runner):
+        optimize(problem, runner, recipe, Recorder(RunState(), keep=states.append))
+    with running(opt) as (problem, runner):
         for before, after in reversed(list(zip(states[1:], states[2:]))):
             arrays = {name: np.array(x, order="C") for name, x in contents(before).items()}
             with pytest.raises(StopIteration) as stopped:
-                optimize(problem, recipe, from_arrays(arrays).state, stop)
+                optimize(problem, runner, recipe, Recorder(from_arrays(arrays).state, keep=stop))
             np.testing.assert_equal(stopped.value.value.current.energy, after.current.energy)
             np.testing.assert_equal(path_of(stopped.value.value), path_of(after))
     assert len(states[-1].history) == options["max_cycle"] + 1

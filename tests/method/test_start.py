@@ -9,7 +9,7 @@ from pyscf import gto, scf
 from systems import hydrogen_chain, mean_field, random_rotation, shared
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, fcidump, lattice
-from pyscf_gradbea.hamiltonian.source import from_pyscf
+from pyscf_gradbea.hamiltonian.active_space import from_pyscf
 from pyscf_gradbea.method import recipes
 from pyscf_gradbea.mps.determinant import determinant_loss, determinant_state
 from pyscf_gradbea.mps.state import Sector

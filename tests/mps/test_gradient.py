@@ -7,9 +7,9 @@ from pyscf_gradbea.mps.determinant import determinant_state
 from pyscf_gradbea.mps.entropy import Renyi, bond_entropies, significant_form
 from pyscf_gradbea.mps.gradient import bea_gradient, one_particle_density
 from pyscf_gradbea.mps.guess import spread_state
+from pyscf_gradbea.mps.observables.variance import rotation_variances
 from pyscf_gradbea.mps.schmidt import schmidt_form
 from pyscf_gradbea.mps.state import MPS, Sector
-from pyscf_gradbea.mps.variance import rotation_variances
 
 each_index = pytest.mark.parametrize("index", [0.5, 1, 2])
 

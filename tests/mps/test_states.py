@@ -8,16 +8,20 @@ from systems import SECTORS, each_sector, random_rotation
 
 from pyscf_gradbea.method.gates import best_angles
 from pyscf_gradbea.mps.algebra import overlap, superpose
-from pyscf_gradbea.mps.correlations import mutual_information, spin_densities
-from pyscf_gradbea.mps.dense import fci_vector
 from pyscf_gradbea.mps.determinant import determinant_state
 from pyscf_gradbea.mps.entropy import Renyi
 from pyscf_gradbea.mps.gates import sort_by_swaps, sweep_gates
 from pyscf_gradbea.mps.guess import spread_state, state_near
-from pyscf_gradbea.mps.pair_density import from_leftmost_elements, leftmost_elements, pair_density
+from pyscf_gradbea.mps.observables.correlations import mutual_information, spin_densities
+from pyscf_gradbea.mps.observables.dense import fci_vector
+from pyscf_gradbea.mps.observables.pair_density import (
+    from_leftmost_elements,
+    leftmost_elements,
+    pair_density,
+)
+from pyscf_gradbea.mps.observables.spin_square import spin_square
 from pyscf_gradbea.mps.projection import to_su2, to_sz
 from pyscf_gradbea.mps.schmidt import is_right_canonical, schmidt_form
-from pyscf_gradbea.mps.spin_square import spin_square
 from pyscf_gradbea.mps.state import MPS, Sector, exact_bond_dim
 
 

@@ -5,7 +5,7 @@ import pytest
 from pyscf import fci, mcscf
 from systems import hydrogen_chain, mean_field, molecule, water
 
-from pyscf_gradbea import GradBEASolver
+from pyscf_gradbea import GradBEASolver, InputError
 
 
 @pytest.fixture(scope="module")
@@ -37,10 +37,17 @@ def test_roots_of_a_casci_and_their_transition_densities():
     assert gradients[0] == pytest.approx(gradients[1], abs=1e-5)
 
 
-@pytest.mark.parametrize("first", ["solver", "average"])
-def test_a_state_averaged_casscf(first, lih):
-    mc, weights = mcscf.CASSCF(lih, 5, 2).set(natorb=first == "solver"), [0.4, 0.3, 0.15, 0.15]
-    mc = ours(mc).state_average_(weights) if first == "solver" else ours(mc.state_average_(weights))
+def test_a_solver_that_is_assigned_after_the_average_names_the_right_order(lih):
+    mc = ours(mcscf.CASCI(lih, 5, 2).state_average_([0.5, 0.5]))
+    for asked in (mc, mcscf.state_specific_(mc.copy(), 1)):
+        with pytest.raises(InputError, match="assign the solver first"):
+            asked.kernel()
+
+
+@pytest.mark.parametrize("natorb", [True, False])
+def test_a_state_averaged_casscf(natorb, lih):
+    weights = [0.4, 0.3, 0.15, 0.15]
+    mc = ours(mcscf.CASSCF(lih, 5, 2).set(natorb=natorb)).state_average_(weights)
     expected = theirs(mcscf.CASSCF(lih, 5, 2)).state_average_(weights).run()
     assert mc.run().converged and mc.e_tot == pytest.approx(expected.e_tot, abs=1e-7)
     assert mc.e_states == pytest.approx(expected.e_states, abs=1e-5)

@@ -1,13 +1,16 @@
 import copy
 import gc
 import io
+import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 from oracles import exact_energy
 from pyscf import ao2mo, fci, gto, mcpdft, mcscf, scf, solvent
 from pyscf.pbc import gto as periodic
-from systems import hydrogen_chain, mean_field, random_hamiltonian, water, workers_of
+from systems import ROOT, hydrogen_chain, mean_field, random_hamiltonian, water, workers_of
 
 from pyscf_gradbea import GradBEASolver, Hamiltonian, InputError, lattice
 
@@ -286,8 +289,62 @@ def test_multi_state_pdft_is_refused_plainly():
 
 def test_large_ci_of_a_large_state_is_refused_but_the_analysis_goes_on(monkeypatch):
     mc = with_solver(mcscf.CASCI(mean_field(water()), 4, 4)).run()
-    monkeypatch.setattr("pyscf_gradbea.state.MAX_DETERMINANTS", 10)
+    monkeypatch.setattr("pyscf_gradbea.interface.observables.MAX_DETERMINANTS", 10)
     mc.set(stdout=(log := io.StringIO())).analyze(verbose=4)
     assert "Mulliken" in log.getvalue()
     with pytest.raises(NotImplementedError, match="mc.ci.large_ci"):
         mc.fcisolver.large_ci(mc.ci, 4, (2, 2))
+
+
+def test_one_solver_along_a_curve_on_which_the_irreps_change_places():
+    solver, orders = GradBEASolver(verbose=0), set()
+    for distance in (1.0, 1.6):
+        mf = mean_field(molecule(f"N 0 0 0; N 0 0 {distance}", "sto-3g", symmetry=True))
+        solver.mol, mc = mf.mol, mcscf.CASCI(mf, 6, 6)
+        assert mc.run(fcisolver=solver).e_tot == pytest.approx(
+            mcscf.CASCI(mf, 6, 6).kernel()[0], abs=1e-7
+        )
+        assert list(solver.orbsym) == list(mf.mo_coeff.orbsym[4:10]) and solver.wfnsym is None
+        orders.add(tuple(solver.orbsym))
+    assert len(orders) == 2
+
+
+def test_an_irrep_that_is_set_after_the_labels_is_no_guess():
+    solver = GradBEASolver()
+    solver.orbsym, solver.wfnsym = [0, 1], 1
+    assert solver.wfnsym == 1
+
+
+GUEST = """
+import sys
+from pyscf import fci, gto, mcscf, mrpt, scf
+
+def contents():
+    modules = [x for name, x in sys.modules.items() if name.startswith("pyscf.")]
+    classes = [x for m in modules for x in vars(m).values() if isinstance(x, type)]
+    owners = modules + [x for x in classes if x.__module__.startswith("pyscf.")]
+    return {(x, k): v for x in owners for k, v in vars(x).items() if not k.startswith("__warn")}
+
+def work(solver):
+    mc = mcscf.CASSCF(mf, 2, 2).set(fcisolver=solver)
+    mc.state_average([0.5, 0.5]).run()
+    mrpt.NEVPT(mc.run()).kernel()
+
+mf = scf.RHF(gto.M(atom="Li 0 0 0; H 0 0 1.6", symmetry=True, verbose=0)).run()
+work(fci.direct_spin1_symm.FCI(mf.mol))  # PySCF changes its own classes on the way
+before = contents()
+import pyscf_gradbea as ours
+work(ours.GradBEASolver(mf.mol))
+ours.GradBEAOrbitalOptimizer(mf, max_cycle=0).run()
+owners = {owner for owner, _ in before}
+for (owner, name), value in contents().items():
+    new = owner in owners and before.get((owner, name), sys) is not value
+    assert not new or isinstance(value, type(sys)), (owner, name)
+"""
+
+
+def test_nothing_in_pyscf_is_changed_and_no_frame_is_read():
+    subprocess.run([sys.executable, "-c", GUEST], check=True)
+    sources = (ROOT / "pyscf_gradbea").rglob("*.py")
+    frames = re.compile(r"_getframe|currentframe|inspect\.stack|walk_stack|f_locals|f_back")
+    assert [path.name for path in sources if frames.search(path.read_text())] == []

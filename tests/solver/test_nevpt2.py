@@ -8,7 +8,7 @@ from pyscf import mcscf, mrpt, scf
 from systems import hydrogen_chain, mean_field, molecule
 
 from pyscf_gradbea import GradBEASolver, InputError
-from pyscf_gradbea.solver import nevpt2
+from pyscf_gradbea.interface.solver import nevpt2
 
 
 @pytest.fixture
@@ -76,5 +76,10 @@ def test_twice_for_one_root():
     mc = mcscf.CASCI(mf, 4, 4).run(fcisolver=GradBEASolver(nroots=2))
     density, first = mc.make_rdm1(ci=mc.ci[1]), mrpt.NEVPT(mc, root=1)
     expected = pytest.approx(first.kernel(), abs=1e-8)
-    assert mrpt.NEVPT(mc, root=1).kernel() == expected and first.kernel() == expected
+    assert mrpt.NEVPT(mc, root=1).kernel() == expected
+    for root in (1, 0):  # its orbitals are no longer those of the roots
+        with pytest.raises(InputError, match="Make a new one"):
+            first.set(root=root).kernel()
     assert mc.make_rdm1(ci=mc.ci[1]) == pytest.approx(density)
+    theirs = mcscf.CASCI(mf, 4, 4).fix_spin_(ss=0).run()
+    assert mrpt.NEVPT(mc).kernel() == pytest.approx(mrpt.NEVPT(theirs).kernel(), abs=1e-6)

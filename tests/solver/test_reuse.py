@@ -11,8 +11,8 @@ from systems import density_model, hydrogen_chain, mean_field, molecule, random_
 
 from pyscf_gradbea import GradBEASolver, Hamiltonian, lattice
 from pyscf_gradbea.backend.engine import Engine
+from pyscf_gradbea.method.stages import tracking
 from pyscf_gradbea.mps.state import Sector, truncates
-from pyscf_gradbea.solver import tracking
 
 
 def solve(solver, model):
@@ -117,7 +117,7 @@ def test_a_solver_that_is_cut_short_has_not_converged(short_of, monkeypatch):
         solver.max_time = 1e-6
     else:
         monkeypatch.setattr("pyscf_gradbea.dmrg.schedules.MAX_ROUNDS", 1)
-        monkeypatch.setattr(tracking.Tracker.relax, "__defaults__", (1,))
+        monkeypatch.setattr(tracking.Relax.__init__, "__defaults__", (1,))
     solve(solver, lattice.hubbard(4, 3, 8))
     assert not solver.converged
     assert f"discarded weight {solver.discarded_weight:.2e}, not converged" in log.getvalue()

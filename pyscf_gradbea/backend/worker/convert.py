@@ -11,7 +11,10 @@ from ...mps.state import MPS, Label, Sector, Site, bond_dims
 
 
 def quantum(driver: Any, sector: Sector, label: Label, bond: bool = False) -> Any:
-    """block2's label. On a bond it also counts the fictitious electron of a half-integer spin."""
+    """Return block2's label.
+
+    On a bond it also counts the fictitious electron of a half-integer spin.
+    """
     count = label[0] + (driver.left_vacuum.n if bond else 0)
     irrep = label[-1] if isinstance(sector, IrrepSector) else 0
     if sector.symmetry == "spinless":
@@ -33,7 +36,9 @@ def from_block2(driver: Any, sector: Sector, ket: Any) -> MPS:
     for basis, tensor in zip(ket.info.basis, driver.bw.bs.UnfusedMPS(ket).tensors):
         sites.append(
             {
-                (label(left), label(basis.quanta[m], 0), label(right)): np.array(block)[:, 0, :]
+                (label(left), label(basis.quanta[m], 0), label(right)): np.array(block, float)[
+                    :, 0, :
+                ]
                 for m, blocks in enumerate(tensor.data)
                 for (left, right), block in blocks
             }
@@ -51,7 +56,10 @@ def _state_info(driver: Any, dims: list[tuple[Any, int]]) -> Any:
 
 
 def _several_to_block2(driver: Any, joint: MPS, tag: str) -> Any:
-    """block2's own way from one root to two is that from a real state to a complex one."""
+    """Return block2's form of a joint state.
+
+    block2's own way from one root to two is that from a real state to a complex one.
+    """
     bw, centres = driver.bw, []
     for root in split_roots(joint):
         single = to_block2(driver, root, "ROOT")
@@ -81,7 +89,7 @@ def _barrier(driver: Any) -> None:
 
 
 def to_block2(driver: Any, state: MPS, tag: str) -> Any:
-    """A normalized one-site MPS in the driver's scratch folder, with its centre at site 0."""
+    """Return a normalized one-site MPS in the driver's scratch folder, centred on site 0."""
     bw, sector = driver.bw, state.sector
     if state.nroots > 1:
         return _several_to_block2(driver, schmidt_form(state).state, tag)

@@ -13,6 +13,7 @@ import numpy as np
 from ...mps.products import DensityTerms, channel_mpo
 from ...mps.state import Sector
 from ..messages import Blocks, Integrals
+from .precision import as_floats, is_double
 from .product_mpo import assemble
 from .template import Template, learn_template
 
@@ -32,7 +33,10 @@ def _one_body_share(driver: Any, matrices: np.ndarray) -> np.ndarray:
 
 
 def _two_body_share(driver: Any, norb: int, block: np.ndarray) -> np.ndarray:
-    """Integrals go to a rank by their two lowest indices, so that each rank needs few channels."""
+    """Return this rank's integrals.
+
+    Integrals go to a rank by their two lowest indices, so that each rank needs few channels.
+    """
     if driver.mpi is None:
         return block
     high, low = np.tril_indices(norb)
@@ -45,7 +49,7 @@ def _two_body_share(driver: Any, norb: int, block: np.ndarray) -> np.ndarray:
 
 
 def _drop_symbolic_matrices(mpo: Any) -> None:
-    """`reduce_data`, for an MPO in files. Sweeps would read these, and not use them."""
+    """Do as `reduce_data`, for an MPO in files. Sweeps would read these, and not use them."""
     for site in range(1, mpo.n_sites - 1):
         mpo.load_tensor(site)
         mpo.tensors[site].lmat = mpo.tensors[site].rmat = None
@@ -61,9 +65,13 @@ def _conventional_mpo(
     orbsym: tuple[int, ...] = (),
     between_states: bool = False,
 ) -> Any:
-    """Without the search for operators that are used only through their transposes, which takes a
-    tenth of the time, and which only the spinless MPO needs."""
+    """Build the conventional MPO.
+
+    It goes without the search for operators that are used only through their transposes, which
+    takes a tenth of the time, and which only the spinless MPO needs.
+    """
     bs, norb, fcidump = driver.bw.bs, h1.shape[-1], driver.bw.bx.FCIDUMP()
+    h1, blocks = as_floats(driver, h1), tuple(as_floats(driver, block) for block in blocks)
     # Not `driver.write_fcidump`, which has the run's size: a template needs a small one too.
     header = norb, driver.target.n, driver.target.twos, 1, 0.0
     if symmetry == "sz":  # the mixed block must be 4-fold packed, or block2 dies silently
@@ -111,7 +119,11 @@ class HamiltonianBuilder:
     @cached_property
     def _template(self) -> Template | None:
         """Takes as long as three MPOs."""
-        if self.driver.mpi is not None or self.sector.norb < TEMPLATE_NORB:
+        if (
+            self.driver.mpi is not None
+            or self.sector.norb < TEMPLATE_NORB
+            or not is_double(self.driver)
+        ):
             return None
         return learn_template(self._save, self.sector.norb, self.sector.symmetry)
 
@@ -133,7 +145,7 @@ class HamiltonianBuilder:
 
 
 def generator_mpo(driver: Any, sector: Sector, generator: np.ndarray) -> Any:
-    """Σ K_kl E_kl, for K of shape (1, n, n), or (2, n, n) with one for each spin."""
+    """Return Σ K_kl E_kl, for K of shape (1, n, n), or (2, n, n) with one for each spin."""
     # block2 cannot build an MPO from no terms, which a rank's share may well be.
     generator = _one_body_share(driver, generator) + 1e-100 * np.eye(sector.norb)
     terms = driver.expr_builder()

@@ -8,12 +8,13 @@ from ...mps.products import ChannelMPO
 from ...mps.spin import SiteOperator, identity
 from ...mps.state import Sector
 from .convert import quantum
+from .precision import as_floats, typed
 
 NEGLIGIBLE = 1e-15
 
 
 def _live_entries(table: ChannelMPO) -> np.ndarray:
-    """[entry, site]: whether it lies on a path of nonzero factors from one end to the other."""
+    """Return at [entry, site] whether it lies on a path of nonzero factors from end to end."""
     source, target = np.array([entry[:2] for entry in table.entries]).T
     live, last = abs(table.factors) > NEGLIGIBLE, len(table.labels) - 1
     live[(source == 0) & (target == last)] = True  # so that H = 0 still has a path
@@ -32,7 +33,9 @@ def _live_entries(table: ChannelMPO) -> np.ndarray:
 def _site_operators(
     driver: Any, sector: Sector, operators: list[SiteOperator]
 ) -> tuple[list[Any], list[Any], Any]:
-    """block2's symbols, matrices and block layouts for `operators`; the first is the identity."""
+    """Return block2's symbols, matrices and block layouts for `operators`; the first is the
+    identity.
+    """
     b, bs, brs = driver.bw.b, driver.bw.bs, driver.bw.brs
     basis, layouts = driver.ghamil.basis[0], {}
     symbols, matrices = [], []
@@ -41,11 +44,11 @@ def _site_operators(
         if q not in layouts:
             layouts[q] = brs.SparseMatrixInfo(b.IntVectorAllocator())
             layouts[q].initialize(basis, basis, q, q.is_fermion)
-        matrix = bs.SparseMatrix(b.DoubleVectorAllocator())
+        matrix = bs.SparseMatrix(typed(driver, "VectorAllocator")())
         matrix.allocate(layouts[q])
         for states, value in operator.elements:
             bra, ket = (quantum(driver, sector, state) for state in states)
-            matrix[layouts[q].find_state(q.combine(bra, ket))] = np.array([value])
+            matrix[layouts[q].find_state(q.combine(bra, ket))] = as_floats(driver, [value])
         name, index = (b.OpNames.X, b.SiteIndex((0, i), ())) if i else (b.OpNames.I, b.SiteIndex())
         symbols.append(bs.OpElement(name, index, q, 1.0))
         matrices.append(matrix)
@@ -72,9 +75,9 @@ def assemble(driver: Any, sector: Sector, table: ChannelMPO) -> Any:
     left_names[last] = right_names[0] = block_hamiltonian
 
     def vector(kind: Any, names: list[Any], channels: np.ndarray) -> Any:
-        found = kind(len(channels))
-        found.data = brs.VectorOpExpr([names[c] for c in channels])
-        return found
+        result = kind(len(channels))
+        result.data = brs.VectorOpExpr([names[c] for c in channels])
+        return result
 
     tensors, lefts, rights = [], [], []
     for k, live in enumerate(_live_entries(table).T):
@@ -96,7 +99,7 @@ def assemble(driver: Any, sector: Sector, table: ChannelMPO) -> Any:
             sums: dict[int, Any] = {}
             for slot, (i, factor) in zip(slots.tolist(), terms):
                 if slot not in sums:
-                    sums[slot] = bs.SparseMatrix(b.DoubleVectorAllocator())
+                    sums[slot] = bs.SparseMatrix(typed(driver, "VectorAllocator")())
                     sums[slot].allocate(matrices[i].info)
                     tensor.ops[names.data[slot]] = sums[slot]
                 sums[slot].data += factor * matrices[i].data

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import block2
 
 from ..messages import Position, Sweep
+from .precision import typed
 
 INDEX_BYTES, INDEX_BYTES_PER_STATE = 1 << 18, 4000  # for the tables that locate a bond's blocks
 EMPTY_STACK = bytes(16)  # as a file
@@ -44,7 +45,7 @@ def _dmrg(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep], **options: Any) 
 
 
 def sweep_by_driver(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep]) -> Outcome:
-    """Through files, and through nothing but the driver's documented methods."""
+    """Sweep through files, and through nothing but the driver's documented methods."""
     two_site = sum(sweep.sites == 2 for sweep in sweeps)
     switch = two_site if 0 < two_site < len(sweeps) else None
     _dmrg(driver, mpo, ket, sweeps, n_sweeps=len(sweeps), twosite_to_onesite=switch)
@@ -55,15 +56,21 @@ def sweep_by_driver(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep]) -> Out
 
 
 def bond_stacks(driver: Any) -> list[Any]:
-    """One for each bond, as large as block2's own. Only the pages that get used take memory."""
+    """Return a stack for each bond, as large as block2's own.
+
+    Only the pages that get used take memory.
+    """
     size = driver.frame.dallocs[1].size
-    return [block2.DoubleTemporaryAllocator(size) for _ in range(driver.n_sites + 1)]
+    return [typed(driver, "TemporaryAllocator")(size) for _ in range(driver.n_sites + 1)]
 
 
 @contextmanager
 def _extending(moving: Any, side: Any, site: int) -> Iterator[None]:
-    """Fused, each operator is truncated while it is still in the processor's cache. That would
-    skip the operators which the last step has left extended, and cached, by `site`."""
+    """Fuse contraction and rotation where that is safe.
+
+    Fused, each operator is truncated while it is still in the processor's cache. That would skip
+    the operators which the last step has left extended, and cached, by `site`.
+    """
     moving.fused_contraction_rotation = moving.cached_info != (side, site)
     yield
     moving.fused_contraction_rotation = False
@@ -78,7 +85,7 @@ class Environments:
     def __init__(self, frame: Any, moving: Any, stacks: list[Any], bond_dim: int) -> None:
         self.frame, self.moving, self.stacks, self.norb = frame, moving, stacks, moving.n_sites
         count, size = self.norb + 1, INDEX_BYTES + INDEX_BYTES_PER_STATE * bond_dim
-        self.tables = block2.DoubleDataFrame(count * size, 4096, frame.save_dir, 0, 0, count)
+        self.tables = type(frame)(count * size, 4096, frame.save_dir, 0, 0, count)
         frame.activate(0)  # the new frame has made itself the active one
         moving.save_environments = False
         self._lay_out()
@@ -86,7 +93,10 @@ class Environments:
             self._extend_right(site)
 
     def _lay_out(self) -> None:
-        """With a centre as wide as the chain, block2 sets up its records and contracts nothing."""
+        """Lay out the environments.
+
+        With a centre as wide as the chain, block2 sets up its records and contracts nothing.
+        """
         moving = self.moving
         sites, moving.dot = moving.dot, self.norb
         moving.init_environments(False)
@@ -118,7 +128,10 @@ class Environments:
             self.moving.right_contract_rotate(centre, False)
 
     def _narrow_to_one_site(self, forward: bool) -> None:
-        """block2 reads and renames the environments' files for this, so it gets empty ones."""
+        """Go from two-site sweeps to one-site ones.
+
+        block2 reads and renames the environments' files for this, so it gets empty ones.
+        """
         moving = self.moving
         for site in range(self.norb):
             for name in (moving.get_left_partition_filename, moving.get_right_partition_filename):
@@ -129,7 +142,7 @@ class Environments:
         moving.remove_partition_files()
 
     def walk(self, forward: bool, sites: int) -> Iterator[int]:
-        """Yields each position of the centre, once its environments are there."""
+        """Yield each position of the centre, once its environments are there."""
         moving = self.moving
         if sites < moving.dot:
             self._narrow_to_one_site(forward)
@@ -171,7 +184,10 @@ def sweep_by_sites(
     stacks: list[Any] | None,
     after_site: Callable[[Position], None],
 ) -> Outcome:
-    """With the environments on `stacks`, or else in files. This relies on block2's internals."""
+    """Sweep with the environments on `stacks`, or else in files.
+
+    This relies on block2's internals.
+    """
     _dmrg(driver, mpo, ket, sweeps, n_sweeps=-1)  # only sets it up
     dmrg, driver._dmrg = driver._dmrg, None  # or the driver would keep the MPO alive
     ket.info.bond_dim = max(ket.info.bond_dim, *(sweep.bond_dim for sweep in sweeps))

@@ -24,7 +24,7 @@ Save = Callable[[np.ndarray, Blocks], np.ndarray]  # from h1 and blocks to the b
 
 
 def _doubles(data: np.ndarray) -> np.ndarray:
-    """The number that begins at each byte."""
+    """Return the number that begins at each byte."""
     return np.ndarray(len(data) - TOP_BYTE, float, data, strides=(1,))
 
 
@@ -70,13 +70,16 @@ class Template(NamedTuple):
     sums: "sparse.csr_array"  # [blank, flat integral]
 
     def filled(self, h1: np.ndarray, blocks: Blocks) -> np.ndarray:
-        """Valid until the next call."""
+        """Return the MPO's bytes for these integrals. They are valid until the next call."""
         _doubles(self.data)[self.blanks] = self.sums @ _flat(h1, blocks)
         return self.data
 
 
 def _kinds_of_sum(save: Save, layout: Layout, marks: np.ndarray) -> np.ndarray | None:
-    """Coefficients at [kind, place], by rising total. They show when one mark is doubled."""
+    """Return the coefficients at [kind, place], by rising total.
+
+    They show when one mark is doubled.
+    """
     factors = [1, TOP_BYTE_UNIT, *(1 + (layout.places == place) for place in range(len(marks)))]
     plain, scaled, *doubled = (save(*layout.integrals(x * marks[layout.places])) for x in factors)
     if any(len(other) != len(plain) for other in (scaled, *doubled)):
@@ -87,7 +90,9 @@ def _kinds_of_sum(save: Save, layout: Layout, marks: np.ndarray) -> np.ndarray |
 
 
 def learn_template(save: Save, norb: int, symmetry: str) -> Template | None:
-    """None if a byte that depends on the integrals is left unexplained."""
+    """Return the MPO's template, or None if a byte that depends on the integrals is left
+    unexplained.
+    """
     from scipy import sparse  # not at the start of every worker, many of which never get here
 
     small, layout = Layout(SMALL_NORB, symmetry), Layout(norb, symmetry)

@@ -18,7 +18,10 @@ LONGEST_PAUSE = 20
 
 
 def queued_seconds() -> float:
-    """How long this process's threads have waited for a core. Zero where Linux does not tell."""
+    """Return how long this process's threads have waited for a core.
+
+    Zero where Linux does not tell.
+    """
     nanoseconds = 0
     for path in Path("/proc/self/task").glob("*/schedstat"):
         with contextlib.suppress(OSError):  # the thread has ended
@@ -40,7 +43,10 @@ class Throttle:
         self.use(threads)
 
     def watch(self) -> None:
-        """Before work that calls `check`. Only here do threads come back, so none go unwatched."""
+        """Begin to watch, before work that calls `check`.
+
+        Only here do threads come back, so none go unwatched.
+        """
         if self.threads < self.allowed and monotonic() >= self.retry_at:
             self._set(self.allowed)
         self._open_window()

@@ -12,8 +12,10 @@ FIT_SWEEPS, FIT_TOLERANCE = 8, 1e-7  # in the norm
 def annihilated(
     driver: Any, symmetry: str, ket: Any, one: np.ndarray, two: np.ndarray, bond_dim: int
 ) -> Any:
-    """Σ_σ a†_xσ W_σ|ket>, with W as the engine has it. The last site x takes up the electron, so
-    that the state stays in its sector."""
+    """Return Σ_σ a†_xσ W_σ|ket>, with W as the engine has it.
+
+    The last site x takes up the electron, so that the state stays in its sector.
+    """
     terms, last = driver.expr_builder(), np.eye(driver.n_sites)[-1]
     one, two = np.outer(last, one), np.einsum("x,jki->xkij", last, two)
     if symmetry == "su2":
@@ -30,12 +32,12 @@ def annihilated(
 
 
 def triple_density(driver: Any, symmetry: str, bra: Any, ket: Any) -> np.ndarray:
-    """<bra|E_pq E_rs E_tu|ket>. Between two states, u runs over the last site alone."""
+    """Return <bra|E_pq E_rs E_tu|ket>. Between two states, u runs over the last site alone."""
     sites = list(range(driver.n_sites))
     masks = None if bra is ket else [sites[:-1]] * 5 + [sites[-1:]]
     if symmetry == "su2":
         strings = ["((C+D)0+((C+D)0+(C+D)0)0)0"]
     else:
         strings = list(map("".join, product(SPINS[symmetry], repeat=3)))
-    found = driver.get_npdm(ket, 3, bra, npdm_expr=strings, index_masks=masks)
-    return np.asarray(sum(found[1:], found[0]))
+    result = driver.get_npdm(ket, 3, bra, npdm_expr=strings, index_masks=masks)
+    return np.asarray(sum(result[1:], result[0]))

@@ -6,7 +6,7 @@ import numpy as np
 from pyscf import lib
 
 from ...errors import InputError
-from ...memory import FEWER_ORBITALS, available_megabytes
+from ...system.memory import FEWER_ORBITALS, available_megabytes
 from ..checks import ONE_BODY_TOLERANCE, TWO_BODY_TOLERANCE
 from ..interaction import (
     DenseInteraction,
@@ -43,7 +43,9 @@ def _scale(chunks: list[Records]) -> float:
 
 
 def _fill(chunks: list[Records], size: int, position: Position, share: float) -> np.ndarray:
-    """Records for one place may differ by `share` of the largest, and are averaged.
+    """Return the packed array.
+
+    Records for one place may differ by `share` of the largest, and are averaged.
 
     Pages of the array that no record touches cost no memory.
     """
@@ -67,7 +69,10 @@ def _fill(chunks: list[Records], size: int, position: Position, share: float) ->
 
 
 def _refuse_fourfold(chunks: list[Records], size: int, position: Position, same_spin: bool) -> None:
-    """Real orbitals make (ij|kl) = (ji|kl), so a sound file lists both for all or for none."""
+    """Refuse complex orbitals.
+
+    Real orbitals make (ij|kl) = (ji|kl), so a sound file lists both for all or for none.
+    """
 
     def crossed(records: Records) -> np.ndarray:
         i, j, k, l = records.indices
@@ -87,10 +92,10 @@ def _refuse_fourfold(chunks: list[Records], size: int, position: Position, same_
         listed[crossed(records).astype(int), position(records.indices - 1)] = True
     chunks = [records.where(abs(records.values) > significant) for records in chunks]
     both = [listed[:, position(records.indices - 1)].all(0) for records in chunks]
-    if any(found.any() for found in both):
-        for records, found in zip(chunks, both):
+    if any(contents.any() for contents in both):
+        for records, contents in zip(chunks, both):
             records.refuse(
-                ~found,
+                ~contents,
                 "has no partner (ji|kl), though others have. That is the 4-fold symmetry of "
                 "complex orbitals (Lz or momentum), which are not supported; use real orbitals",
             )
@@ -100,17 +105,17 @@ def _pair(indices: np.ndarray) -> np.ndarray:
     return pair_index(indices[0], indices[1])
 
 
-def _two_body(found: Sorted, name: str) -> np.ndarray:
-    pairs = triangle(found.norb)
+def _two_body(contents: Sorted, name: str) -> np.ndarray:
+    pairs = triangle(contents.norb)
 
     def position(indices: np.ndarray) -> np.ndarray:
         left, right = _pair(indices[:2]), _pair(indices[2:])
         return left * pairs + right if name == "ab" else pair_index(left, right)
 
     size = pairs**2 if name == "ab" else triangle(pairs)
-    array = _fill(found.blocks[name], size, position, TWO_BODY_TOLERANCE)
-    same_spin = found.layout != "restricted" and name != "ab"
-    _refuse_fourfold(found.blocks[name], size, position, same_spin)
+    array = _fill(contents.blocks[name], size, position, TWO_BODY_TOLERANCE)
+    same_spin = contents.layout != "restricted" and name != "ab"
+    _refuse_fourfold(contents.blocks[name], size, position, same_spin)
     return array.reshape(pairs, pairs) if name == "ab" else array
 
 
@@ -119,8 +124,8 @@ def _between_densities(records: Records) -> np.ndarray:
     return (i == j) & (k == l)
 
 
-def interaction_from(found: Sorted) -> Interaction:
-    norb, restricted, chunks = found.norb, found.layout == "restricted", found.blocks["aa"]
+def interaction_from(contents: Sorted) -> Interaction:
+    norb, restricted, chunks = contents.norb, contents.layout == "restricted", contents.blocks["aa"]
     if restricted and all((_between_densities(x) | (x.values == 0)).all() for x in chunks):
         chunks = [records.where(_between_densities(records)) for records in chunks]
         couplings = _fill(chunks, triangle(norb), lambda x: _pair(x[::2]), TWO_BODY_TOLERANCE)
@@ -132,21 +137,22 @@ def interaction_from(found: Sorted) -> Interaction:
             f"but {free / 1e9:.1f} GB is free. {FEWER_ORBITALS}"
         )
     if restricted:
-        return DenseInteraction(norb, (_two_body(found, "aa"),))
-    return simplest_form(norb, tuple(_two_body(found, name) for name in ("aa", "ab", "bb")))
+        return DenseInteraction(norb, (_two_body(contents, "aa"),))
+    return simplest_form(norb, tuple(_two_body(contents, name) for name in ("aa", "ab", "bb")))
 
 
-def one_body_from(found: Sorted) -> np.ndarray:
-    names = "a" if found.layout == "restricted" else "ab"
+def one_body_from(contents: Sorted) -> np.ndarray:
+    names = "a" if contents.layout == "restricted" else "ab"
     packed = [
-        _fill(found.blocks[name], triangle(found.norb), _pair, ONE_BODY_TOLERANCE) for name in names
+        _fill(contents.blocks[name], triangle(contents.norb), _pair, ONE_BODY_TOLERANCE)
+        for name in names
     ]
     return lib.unpack_tril(np.array([packed[0], packed[-1]]))
 
 
-def constant_from(found: Sorted) -> float:
-    """Records of value 0 may be mere separators."""
-    chunks = [records.where(records.values != 0) for records in found.constants]
+def constant_from(contents: Sorted) -> float:
+    """Return the constant. Records of value 0 may be mere separators."""
+    chunks = [records.where(records.values != 0) for records in contents.constants]
     try:
         return float(_fill(chunks, 1, lambda x: np.zeros(x.shape[1], int), SAME_CONSTANT)[0])
     except InputError as error:

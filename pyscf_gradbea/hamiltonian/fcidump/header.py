@@ -33,10 +33,10 @@ class Header:
         return self.entries[key][-1][0]
 
     def _scalar(self, key: str) -> str | None:
-        found = {" ".join(values).removeprefix("1*") for _, values in self.entries.get(key, [])}
-        if len(found) > 1:
+        result = {" ".join(values).removeprefix("1*") for _, values in self.entries.get(key, [])}
+        if len(result) > 1:
             raise InputError(f"line {self.line(key)}: {key} is set twice, to different values")
-        return found.pop() if found else None
+        return result.pop() if result else None
 
     def integer(self, key: str) -> int | None:
         if (value := self._scalar(key)) is not None and not INTEGER.fullmatch(value):
@@ -54,14 +54,16 @@ class Header:
         return value is not None and value.strip(".") in _TRUE
 
     def labels(self, layout: str) -> Labels | None:
-        """As words, since they matter, and can be wrong, only to those who ask for irreps."""
+        """Return the labels as words, since they matter, and can be wrong, only to those who ask
+        for irreps.
+        """
         if "ORBSYM" not in self.entries:
             return None
         orbsym, isym = (self.entries.get(key, [(0, [])])[-1][1] for key in ("ORBSYM", "ISYM"))
         return Labels(tuple(orbsym), tuple(isym), layout=layout)
 
     def electrons(self, norb: int, nelec: Any, spin: int | None) -> tuple[int, int]:
-        """(alpha, beta), with `nelec` and `spin` overruling the header where they are given."""
+        """Return (alpha, beta), with `nelec` and `spin` overruling the header where given."""
         if hasattr(nelec, "__len__") or nelec is not None and spin is not None:
             return check_electrons(nelec, norb, spin)
         if nelec is None and "NELEC" not in self.entries:
@@ -101,7 +103,9 @@ def _read_entries(header: Header, lines: list[str], first: int, terminated: bool
 
 
 def _mrcc_header(lines: list[str]) -> Header | None:
-    """MRCC's fort.55: the counts of orbitals and electrons, each orbital's irrep, one integer."""
+    """Parse MRCC's fort.55: the counts of orbitals and electrons, each orbital's irrep, one
+    integer.
+    """
     rows = [(i, split_fields(text)) for i, text in enumerate(lines, 1) if re.match(r"[-\d]", text)]
     if not rows or len(rows[0][1]) != 2 or not all(map(INTEGER.fullmatch, rows[0][1])):
         return None
@@ -124,7 +128,10 @@ def _mrcc_header(lines: list[str]) -> Header | None:
 
 
 def parse_header(raw_lines: list[bytes], more: bool) -> Header:
-    """From the first lines of a file, which has `more`. With no header there are no entries."""
+    """Parse the header from the first lines of a file, which has `more`.
+
+    With no header there are no entries.
+    """
     header, lines = Header(), []
     for number, raw in enumerate(raw_lines, 1):
         text = decode_line(raw, number)

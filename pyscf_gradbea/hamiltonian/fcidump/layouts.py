@@ -62,9 +62,9 @@ class Kinds:
 
 
 def _restricted(kinds: Kinds, norb: int) -> Sorted:
-    found = Sorted("restricted", norb, kinds.constants)
-    found.blocks.update(a=kinds.one_body, aa=kinds.two_body)
-    return found
+    contents = Sorted("restricted", norb, kinds.constants)
+    contents.blocks.update(a=kinds.one_body, aa=kinds.two_body)
+    return contents
 
 
 def _blocks(kinds: Kinds, norb: int) -> Sorted:
@@ -84,19 +84,19 @@ def _blocks(kinds: Kinds, norb: int) -> Sorted:
     marks[0].refuse(
         (position < 4) & (marks[0].values != 0), "closes a block, so its value must be 0"
     )
-    found = Sorted("blocks", norb, [marks[0].where(position >= 4)])
+    contents = Sorted("blocks", norb, [marks[0].where(position >= 4)])
     for group, allowed in ((kinds.two_body, range(3)), (kinds.one_body, range(3, 5))):
         for records in group:
             block = np.searchsorted(marks[0].lines, records.lines)
             order = "the blocks are aa, bb, ab, h(alpha), h(beta)"
             records.refuse(~np.isin(block, allowed), f"is in the wrong block: {order}")
             for number in allowed:
-                found.add(BLOCK_ORDER[number], records.where(block == number))
-    return found
+                contents.add(BLOCK_ORDER[number], records.where(block == number))
+    return contents
 
 
 def _spin_orbitals(kinds: Kinds, norb: int, layout: str) -> Sorted:
-    found = Sorted(layout, norb, kinds.constants)
+    contents = Sorted(layout, norb, kinds.constants)
     reading = (
         "odd indices are alpha"
         if layout == "interleaved"
@@ -119,18 +119,20 @@ def _spin_orbitals(kinds: Kinds, norb: int, layout: str) -> Sorted:
             moved = Records(records.values, spatial + 1, records.lines)
             names = ("aa", "ab", "bb") if width == 4 else ("a", "b")
             for betas, name in enumerate(names):
-                found.add(name, moved.where(~flips & (beta[::2].sum(0) == betas)))
-    if layout == "stacked" and bool(found.blocks["a"]) != bool(found.blocks["b"]):
+                contents.add(name, moved.where(~flips & (beta[::2].sum(0) == betas)))
+    if layout == "stacked" and bool(contents.blocks["a"]) != bool(contents.blocks["b"]):
         kinds.refuse_beyond(
             norb,
             f"passes NORB={norb}, but only one spin has one-electron integrals: "
             "NORB is wrong, or the file was cut off",
         )
-    return found
+    return contents
 
 
 def _either_spin_layout(kinds: Kinds, norb: int) -> Sorted:
-    """UHF with indices above NORB, which both spin-orbital layouts could have written."""
+    """Sort the records of UHF with indices above NORB, which both spin-orbital layouts could have
+    written.
+    """
     readings, errors = [], []
     for layout in ("stacked", "interleaved"):
         try:

@@ -7,10 +7,11 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ...files import PathLike
-from ...memory import FEWER_ORBITALS, available_megabytes
+from ...system.files import PathLike
+from ...system.memory import FEWER_ORBITALS, available_megabytes
 from ..checks import real_array
-from ..hamiltonian import Hamiltonian, labelled
+from ..hamiltonian import Hamiltonian, interaction_of, labelled, natural_symmetry
+from ..interaction import ProductInteraction
 from ..text import line_chunks
 from .assemble import SAME_CONSTANT, constant_from, interaction_from, one_body_from
 from .completeness import check_whole
@@ -29,7 +30,10 @@ class Reading(NamedTuple):
 
 
 def _size_limit(header: Header) -> int:
-    """A small NORB lowers the limit, so that a file which unpacks without end is refused soon."""
+    """Return the most bytes to read.
+
+    A small NORB lowers the limit, so that a file which unpacks without end is refused soon.
+    """
     if header.flag("TREL"):
         raise InputError(f"line {header.line('TREL')}: TREL marks spinors, which are not supported")
     norb = header.integer("NORB")
@@ -51,20 +55,20 @@ def _parse(stream: BinaryIO) -> tuple[Header, list[Records], OpenEnd | None]:
     header = parse_header(top[:MAX_HEADER_LINES], more)
     limit, size = _size_limit(header), 0
     parser = RecordParser(header.line_count + 1, header.indices_first)
-    room, found = 1e6 * available_megabytes() / 40, []  # in records
+    room, contents = 1e6 * available_megabytes() / 40, []  # in records
     for text in itertools.chain([b"\n".join(top[header.line_count :])], chunks):
         if (size := size + len(text)) > limit:
             raise InputError(
                 f"line {parser.line}: the file is larger, unpacked, than the limit of "
                 f"{limit >> 20} MB for its number of orbitals"
             )
-        found.append(parser.parse(text))
-        if (room := room - len(found[-1].values)) < 0:
+        contents.append(parser.parse(text))
+        if (room := room - len(contents[-1].values)) < 0:
             raise InputError(
                 f"line {parser.line}: the records do not fit in the free memory. {FEWER_ORBITALS}"
             )
     parser.finish()
-    return header, found, parser.open_end
+    return header, contents, parser.open_end
 
 
 def _constant(own: float, stated: bool, ecore: float | None) -> float:
@@ -84,42 +88,74 @@ def read_stream(
 ) -> Reading:
     try:
         header, chunks, open_end = _parse(stream)
-        found = sort_records(header, chunks)
-        if found.norb > MAX_ORBITALS:
-            raise InputError(f"index {found.norb} is beyond the limit of {MAX_ORBITALS} orbitals")
-        h1, interaction = one_body_from(found), interaction_from(found)
-        electrons = header.electrons(found.norb, nelec, spin)
-        stated = check_whole(found, open_end, constant_given=ecore is not None)
-        constant = _constant(constant_from(found), stated, ecore)
+        contents = sort_records(header, chunks)
+        if contents.norb > MAX_ORBITALS:
+            raise InputError(
+                f"index {contents.norb} is beyond the limit of {MAX_ORBITALS} orbitals"
+            )
+        h1, interaction = one_body_from(contents), interaction_from(contents)
+        electrons = header.electrons(contents.norb, nelec, spin)
+        stated = check_whole(contents, open_end, constant_given=ecore is not None)
+        constant = _constant(constant_from(contents), stated, ecore)
         hamiltonian = Hamiltonian(h1, interaction, electrons, constant)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     except MemoryError:
         raise InputError(f"{name}: the integrals do not fit in memory. {FEWER_ORBITALS}") from None
-    hamiltonian = labelled(hamiltonian, header.labels(found.layout))
-    return Reading(hamiltonian, found.layout, sum(len(records.values) for records in chunks))
+    hamiltonian = labelled(hamiltonian, header.labels(contents.layout))
+    return Reading(hamiltonian, contents.layout, sum(len(records.values) for records in chunks))
 
 
-def read_file(
-    path: PathLike, nelec: Any = None, spin: int | None = None, ecore: float | None = None
-) -> Reading:
+def _reading(path: PathLike | BinaryIO, *given: Any) -> Reading:
+    if not isinstance(path, (str, bytes, os.PathLike)):
+        return read_stream(
+            path,
+            "standard input" if getattr(path, "name", "") == "<stdin>" else "the stream",
+            *given,
+        )
     with open(path, "rb") as stream:
         if os.fstat(stream.fileno()).st_size > MAX_BYTES:
             raise InputError(f"{path}: the file is larger than the limit of {MAX_BYTES >> 30} GB")
-        return read_stream(stream, os.fspath(path), nelec, spin, ecore)
+        return read_stream(stream, os.fspath(path), *given)
 
 
 def read(
-    path: PathLike, nelec: Any = None, spin: int | None = None, ecore: float | None = None
+    path: PathLike | BinaryIO,
+    nelec: Any = None,
+    spin: int | None = None,
+    ecore: float | None = None,
 ) -> Hamiltonian:
-    """The Hamiltonian in an FCIDUMP file, which may be compressed.
+    """Read the Hamiltonian in an FCIDUMP file.
 
     Args:
+        path: A file name, or a binary stream. The contents may be compressed.
         nelec: Overrules the header's NELEC: a number, or (alpha, beta).
         spin: Overrules the header's MS2, which is 2S.
-        ecore: The constant of a file that states none.
+        ecore: The constant of a file that states none, in the unit of its integrals.
 
     Raises:
         InputError: The file is ambiguous, damaged or unsupported. The message names the line.
     """
-    return read_file(path, nelec, spin, ecore).hamiltonian
+    return _reading(path, nelec, spin, ecore).hamiltonian
+
+
+def describe(
+    path: PathLike | BinaryIO,
+    nelec: Any = None,
+    spin: int | None = None,
+    ecore: float | None = None,
+) -> dict[str, Any]:
+    """Return what an FCIDUMP file holds, and how it is read. The arguments are those of `read`.
+
+    The keys are `layout`, `records`, `norb`, `nelec`, `ecore`, `spin_free`, `interaction`, and the
+    default `symmetry` of a run.
+    """
+    hamiltonian, layout, records = _reading(path, nelec, spin, ecore)
+    products = isinstance(interaction_of(hamiltonian), ProductInteraction)
+    return {
+        "layout": layout,
+        "records": records,
+        **{name: getattr(hamiltonian, name) for name in ("norb", "nelec", "ecore", "spin_free")},
+        "interaction": "density products" if products else "general",
+        "symmetry": natural_symmetry(hamiltonian),
+    }

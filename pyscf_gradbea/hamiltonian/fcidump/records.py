@@ -3,13 +3,12 @@
 import ctypes
 import re
 from functools import cache
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
-from ...native import load_library
+from ...system.native import load_library, warn_if_not_built
 from ..text import MAX_LINE_BYTES, decode_line, parse_number, split_fields
 
 IMAGINARY_TOLERANCE = 1e-10
@@ -47,7 +46,9 @@ class OpenEnd(NamedTuple):
 
 
 def record_fields(text: str) -> list[str]:
-    """With repeat counts written out, and without what Fortran would not read."""
+    """Return a record's fields with repeat counts written out, and without what Fortran would not
+    read.
+    """
     fields: list[str] = []
     for field in split_fields(text.replace("(", " ").replace(")", " ")):
         if len(fields) >= 5 and (field[0] == "/" or field[0].isalpha() and len(field) > 1):
@@ -60,7 +61,7 @@ def record_fields(text: str) -> list[str]:
 
 
 def value_position(fields: list[str]) -> int | None:
-    """0 or 4, if these fields are a record whose value cannot be taken for an index."""
+    """Return 0 or 4, if these fields are a record whose value cannot be taken for an index."""
     if len(fields) in (5, 6) and all(parse_number(field) is not None for field in fields):
         if not INTEGER.fullmatch(fields[0]):
             return 0
@@ -71,8 +72,8 @@ def value_position(fields: list[str]) -> int | None:
 
 @cache
 def _scanner() -> Any:
-    library = load_library(Path(__file__).with_name("scan.c"), [])
-    if library is None:
+    if (library := load_library("scan")) is None:
+        warn_if_not_built()
         return None
     pointer, size = ctypes.c_void_p, ctypes.c_int64
     library.gradbea_scan.argtypes = ctypes.c_char_p, pointer, size, pointer, pointer, size
@@ -98,9 +99,9 @@ class RecordParser:
         while offset.value < len(text):
             if scan and not self._begun:
                 outputs = addresses[0] + 8 * count, addresses[1] + 2 * count
-                if found := scan(text, ctypes.byref(offset), room - count, *outputs, room):
-                    lines[count : count + found] = np.arange(self.line, self.line + found)
-                    count, self.line = count + found, self.line + found
+                if result := scan(text, ctypes.byref(offset), room - count, *outputs, room):
+                    lines[count : count + result] = np.arange(self.line, self.line + result)
+                    count, self.line = count + result, self.line + result
             start = offset.value
             if blank := _BLANK_LINES.match(text, start):
                 offset.value, self.line = blank.end(), self.line + blank[0].count(b"\n")

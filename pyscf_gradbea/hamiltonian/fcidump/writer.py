@@ -4,12 +4,12 @@ import gzip
 import os
 import warnings
 from functools import cache
-from typing import IO
+from typing import IO, BinaryIO
 
 import numpy as np
 
 from ...errors import InputError, Unsupported
-from ...files import PathLike, atomic_output
+from ...system.files import PathLike, atomic_output
 from ..hamiltonian import Hamiltonian, group_of, h1_by_spin, interaction_of
 from ..interaction import triangle
 
@@ -29,7 +29,7 @@ def _tables() -> tuple[np.ndarray, ...]:
 
 
 def _lines(values: np.ndarray, left: np.ndarray, right: np.ndarray) -> bytes:
-    """Records for `values`, with the text of their two index pairs."""
+    """Return the records for `values`, with the text of their two index pairs."""
     size = abs(values)
     if np.finfo(np.longdouble).nmant < 63 or not 1e-97 < size.min() <= size.max() < 1e97:
         return b"".join(b"%24.16E%s%s\n" % fields for fields in zip(values, left, right))
@@ -63,6 +63,7 @@ def _write_two_body(stream: IO[bytes], block: np.ndarray, labels: np.ndarray) ->
 
 
 def check_dialect(dialect: str, spin_free: bool) -> None:
+    """Raise `InputError` unless `write` has this dialect for such integrals."""
     if dialect not in DIALECTS:
         raise InputError(
             f"dialect must be one of {', '.join(map(repr, DIALECTS))}, got {dialect!r}"
@@ -72,7 +73,10 @@ def check_dialect(dialect: str, spin_free: bool) -> None:
 
 
 def _header(hamiltonian: Hamiltonian, dialect: str) -> str:
-    """Many readers count on Molpro's four lines. Psi4 and Forte want one key on each line."""
+    """Return the header.
+
+    Many readers count on Molpro's four lines. Psi4 and Forte want one key on each line.
+    """
     norb, (alpha, beta), group = hamiltonian.norb, hamiltonian.nelec, group_of(hamiltonian)
     counts = f"NORB={norb},", f"NELEC={alpha + beta},", f"MS2={alpha - beta},"
     orbsym = "ORBSYM=" + "".join(f"{x + 1}," for x in (group.orbsym if group else [0] * norb))
@@ -109,14 +113,19 @@ def write_stream(stream: IO[bytes], hamiltonian: Hamiltonian, dialect: str = "mo
     stream.write(_lines(np.array([hamiltonian.ecore]), zeros[:1], zeros[:1]))
 
 
-def write(path: PathLike, hamiltonian: Hamiltonian, dialect: str = "molpro") -> None:
-    """Writes the file whole or not at all, with gzip if `path` ends in ".gz".
+def write(path: PathLike | BinaryIO, hamiltonian: Hamiltonian, dialect: str = "molpro") -> None:
+    """Write a Hamiltonian as an FCIDUMP file, with every digit of its integrals.
 
-    The header is Molpro's, or with `dialect="psi4"` the one that Psi4 and Forte read.
-    Spin-dependent integrals go in Molpro's block layout.
+    Args:
+        path: A binary stream, or the name of a file, which appears whole or not at all. A name that
+            ends in `.gz` gives gzip.
+        hamiltonian: If its integrals depend on spin, they go in Molpro's blocks.
+        dialect: `"molpro"` for the standard header, or `"psi4"` for Psi4 and Forte.
     """
     if not isinstance(hamiltonian, Hamiltonian):
         raise InputError(f"expected a Hamiltonian to write, got {type(hamiltonian).__name__}")
+    if not isinstance(path, (str, os.PathLike)):
+        return write_stream(path, hamiltonian, dialect)
     with atomic_output(path) as file:
         if os.fspath(path).endswith(".gz"):
             with gzip.open(file, "wb", compresslevel=1) as packed:

@@ -11,22 +11,29 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from ...dmrg.runner import Runner
 from ...mps.gates import Bond, sweep_gates
 from ...mps.state import MPS
 from ...orbitals.ordering import fiedler_order
 from ..gates import HEADROOM, disentangle_bonds, sort_modes
 from ..problem import Problem
+from ..recorder import with_cycle
 from ..records import RunState
 from ..standard_dmrg import StandardDMRG
 from ..tolerances import WINDOW, converged
 from .descent import already_refined
 
 
-def swap_layers(problem: Problem, u: np.ndarray, mps: MPS) -> tuple[np.ndarray, MPS]:
-    """A layer on the even bonds and one on the odd. In N/2 cycles every pair has been adjacent."""
+def swap_layers(
+    problem: Problem, runner: Runner, u: np.ndarray, mps: MPS
+) -> tuple[np.ndarray, MPS]:
+    """Swap neighbours in a layer on the even bonds and one on the odd.
+
+    In N/2 cycles every pair has been adjacent.
+    """
 
     def choose(parity: int, i: int, _: Bond) -> np.ndarray:
-        problem.engine.check_deadline()
+        runner.engine.check_deadline()
         return np.full(len(u), np.pi / 2 if i % 2 == parity else 0.0)
 
     for parity in (0, 1):
@@ -34,9 +41,11 @@ def swap_layers(problem: Problem, u: np.ndarray, mps: MPS) -> tuple[np.ndarray, 
     return u, mps
 
 
-def fiedler_reordering(problem: Problem, u: np.ndarray, mps: MPS) -> tuple[np.ndarray, MPS]:
-    """Sorts the modes by the Fiedler vector of their mutual information."""
-    return sort_modes(problem, u, mps, fiedler_order(problem.engine.mutual_information(mps)))
+def fiedler_reordering(
+    problem: Problem, runner: Runner, u: np.ndarray, mps: MPS
+) -> tuple[np.ndarray, MPS]:
+    """Sort the modes by the Fiedler vector of their mutual information."""
+    return sort_modes(problem, runner, u, mps, fiedler_order(runner.engine.mutual_information(mps)))
 
 
 class MidCycle(NamedTuple):
@@ -49,7 +58,7 @@ class MidCycle(NamedTuple):
 class TwoModeCycles:
     """Each cycle but the first begins with the reordering, so that it ends on optimized modes."""
 
-    reorder: Callable[[Problem, np.ndarray, MPS], tuple[np.ndarray, MPS]]
+    reorder: Callable[[Problem, Runner, np.ndarray, MPS], tuple[np.ndarray, MPS]]
     rotation_sweeps: int = 2  # in each cycle, each followed by DMRG
     dmrg: StandardDMRG = StandardDMRG()
     moves_orbitals: ClassVar[bool] = True
@@ -58,14 +67,14 @@ class TwoModeCycles:
         window = max(WINDOW, problem.sector.norb // 2)  # the period of their oscillation
         return already_refined(problem, state) or converged(problem, state, "descent", window)
 
-    def step(self, problem: Problem, state: RunState) -> RunState:
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
         u, mps, rotations = state.memory or (state.current.u, state.current.mps, 0)
         if state.memory is None and len(state.history) > 1:
-            u, mps = self.reorder(problem, u, mps)
-            swept = self.dmrg.run(problem, state, u, mps)
+            u, mps = self.reorder(problem, runner, u, mps)
+            swept = self.dmrg.run(problem, runner, state, u, mps)
             return state._replace(memory=MidCycle(u, swept.state, 0))
-        u, mps = disentangle_bonds(problem, u, mps)
-        swept = self.dmrg.run(problem, state, u, mps)
+        u, mps = disentangle_bonds(problem, runner, u, mps)
+        swept = self.dmrg.run(problem, runner, state, u, mps)
         if rotations + 1 < self.rotation_sweeps:
             return state._replace(memory=MidCycle(u, swept.state, rotations + 1))
-        return problem.record(state, "descent", u, swept)._replace(memory=None)
+        return with_cycle(problem, state, "descent", u, swept)._replace(memory=None)

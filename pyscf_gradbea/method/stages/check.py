@@ -8,10 +8,12 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from ...dmrg.extrapolation import NOTHING_DISCARDED
+from ...dmrg.runner import Runner
 from ...dmrg.schedules import LOOSEST, Rounds, cycle_sweeps, growing_sweeps, truncation_error
 from ...errors import OutOfRoom
 from ..expansion import missing_energy, residuals
 from ..problem import Problem
+from ..recorder import with_cycle
 from ..records import Check, Progress, RunState
 from ..rivals import near_rivals, same_states
 from ..tolerances import recent_gain
@@ -21,7 +23,7 @@ ONE_LEVEL = 1e-7  # in the Hamiltonian's unit: a state that is lower by less is 
 # The residual's gain is a lower bound on the error, and ordinary truncation gives a few hundredths
 # of it. This share of the estimated error is a finding.
 FINDING = 0.25
-DOUBT = 0.5  # by how much more than the held state's error a rival's may be, at the same D
+DOUBT = 0.5  # by how much more than the best state's error a rival's may be, at the same D
 
 
 def _negligible(problem: Problem) -> float:
@@ -30,8 +32,8 @@ def _negligible(problem: Problem) -> float:
 
 
 def _beaten(problem: Problem, state: RunState, rival: RunState) -> bool:
-    """Whether the rival will end above the lower edge of the held state's error bar."""
-    found, own_fit, last = estimate(rival), estimate(state), rival.history[-1]
+    """Return whether the rival will end above the lower edge of the best state's error bar."""
+    result, own_fit, last = estimate(rival), estimate(state), rival.history[-1]
     assert own_fit
     bar = max(own_fit.error, _negligible(problem))
     if same_states(rival.best, state.best):
@@ -41,13 +43,13 @@ def _beaten(problem: Problem, state: RunState, rival: RunState) -> bool:
     cycles = [x for x in state.cycles if x.bond_dim <= last.bond_dim] or state.cycles[:1]
     own = min(cycles, key=lambda x: x.energy)
     behind, error = sum(rival.best.energies) - own.e_states.sum(), own.energy - own_fit.energy
-    left = rival.best.energy - found.energy if found else 2 * recent_gain(rival.history, 1)
+    left = rival.best.energy - result.energy if result else 2 * recent_gain(rival.history, 1)
     doubt = DOUBT * error * (last.bond_dim < state.history[-1].bond_dim)
     return behind + bar >= max(doubt, left - error)
 
 
 def _taken_over(state: RunState, rival: Progress) -> RunState:
-    """The rival's rungs join the history, so that its error is known at once."""
+    """Add the rival's cycles to the history, so that its error is known at once."""
     assert state.progress
     numbers = enumerate(rival.history, len(state.history))
     history = *state.history, *(replace(cycle, cycle=number) for number, cycle in numbers)
@@ -58,8 +60,8 @@ def _taken_over(state: RunState, rival: Progress) -> RunState:
 
 @dataclass(frozen=True)
 class CheckedGrowth:
-    """Rungs up to the accuracy, and to a D of `least`; then the check, and more rungs if it finds
-    something. Each rival climbs the rungs until it is beaten, or lies lowest."""
+    """D grows up to the accuracy, and at least to `least`. Then comes the check, and more growth
+    if it finds something. Each rival grows until it is beaten, or lies lowest."""
 
     least: int = 0
     moves_orbitals: ClassVar[bool] = False
@@ -72,43 +74,53 @@ class CheckedGrowth:
     def finished(self, problem: Problem, state: RunState) -> bool:
         return self._grown(problem, state) and state.memory is not None and state.memory.passed
 
-    def step(self, problem: Problem, state: RunState) -> RunState:
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
         check: Check = state.memory or Check()
         growth, rng = Growth(expanding=check.expanding), problem.rng(state.stage, state.steps)
         if not self._grown(problem, state):
-            return growth.step(problem, state)._replace(memory=Check(check.expanding))
+            return growth.step(problem, runner, state)._replace(memory=Check(check.expanding))
         if check.rival is not None:
-            return self._climb(problem, state, check, growth)
-        at_d = problem.with_room_for(max(state.best.mps.bond_dim, problem.settings.trial_bond_dim))
-        held, error = state.best, estimated_error(state)
+            return self._grow_rival(problem, runner, state, check, growth)
+        at_d = problem.fixed_at(
+            max(state.best.mps.bond_dim, problem.settings.trial_bond_dim), runner
+        )
+        ensemble, error = state.best, estimated_error(state)
         if check.waiting is None:
-            check = check._replace(waiting=near_rivals(at_d, held, held.energy - error, rng))
+            check = check._replace(
+                waiting=near_rivals(at_d, runner, ensemble, ensemble.energy - error, rng)
+            )
         elif check.waiting:
             small = at_d.at(problem.settings.trial_bond_dim)
-            swept = small.sweep(held.u, check.waiting[0], cycle_sweeps(small.bond_dim, LOOSEST))
-            rival = small.record(RunState(), "start", held.u, swept).progress
+            swept = runner.sweep(
+                ensemble.u, check.waiting[0], cycle_sweeps(small.bond_dim, LOOSEST)
+            )
+            rival = with_cycle(small, RunState(), "start", ensemble.u, swept).progress
             check = check._replace(waiting=check.waiting[1:], rival=rival)
         else:
             sweeps = growing_sweeps(at_d.bond_dim, state.history[-1], error, problem.unit)
-            missing = missing_energy(held, residuals(at_d, held, sweeps, rng))
-            found = missing > max(FINDING * error, _negligible(problem))
-            say = problem.log.note if found else problem.log.info
+            missing = missing_energy(ensemble, residuals(at_d, runner, ensemble, sweeps, rng))
+            result = missing > max(FINDING * error, _negligible(problem))
+            say = runner.log.note if result else runner.log.info
             say("the check finds %.1e of correlation energy beyond the sweeps' reach", missing)
-            check = Check(True, refuted=True) if found else check._replace(passed=True)
+            check = Check(True, refuted=True) if result else check._replace(passed=True)
         return state._replace(memory=check)
 
-    def _climb(self, problem: Problem, state: RunState, check: Check, growth: Growth) -> RunState:
+    def _grow_rival(
+        self, problem: Problem, runner: Runner, state: RunState, check: Check, growth: Growth
+    ) -> RunState:
         assert check.rival
         rival = RunState("rival", state.steps, progress=check.rival)
         energy, bond_dim = rival.best.energy, rival.history[-1].bond_dim
         if _beaten(problem, state, rival):
-            problem.log.info("a rival ends at E = %.8f, D = %d", energy, bond_dim)
+            runner.log.info("a rival ends at E = %.8f, D = %d", energy, bond_dim)
             return state._replace(memory=check._replace(rival=None))
         if energy < state.best.energy - _negligible(problem):
-            problem.log.note("the check finds a lower state, E = %.8f at D = %d", energy, bond_dim)
+            runner.log.note("the check finds a lower state, E = %.8f at D = %d", energy, bond_dim)
             return _taken_over(state, check.rival)._replace(memory=Check(check.expanding))
         try:
-            return state._replace(memory=check._replace(rival=growth.step(problem, rival).progress))
+            return state._replace(
+                memory=check._replace(rival=growth.step(problem, runner, rival).progress)
+            )
         except OutOfRoom as cause:
             raise OutOfRoom(f"another state, at E = {energy:.8f}, may end lower: {cause}") from None
 
@@ -124,14 +136,16 @@ class Rivals:
             return True
         return state.memory is not None and not state.memory.waiting
 
-    def step(self, problem: Problem, state: RunState) -> RunState:
-        held = state.best
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
+        ensemble = state.best
         if state.memory is None:
-            floor = held.energy - truncation_error(state.history[-1], problem.unit)
-            waiting = near_rivals(problem, held, floor, problem.rng(state.stage))
+            floor = ensemble.energy - truncation_error(state.history[-1], problem.unit)
+            waiting = near_rivals(problem, runner, ensemble, floor, problem.rng(state.stage))
             return state._replace(memory=Check(waiting=waiting))
         guess, *waiting = state.memory.waiting
-        found = problem.sweep(held.u, guess, Rounds(guess).sweeps(problem.bond_dim, widen=True))
-        if found.energy < held.energy - ONE_LEVEL * problem.unit:
-            state = problem.record(state, "trial", held.u, found)._replace(first_dmrg_due=True)
+        result = runner.sweep(ensemble.u, guess, Rounds(guess).sweeps(problem.bond_dim, widen=True))
+        if result.energy < ensemble.energy - ONE_LEVEL * problem.unit:
+            state = with_cycle(problem, state, "trial", ensemble.u, result)._replace(
+                first_dmrg_due=True
+            )
         return state._replace(memory=Check(waiting=tuple(waiting)))

@@ -8,13 +8,15 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
+from ...dmrg.runner import Runner
 from ...dmrg.schedules import ROUNDING, cycle_sweeps, davidson_threshold, pending_gain
 from ...mps.roots import RootForms
 from ...mps.state import MPS
 from ...orbitals.direction import Direction, largest_angle, polak_ribiere, preconditioner
-from ...orbitals.line_search import Found, Move, Probe, sufficient_decrease, to_minimum
+from ...orbitals.line_search import Move, Probe, Step, sufficient_decrease, to_minimum
 from ..gates import disentangle_bonds
 from ..problem import Problem
+from ..recorder import with_cycle
 from ..records import RunState
 from ..standard_dmrg import StandardDMRG
 from ..tolerances import converged, energy_scale, recent_gain, settled_error
@@ -30,20 +32,21 @@ class DescentMemory(NamedTuple):
 
 def descend(
     problem: Problem,
+    runner: Runner,
     state: RunState,
     memory: DescentMemory,
-    line_search: Callable[[Move, Probe, float, float], Found],
+    line_search: Callable[[Move, Probe, float, float], Step],
     tdvp_sites: int,
     scaling: np.ndarray | float = 1.0,
 ) -> tuple[np.ndarray, MPS, DescentMemory]:
-    """Steps down the BEA from the current state, which TDVP carries into the new orbitals."""
+    """Step down the BEA from the current state, which TDVP carries into the new orbitals."""
 
     def probe_of(mps: MPS) -> Probe:
         forms = RootForms.of(mps, problem.settings.weights)
         return Probe(mps, forms, float(forms.entropies(problem.objective).sum()))
 
     def move(generator: np.ndarray, mps: MPS, angle: float) -> Probe:
-        return probe_of(problem.engine.evolve(mps, angle * generator, problem.bond_dim, tdvp_sites))
+        return probe_of(runner.engine.evolve(mps, angle * generator, problem.bond_dim, tdvp_sites))
 
     u, probe, (last, guess, steps) = state.current.u, probe_of(state.current.mps), memory
     for _ in range(steps):
@@ -65,7 +68,10 @@ def descend(
 
 
 def already_refined(problem: Problem, state: RunState) -> bool:
-    """Such orbitals, even from another D, lie past the BEA's minimum. Descent would undo that."""
+    """Return whether the energy stage has run.
+
+    Its orbitals, even from another D, lie past the BEA's minimum. Descent would undo that.
+    """
     return problem.settings.refine and any(cycle.stage == "refine" for cycle in state.history)
 
 
@@ -79,11 +85,11 @@ class PaperDescent:
     def finished(self, problem: Problem, state: RunState) -> bool:
         return already_refined(problem, state) or converged(problem, state, "descent")
 
-    def step(self, problem: Problem, state: RunState) -> RunState:
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
         memory = state.memory or DescentMemory()
-        u, mps, memory = descend(problem, state, memory, to_minimum, tdvp_sites=2)
-        swept = self.dmrg.run(problem, state, u, mps)
-        return problem.record(state, "descent", u, swept)._replace(memory=memory)
+        u, mps, memory = descend(problem, runner, state, memory, to_minimum, tdvp_sites=2)
+        swept = self.dmrg.run(problem, runner, state, u, mps)
+        return with_cycle(problem, state, "descent", u, swept)._replace(memory=memory)
 
 
 @dataclass(frozen=True)
@@ -107,18 +113,18 @@ class FastDescent:
         little = self.little * recent_gain(cycles, len(cycles) - 1) + ROUNDING * problem.unit
         return recent_gain(cycles, 1) <= max(little, settled_error(state, problem.unit))
 
-    def step(self, problem: Problem, state: RunState) -> RunState:
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
         memory = state.memory or DescentMemory(steps=self.first_steps)
-        problem.engine.unload()
+        runner.engine.unload()
         # The entropy of index 1/2 is linear in the Schmidt values, hence the square root.
         scaling = preconditioner(state.current.mps, problem.settings.unrestricted, 0.5)
-        u, mps, memory = descend(problem, state, memory, sufficient_decrease, 1, scaling)
+        u, mps, memory = descend(problem, runner, state, memory, sufficient_decrease, 1, scaling)
         # A gradient never exchanges two orbitals, but a search over each bond's angle does.
-        u, mps = disentangle_bonds(problem, u, mps)
+        u, mps = disentangle_bonds(problem, runner, u, mps)
         scale = max(energy_scale(state, problem.unit), pending_gain(state.history[-1]))
         threshold = davidson_threshold(scale, problem.unit)
-        swept = problem.sweep(u, mps, cycle_sweeps(problem.bond_dim, threshold))
+        swept = runner.sweep(u, mps, cycle_sweeps(problem.bond_dim, threshold))
         lower = swept.energy < state.current.energy
         steps = min(memory.steps + 1, self.max_steps) if lower else max(memory.steps // 2, 1)
-        state = problem.record(state, "descent", u, swept)
+        state = with_cycle(problem, state, "descent", u, swept)
         return state._replace(memory=memory._replace(steps=steps))

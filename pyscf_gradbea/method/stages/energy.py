@@ -6,13 +6,15 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
+from ...dmrg.ensemble import Ensemble
+from ...dmrg.runner import Runner
 from ...dmrg.schedules import cycle_sweeps, davidson_threshold, relaxing_sweeps
 from ...mps.state import MPS
 from ...orbitals.direction import LBFGS, largest_angle, preconditioner
 from ...orbitals.line_search import MAX_ANGLE
-from ..energy_gradient import checked_gradient
 from ..problem import Problem
-from ..records import Ensemble, RunState
+from ..recorder import with_cycle
+from ..records import RunState
 from ..tolerances import converged, energy_scale
 from .reordering import reordered
 
@@ -24,7 +26,7 @@ TWO_SITE_INTERVAL = 4
 class Search(NamedTuple):
     """L-BFGS from one ordering. TDVP carries the state along, and DMRG relaxes it."""
 
-    held: Ensemble
+    best: Ensemble
     gradient: np.ndarray
     curvature: LBFGS
     radius: float = MAX_ANGLE
@@ -33,28 +35,30 @@ class Search(NamedTuple):
 
 
 def _evaluate(
-    problem: Problem, state: RunState, u: np.ndarray, mps: MPS, two_site: bool
+    problem: Problem, runner: Runner, state: RunState, u: np.ndarray, mps: MPS, two_site: bool
 ) -> tuple[RunState, np.ndarray]:
     scale, unit = energy_scale(state, problem.unit), problem.unit
     sweeps = relaxing_sweeps(problem.bond_dim, davidson_threshold(0.2 * scale, unit))
     if two_site:
         sweeps = cycle_sweeps(problem.bond_dim, davidson_threshold(scale, unit)) + sweeps
-    swept = problem.sweep(u, mps, sweeps)
-    problem.engine.unload()
-    gradient = problem.by_rotation(u, checked_gradient(problem, u, swept))
-    return problem.record(state, "refine", u, swept, gradient), gradient
+    swept = runner.sweep(u, mps, sweeps)
+    runner.engine.unload()
+    swept = runner.with_gradient(u, swept)
+    assert swept.gradient is not None
+    gradient = problem.by_rotation(u, swept.gradient)
+    return with_cycle(problem, state, "refine", u, swept, gradient), gradient
 
 
 def _begin(
-    problem: Problem, state: RunState, u: np.ndarray, mps: MPS, two_site: bool
+    problem: Problem, runner: Runner, state: RunState, u: np.ndarray, mps: MPS, two_site: bool
 ) -> tuple[RunState, Search]:
-    state, gradient = _evaluate(problem, state, u, mps, two_site)
+    state, gradient = _evaluate(problem, runner, state, u, mps, two_site)
     scaling = preconditioner(state.current.mps, problem.settings.unrestricted, 1)
     return state, Search(state.current, gradient, LBFGS(scaling))
 
 
 def _next_step(problem: Problem, search: Search, usual_gain: float) -> np.ndarray:
-    step = problem.by_rotation(search.held.u, search.curvature.step(search.gradient))
+    step = problem.by_rotation(search.best.u, search.curvature.step(search.gradient))
     if (angle := largest_angle(step)) == 0:
         return step
     step = step / angle
@@ -64,25 +68,27 @@ def _next_step(problem: Problem, search: Search, usual_gain: float) -> np.ndarra
     return step * min(angle, search.radius)
 
 
-def _advance(problem: Problem, state: RunState, search: Search) -> tuple[RunState, Search]:
-    held, gradient, curvature, radius, interval, until_two_site = search
+def _advance(
+    problem: Problem, runner: Runner, state: RunState, search: Search
+) -> tuple[RunState, Search]:
+    best, gradient, curvature, radius, interval, until_two_site = search
     step = _next_step(problem, search, energy_scale(state, problem.unit))
     until_two_site -= 1
-    u = held.u @ expm(step)
-    mps = problem.engine.evolve(held.mps, -step, problem.bond_dim, meanwhile=problem.rotated(u))
+    u = best.u @ expm(step)
+    mps = runner.engine.evolve(best.mps, -step, problem.bond_dim, meanwhile=runner.rotated(u))
     if not until_two_site:  # now, while the MPO is being built
-        scaling = preconditioner(held.mps, problem.settings.unrestricted, 1)
+        scaling = preconditioner(best.mps, problem.settings.unrestricted, 1)
         curvature = curvature._replace(scaling=scaling)
-    state, new_gradient = _evaluate(problem, state, u, mps, two_site=not until_two_site)
-    lower = state.current.energy < held.energy
+    state, new_gradient = _evaluate(problem, runner, state, u, mps, two_site=not until_two_site)
+    lower = state.current.energy < best.energy
     if until_two_site:
         curvature = curvature.learn(step, new_gradient - gradient)
         radius = min(2 * radius, MAX_ANGLE) if lower else largest_angle(step) / 2
     else:  # the gradient jumps with the quantum numbers, which says nothing about the curvature
         interval = until_two_site = TWO_SITE_INTERVAL if lower else 2 * interval
     if lower:
-        held, gradient = state.current, new_gradient
-    return state, Search(held, gradient, curvature, radius, interval, until_two_site)
+        best, gradient = state.current, new_gradient
+    return state, Search(best, gradient, curvature, radius, interval, until_two_site)
 
 
 class TrialOrdering(NamedTuple):
@@ -112,36 +118,43 @@ class EnergyStage:
     def finished(self, problem: Problem, state: RunState) -> bool:
         return converged(problem, state, "refine")
 
-    def step(self, problem: Problem, state: RunState) -> RunState:
-        problem.engine.start_second_worker()
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
+        runner.engine.start_second_worker()
         if (memory := state.memory) is None:
-            state, search = _begin(problem, state, state.best.u, state.best.mps, two_site=False)
+            state, search = _begin(
+                problem, runner, state, state.best.u, state.best.mps, two_site=False
+            )
             return state._replace(memory=EnergyMemory(search, self.least_saving))
         if memory.trial:
-            return self._try_further(problem, state, memory, memory.trial)
+            return self._try_further(problem, runner, state, memory, memory.trial)
         if memory.steps == self.interval and self.reorder:
             memory, rng = memory._replace(steps=0), problem.rng(state.stage, state.steps)
-            if found := reordered(problem, memory.search.held, memory.least_saving, rng):
-                saving, u, mps = found
-                state, search = _begin(problem, state, u, mps, two_site=True)
-                trial = TrialOrdering(search, saving, (search.held.energy,))
+            if result := reordered(problem, runner, memory.search.best, memory.least_saving, rng):
+                saving, u, mps = result
+                state, search = _begin(problem, runner, state, u, mps, two_site=True)
+                trial = TrialOrdering(search, saving, (search.best.energy,))
                 return state._replace(memory=memory._replace(trial=trial))
-        state, search = _advance(problem, state, memory.search)
+        state, search = _advance(problem, runner, state, memory.search)
         return state._replace(memory=memory._replace(search=search, steps=memory.steps + 1))
 
     def _try_further(
-        self, problem: Problem, state: RunState, memory: EnergyMemory, trial: TrialOrdering
+        self,
+        problem: Problem,
+        runner: Runner,
+        state: RunState,
+        memory: EnergyMemory,
+        trial: TrialOrdering,
     ) -> RunState:
-        state, search = _advance(problem, state, trial.search)
-        energies = *trial.energies, search.held.energy
-        behind, steps = energies[-1] - memory.search.held.energy, len(trial.energies)
+        state, search = _advance(problem, runner, state, trial.search)
+        energies = *trial.energies, search.best.energy
+        behind, steps = energies[-1] - memory.search.best.energy, len(trial.energies)
         if steps < self.trial_steps or (
             steps < self.max_trial_steps
             and 0 < behind < 2 * (energies[-self.trial_steps - 1] - energies[-1])
         ):
             trial = trial._replace(search=search, energies=energies)
             return state._replace(memory=memory._replace(trial=trial))
-        problem.log.info("trial ordering: %+.2e in the energy", behind)
+        runner.log.info("trial ordering: %+.2e in the energy", behind)
         if behind < 0:
             return state._replace(memory=EnergyMemory(search, memory.least_saving))
         # The next must promise more, or it would be the same one again.

@@ -11,21 +11,32 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...dmrg.schedules import MAX_ROUNDS, ROUNDING, Rounds, relaxing_sweeps, trial_sweeps
-from ...errors import Unsupported
+from ...backend.messages import Swept
+from ...dmrg.random_states import STATES_PER_ROOT
+from ...dmrg.runner import Runner
+from ...dmrg.schedules import (
+    GROWTH_RATIO,
+    MAX_ROUNDS,
+    ROUNDING,
+    TIGHTEST,
+    Rounds,
+    relaxing_sweeps,
+    trial_sweeps,
+)
+from ...errors import InputError, Unsupported
 from ...hamiltonian.hamiltonian import scaled
 from ...mps.determinant import determinant_loss
 from ...mps.gradient import one_particle_density
 from ...mps.schmidt import schmidt_form
 from ...orbitals.bases import Bases
 from ...orbitals.mean_field import MeanField, lowest_mean_field
-from ...settings import STATES_PER_ROOT
 from ..guesses import first_guess, unbiased
 from ..problem import Problem
+from ..recorder import UNTIMED, with_cycle
 from ..records import RunState
 
 STATES_PER_MULTIPLET = 3
-STOPGAP_THRESHOLD = 1e-2
+FALLBACK_THRESHOLD = 1e-2
 UNRESTRICTED_NOTE = (
     "The start lies above the broken-symmetry mean field, E = %.6f. With a rotation for each spin, "
     "D = 1 holds that state, so unrestricted=True would gain much at this D. It breaks the spin "
@@ -50,53 +61,48 @@ def _hopeless(problem: Problem, state: RunState, density: np.ndarray, bond_dim: 
     )
 
 
-def _bases(problem: Problem, state: RunState) -> Bases:
+def _bases(problem: Problem, runner: Runner, state: RunState) -> Bases:
     rng, unrestricted = problem.rng(state.stage), problem.settings.unrestricted
-    return Bases(problem.hamiltonian, unrestricted, rng, problem.engine.check_deadline)
+    return Bases(problem.hamiltonian, unrestricted, rng, runner.engine.check_deadline)
 
 
-def given_orbitals(problem: Problem, state: RunState) -> np.ndarray:
+def given_orbitals(problem: Problem, runner: Runner, state: RunState) -> np.ndarray:
     return problem.settings.given_rotation(problem.sector.norb)
 
 
-def open_shell_orbitals(problem: Problem, state: RunState) -> np.ndarray | None:
-    return _bases(problem, state).open_shell(_mean_field(state))
+def open_shell_orbitals(problem: Problem, runner: Runner, state: RunState) -> np.ndarray | None:
+    return _bases(problem, runner, state).open_shell(_mean_field(state))
 
 
-def localized_orbitals(problem: Problem, state: RunState) -> np.ndarray:
-    return _bases(problem, state).localized()
+def localized_orbitals(problem: Problem, runner: Runner, state: RunState) -> np.ndarray:
+    return _bases(problem, runner, state).localized()
 
 
-def split_localized_orbitals(problem: Problem, state: RunState) -> np.ndarray:
-    return _bases(problem, state).split_localized(_mean_field(state))
+def split_localized_orbitals(problem: Problem, runner: Runner, state: RunState) -> np.ndarray:
+    return _bases(problem, runner, state).split_localized(_mean_field(state))
 
 
-def compact_order(problem: Problem, state: RunState) -> np.ndarray | None:
-    return _bases(problem, state).compacted(state.current.u)
+def compact_order(problem: Problem, runner: Runner, state: RunState) -> np.ndarray | None:
+    return _bases(problem, runner, state).compacted(state.current.u)
 
 
-def natural_orbitals(problem: Problem, state: RunState) -> np.ndarray:
+def natural_orbitals(problem: Problem, runner: Runner, state: RunState) -> np.ndarray:
     density = one_particle_density(schmidt_form(state.current.mps))
-    return _bases(problem, state).natural(state.current.u, density)
+    return _bases(problem, runner, state).natural(state.current.u, density)
 
 
-def paired_orbitals(problem: Problem, state: RunState) -> np.ndarray | None:
-    """Only for a start above the mean field. They hold that at any D, but gain least from a larger
-    D and from the descent, so as an ordinary trial they would win where they end higher."""
+def paired_orbitals(problem: Problem, runner: Runner, state: RunState) -> np.ndarray | None:
+    """Return paired orbitals, but only for a start above the mean field.
+
+    They hold that at any D, but gain least from a larger D and from the descent, so as an ordinary
+    trial they would win where they end higher.
+    """
     if state.mean_field is None or state.current.energies[0] <= state.mean_field.energy:
         return None
-    paired = _bases(problem, state).paired(state.mean_field)
+    paired = _bases(problem, runner, state).paired(state.mean_field)
     if paired is not None:
-        problem.log.note(UNRESTRICTED_NOTE, state.mean_field.energy)
+        runner.log.note(UNRESTRICTED_NOTE, state.mean_field.energy)
     return paired
-
-
-def _stopgap(problem: Problem, state: RunState, u: np.ndarray) -> RunState:
-    """The quickest roots that there are. With its spare ones, the first trial takes long."""
-    at_d = problem.at(STATES_PER_ROOT * problem.settings.nroots)
-    guess = first_guess(at_d, u, _density(state, u), problem.rng("stopgap"))
-    swept = at_d.sweep(u, guess, relaxing_sweeps(at_d.bond_dim, STOPGAP_THRESHOLD))
-    return at_d.record(state, "trial", u, swept)
 
 
 @dataclass(frozen=True)
@@ -108,50 +114,69 @@ class MeanFieldGuess:
     def finished(self, problem: Problem, state: RunState) -> bool:
         return state.mean_field is not None
 
-    def step(self, problem: Problem, state: RunState) -> RunState:
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
         reduced = scaled(problem.hamiltonian, 1 / problem.unit)
-        found = lowest_mean_field(reduced, problem.rng(state.stage))
-        return state._replace(mean_field=found._replace(energy=found.energy * problem.unit))
+        swept = lowest_mean_field(reduced, problem.rng(state.stage))
+        return state._replace(mean_field=swept._replace(energy=swept.energy * problem.unit))
+
+
+@dataclass(frozen=True)
+class Fallback:
+    """The quickest roots that there are, in case `max_time` ends their first trial."""
+
+    moves_orbitals: ClassVar[bool] = False
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        return state.steps > 0 or problem.settings.nroots == 1 or not problem.settings.max_time
+
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
+        at_d = problem.at(STATES_PER_ROOT * problem.settings.nroots)
+        u = runner.initial_orbitals = given_orbitals(problem, runner, state)
+        with suppress(Unsupported):  # states of another angular momentum need more room
+            guess = first_guess(at_d, runner, u, _density(state, u), problem.rng(state.stage))
+            swept = runner.sweep(u, guess, relaxing_sweeps(at_d.bond_dim, FALLBACK_THRESHOLD))
+            return state._replace(fallback=with_cycle(at_d, state, "trial", u, swept).progress)
+        return state
 
 
 @dataclass(frozen=True)
 class Trial:
     """Two sweeps at a small D, in `orbitals` if there are any. The lowest state is kept.
 
-    With `screen` they are spared where even the mean field would lose more than the best does.
-    With `rough` they go without the small integrals.
+    With `skip_hopeless` there are none where even the mean field would lose more than the best.
+    With `screen` they go without the small integrals.
     """
 
-    orbitals: Callable[[Problem, RunState], np.ndarray | None]
+    orbitals: Callable[[Problem, Runner, RunState], np.ndarray | None]
+    skip_hopeless: bool = True
     screen: bool = True
-    rough: bool = True
     moves_orbitals: ClassVar[bool] = False
 
     def finished(self, problem: Problem, state: RunState) -> bool:
         return state.steps > 0
 
-    def step(self, problem: Problem, state: RunState) -> RunState:
-        if state.progress and problem.keeps_order or (u := self.orbitals(problem, state)) is None:
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
+        if (
+            state.progress
+            and problem.keeps_order
+            or (u := self.orbitals(problem, runner, state)) is None
+        ):
             return state
         at_d = problem.at(bond_dim := problem.settings.trial_bond_dim)
         density = _density(state, u)
-        if self.screen and state.progress and _hopeless(problem, state, density, bond_dim):
-            problem.log.info(
+        if self.skip_hopeless and state.progress and _hopeless(problem, state, density, bond_dim):
+            runner.log.info(
                 "no trial of %s: D = %d cannot hold the mean field", state.stage, bond_dim
             )
             return state
-        at_d.home = u
-        if problem.settings.max_time and problem.settings.nroots > 1 and not state.progress:
-            with suppress(Unsupported):  # states of another angular momentum need more room
-                problem.stopgap = _stopgap(at_d, state, u)
-                problem.enforce_deadline()
-        guess = first_guess(at_d, u, density, problem.rng(state.stage, 1))
+        runner.initial_orbitals = u
+        guess = first_guess(at_d, runner, u, density, problem.rng(state.stage, 1))
         thorough = guess.nroots > 1 or problem.settings.point_group  # the mean field is far off
-        swept = at_d.sweep(u, guess, trial_sweeps(bond_dim, thorough), self.rough)
-        problem.log.info("trial at D = %d: E = %.8f from %s", bond_dim, swept.energy, state.stage)
+        swept = runner.sweep(u, guess, trial_sweeps(bond_dim, thorough), self.screen)
+        runner.log.info("trial at D = %d: E = %.8f from %s", bond_dim, swept.energy, state.stage)
         if state.progress and state.current.energy <= swept.energy:
             return state
-        return at_d.record(state, "trial", u, swept)._replace(first_dmrg_due=True)
+        return with_cycle(at_d, state, "trial", u, swept)._replace(first_dmrg_due=True)
 
 
 @dataclass(frozen=True)
@@ -166,18 +191,18 @@ class FirstDMRG:
     def finished(self, problem: Problem, state: RunState) -> bool:
         return not state.first_dmrg_due
 
-    def step(self, problem: Problem, state: RunState) -> RunState:
-        held, problem.home = state.best, state.best.u
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
+        ensemble, runner.initial_orbitals = state.best, state.best.u
         rounds = state.memory or Rounds(
-            unbiased(problem, held.u, held.mps, problem.rng(state.stage))
+            unbiased(problem, runner, ensemble.u, ensemble.mps, problem.rng(state.stage))
         )
-        found = problem.sweep(held.u, rounds.latest, rounds.sweeps(problem.bond_dim, self.widen))
-        rounds = rounds.after(found, problem.unit, self.precision)
+        swept = runner.sweep(ensemble.u, rounds.latest, rounds.sweeps(problem.bond_dim, self.widen))
+        rounds = rounds.after(swept, problem.unit, self.precision)
         assert rounds.lowest
-        if rounds.lowest is found:
-            if held.energy < found.energy and held.mps.bond_dim <= problem.bond_dim:
-                found = held.replacing(found)
-            state = problem.record(state, "trial", held.u, found)
+        if rounds.lowest is swept:
+            if ensemble.energy < swept.energy and ensemble.mps.bond_dim <= problem.bond_dim:
+                swept = ensemble.replacing(swept)
+            state = with_cycle(problem, state, "trial", ensemble.u, swept)
         due = not rounds.converged and rounds.done < self.max_rounds
         return state._replace(memory=rounds, first_dmrg_due=due)
 
@@ -191,8 +216,33 @@ class AcceptStart:
     def finished(self, problem: Problem, state: RunState) -> bool:
         return state.started
 
-    def step(self, problem: Problem, state: RunState) -> RunState:
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
         assert state.progress
         *earlier, last = state.history
-        history = *earlier, replace(last, stage="start", seconds=problem.seconds)
+        history = *earlier, replace(last, stage="start", seconds=UNTIMED)
         return state._replace(progress=state.progress._replace(history=history), mean_field=None)
+
+
+@dataclass(frozen=True)
+class Adopt:
+    """Begins a history with a state from another Hamiltonian, at its energy under this one."""
+
+    moves_orbitals: ClassVar[bool] = False
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        return bool(state.history)
+
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
+        settings, u, mps = problem.settings, state.best.u, state.best.mps
+        if settings.point_group and not problem.group(u):
+            raise InputError("the orbitals to start from do not keep to these irreps")
+        if settings.accuracy:  # an estimate needs three steps, or D would grow all along a scan
+            smaller = max(round(mps.bond_dim / GROWTH_RATIO**3), settings.trial_bond_dim)
+            mps = schmidt_form(mps, smaller).state
+        mps = schmidt_form(mps, problem.bond_dim).state
+        problem = problem.fixed_at(mps.bond_dim, runner) if settings.accuracy else problem
+        if mps.nroots > 1 or settings.point_group:  # must be made orthogonal, or symmetric
+            swept = runner.sweep(u, mps, relaxing_sweeps(problem.bond_dim, TIGHTEST))
+        else:
+            swept = Swept(mps, runner.expectation(u, mps), None, None)
+        return with_cycle(problem, RunState(), "trial", u, swept)

@@ -1,0 +1,106 @@
+"""<H(u)> and its derivative by the orbitals, from the state's own density matrices.
+
+block2 has no part in them, so they check its energies.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from pyscf import lib
+
+from ..backend.engine import Engine
+from ..backend.messages import Swept
+from ..backend.resources import prefers_products
+from ..errors import WorkerError
+from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit, h1_by_spin, interaction_of
+from ..hamiltonian.interaction import ProductInteraction
+from ..mps.entropy import significant_form
+from ..mps.gradient import one_particle_density
+from ..mps.products import interaction_energy, interaction_gradient
+from ..mps.roots import reweighted
+from ..mps.schmidt import SchmidtForm, schmidt_form
+from .ensemble import Ensemble
+
+AGREEMENT = 1e-7  # in the Hamiltonian's unit
+
+
+def _contract(eri: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """Return F_pq = Σ_jkl (pj|kl) Γ_qjkl, for packed integrals, with no copy of Γ."""
+    norb, square = len(density), eri if eri.ndim == 2 else lib.unpack_tril(eri)
+    fock = np.zeros((norb, norb))
+    for j, pairs in enumerate(lib.square_mat_in_trilu_indices(norb)):
+        fock += np.tensordot(lib.unpack_tril(square[pairs]), density[:, j], ((1, 2), (1, 2)))
+    return fock
+
+
+def two_body_fock(hamiltonian: Hamiltonian, pairs: np.ndarray) -> np.ndarray:
+    """Return the two-body part of the Fock matrix, whose trace is twice the energy of the
+    interaction.
+    """
+    interaction = interaction_of(hamiltonian)
+    if len(pairs) == 1:
+        return _contract(interaction.packed()[0], pairs[0])[None]
+    eri, mirrored = interaction.spin_blocks(), pairs[1].transpose(2, 3, 0, 1)
+    alpha = _contract(eri[0], pairs[0]) + _contract(eri[1], pairs[1])
+    return np.array([alpha, _contract(eri[2], pairs[2]) + _contract(eri[1].T, mirrored)])
+
+
+def one_body_fock(hamiltonian: Hamiltonian, form: SchmidtForm) -> np.ndarray:
+    density = one_particle_density(form)
+    return h1_by_spin(hamiltonian)[: len(density)] @ density
+
+
+def energy_and_gradient(
+    engine: Engine, hamiltonian: Hamiltonian, form: SchmidtForm, pairs: np.ndarray | None = None
+) -> tuple[float, np.ndarray]:
+    """Return the energy and its gradient G.
+
+    G has dE = ½ Σ G_kl K_kl for the orbitals expm(K); one for each spin in `sz`.
+    """
+    interaction, one = interaction_of(hamiltonian), one_body_fock(hamiltonian, form)
+    if engine.resources.product_mpo and isinstance(interaction, ProductInteraction):
+        derivative = interaction_gradient(form.state, interaction.terms)[1]
+        two = (interaction.terms.modes.transpose(0, 2, 1) @ derivative)[: len(one)] / 2
+    else:
+        two = two_body_fock(hamiltonian, engine.pair_density(form) if pairs is None else pairs)
+    energy, fock = hamiltonian.ecore + np.einsum("sii->", one + two / 2), one + two
+    return float(energy), 2 * (fock - fock.transpose(0, 2, 1))
+
+
+def compare(reported: float, own: float, unit: float) -> None:
+    if not abs(reported - own) <= AGREEMENT * unit + 1e-13 * abs(own):
+        raise WorkerError(
+            f"block2 gave the energy {reported!r}, but the state's density matrices give {own!r}. "
+            "Reinstall block2 0.5.4, or try GRADBEA_BLAS=block2"
+        )
+
+
+def check_energy(
+    hamiltonian: Hamiltonian, ensemble: Ensemble, pairs_of: Callable[[SchmidtForm], np.ndarray]
+) -> None:
+    """Raise WorkerError unless the states have their energy. This needs no worker.
+
+    `hamiltonian` is in their orbitals, and `pairs_of` gives a two-particle density matrix.
+    """
+    form = schmidt_form(reweighted(ensemble.mps, ensemble.weights))
+    interaction, one = interaction_of(hamiltonian), one_body_fock(hamiltonian, form)
+    if isinstance(interaction, ProductInteraction) and prefers_products(
+        hamiltonian, ensemble.sector
+    ):
+        two = interaction_energy(form.state, interaction.terms)
+    else:
+        two = np.einsum("sii->", two_body_fock(hamiltonian, pairs_of(form))) / 2
+    energy = float(hamiltonian.ecore + np.einsum("sii->", one) + two)
+    compare(ensemble.energy, energy, energy_unit(hamiltonian))
+
+
+def unscreened(engine: Engine, whole: Hamiltonian, seen: Hamiltonian, swept: Swept) -> Swept:
+    """Return the result of sweeps under `seen`, with its energies under the `whole` Hamiltonian."""
+    engine.unload()
+    with engine.timed("density"):
+        pairs = engine.pair_density(form := significant_form(swept.state))
+        own = energy_and_gradient(engine, seen, form, pairs)[0]
+        energy, gradient = energy_and_gradient(engine, whole, form, pairs)
+    compare(swept.energy, own, engine.unit)
+    two_site = swept.sweep_energy and swept.sweep_energy + energy - own
+    return swept._replace(energy=energy, sweep_energy=two_site, gradient=gradient)

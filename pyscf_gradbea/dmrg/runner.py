@@ -1,0 +1,151 @@
+"""Turns orbitals, a state and a schedule of sweeps into a DMRG result."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from pyscf.lib.logger import Logger
+
+from ..backend.engine import Engine
+from ..backend.messages import Sweep, Swept
+from ..errors import InputError, OutOfRoom
+from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit, group_of
+from ..mps.entropy import significant_form
+from ..mps.observables.pair_density import pair_density
+from ..mps.roots import basis_weights, reweighted
+from ..mps.schmidt import schmidt_form
+from ..mps.state import MPS
+from . import screening
+from .densities import check_energy, compare, energy_and_gradient, unscreened
+from .ensemble import Ensemble
+from .random_states import most_roots, seeded, with_further_roots
+from .schedules import Rounds, trial_sweeps
+from .selection import too_few_states, wanted_roots, with_roots
+from .workers import Demand, plan
+
+
+@dataclass(eq=False)
+class Runner:
+    """DMRG for one Hamiltonian, in any orbitals u of shape (1, n, n) or (2, n, n).
+
+    The MPO of the `initial_orbitals` is built directly, since there may be no other. The rest come
+    from the template, and so do all under `changing_integrals`, as in CASSCF.
+    """
+
+    hamiltonian: Hamiltonian
+    engine: Engine
+    demand: Demand
+    weights: tuple[float, ...]
+    seed: int
+    log: Logger
+    initial_orbitals: np.ndarray | None = None
+    changing_integrals: bool = False
+    _last_rotation: tuple[np.ndarray, Hamiltonian] | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        self.engine.unit = energy_unit(self.hamiltonian)
+
+    def make_room(self, bond_dim: int) -> None:
+        """Start a new worker if the last has ended, or was planned for a smaller D."""
+        engine = self.engine
+        if bond_dim > engine.resources.bond_dim:
+            engine.close()  # first, so that its memory counts as free
+            demand = self.demand._replace(bond_dim=bond_dim)
+            try:
+                engine.restart(plan(self.hamiltonian, engine.sector, demand))
+            except InputError as error:
+                raise OutOfRoom(str(error).partition(". ")[0]) from None
+            for line in engine.resources.skipped:
+                self.log.note("%s", line)
+        elif not engine.worker.alive:
+            engine.close()
+            engine.restart(engine.resources)
+
+    def rotated(self, u: np.ndarray) -> Hamiltonian:
+        """Return the Hamiltonian in u: the same object again, so that the engine keeps its MPO."""
+        if self._last_rotation is None or not np.array_equal(u, self._last_rotation[0]):
+            self._last_rotation = None  # frees the old integrals first
+            self._last_rotation = u.copy(), self.hamiltonian.rotated(np.ascontiguousarray(u))
+        return self._last_rotation[1]
+
+    def screened(
+        self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], trial: bool = False
+    ) -> Hamiltonian:
+        """Return what these sweeps need of the Hamiltonian; a `trial` needs less.
+
+        Several roots need all of it, or they would interact through what is dropped.
+        """
+        whole = self.rotated(u)
+        many = whole.norb > (screening.TRIAL_NORB if trial else screening.ANY_NORB)
+        if not many or mps.nroots > 1 or self.engine.resources.product_mpo:
+            return whole
+        form = schmidt_form(mps)
+        squares = np.inf if trial else screening.harmless_squares(form, sweeps)
+        return screening.screened(whole, form, squares, self.engine.unit)
+
+    def expectation(self, u: np.ndarray, mps: MPS) -> float:
+        return self.engine.expectation(self.rotated(u), mps)
+
+    def sweep(self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], trial: bool = False) -> Swept:
+        """Return the lowest states that are wanted, one for each weight.
+
+        Spare roots take part evenly, and are then dropped. Lower states of another angular
+        momentum stay on, as the last roots.
+        """
+        group, sector, bond_dim = group_of(self.rotated(u)), self.engine.sector, sweeps[-1].bond_dim
+        while True:
+            swept, wanted = self.sweep_all(u, mps, sweeps, trial)
+            if len(wanted) >= len(self.weights):
+                return with_roots(swept, wanted[: len(self.weights)], wanted, self.weights)
+            assert group
+            count = swept.state.nroots
+            more = min(2 * count + 1, most_roots(sector, group, bond_dim))
+            if more <= count:
+                raise too_few_states(sector, group, bond_dim, len(wanted), count)
+            rng = seeded(self.seed, "further roots", count)
+            mps = with_further_roots(swept.state, group, more, rng)
+            sweeps = [*trial_sweeps(bond_dim, thorough=True)[:-1], *sweeps[-2:]]
+
+    def sweep_all(
+        self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], trial: bool = False
+    ) -> tuple[Swept, list[int]]:
+        """Return every root, and the numbers of those that have the wanted angular momentum.
+
+        Energies are those of the whole Hamiltonian, even if block2 was given a screened one.
+        """
+        whole, seen = self.rotated(u), self.screened(u, mps, sweeps, trial)
+        initial = self.initial_orbitals is not None and np.array_equal(u, self.initial_orbitals)
+        if mps.nroots > 1:
+            weights = self.weights if mps.nroots == len(self.weights) else np.ones(mps.nroots)
+            mps = reweighted(schmidt_form(mps).state, basis_weights(weights))
+        template = (self.changing_integrals or not initial) and seen is whole
+        swept = self.engine.sweep(seen, mps, sweeps, template)
+        swept = swept if seen is whole else unscreened(self.engine, whole, seen, swept)
+        return wanted_roots(swept, group_of(whole))
+
+    def converge(
+        self, u: np.ndarray, mps: MPS, bond_dim: int, precision: float, negligible: float
+    ) -> Swept:
+        """Run rounds of sweeps until `Rounds.after` says that they have converged."""
+        rounds = Rounds(mps)
+        while not rounds.finished:
+            swept = self.sweep(u, rounds.latest, rounds.sweeps(bond_dim, widen=True))
+            rounds = rounds.after(swept, self.engine.unit, precision, negligible)
+        assert rounds.lowest
+        return rounds.lowest
+
+    def with_gradient(self, u: np.ndarray, swept: Swept) -> Swept:
+        """Add the energy's gradient. Raises WorkerError unless the state has that energy."""
+        if swept.gradient is not None:
+            return swept
+        with self.engine.timed("density"):
+            form = significant_form(reweighted(swept.state, self.weights))
+            energy, gradient = energy_and_gradient(self.engine, self.rotated(u), form)
+        compare(swept.energy, energy, self.engine.unit)
+        return swept._replace(gradient=gradient)
+
+    def check(self, ensemble: Ensemble) -> None:
+        """Raise WorkerError unless the states have the energy that block2 has reported."""
+        if not ensemble.checked:
+            self.engine.check_deadline()
+            limits = self.demand.threads, self.engine.check_deadline
+            check_energy(self.rotated(ensemble.u), ensemble, lambda x: pair_density(x, *limits))

@@ -1,0 +1,94 @@
+"""Starts block2's worker with room for a run, and keeps it for the next run that it fits."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from pyscf.lib.logger import Logger
+
+from ..backend.engine import Engine
+from ..backend.messages import Position
+from ..backend.resources import Resources, plan_resources, prefers_products, with_headroom
+from ..hamiltonian.hamiltonian import Hamiltonian
+from ..mps.state import Sector
+
+REPORT_SECONDS = 60  # between two lines from within sweeps
+
+
+class Demand(NamedTuple):
+    """What a run asks of the machine: room for `bond_dim` now, and perhaps for `most` later."""
+
+    bond_dim: int
+    most: int
+    threads: int
+    ranks: int
+    max_memory: float | None
+
+
+def plan(hamiltonian: Hamiltonian, sector: Sector, demand: Demand) -> Resources:
+    """Return the resources for a run. Raises InputError if the machine does not have them."""
+    bond_dim, most, threads, ranks, max_memory = demand
+    resources = plan_resources(hamiltonian, sector, bond_dim, threads, ranks, max_memory)
+    if most <= bond_dim:
+        return resources
+    return with_headroom(hamiltonian, sector, resources, most, max_memory)
+
+
+def site_reporter(log: Logger) -> Callable[[Position], None]:
+    """Return a function that logs where DMRG is, but only within sweeps that take long."""
+    last, said = Position(0, 0, 0, 0, 0), 0.0
+
+    def report(position: Position) -> None:
+        nonlocal last, said
+        if position.bond_dim != last.bond_dim or position < last:
+            said = time.monotonic()
+        elif time.monotonic() - said >= REPORT_SECONDS:
+            log.note("  at %s", position)
+            said = time.monotonic()
+        last = position
+
+    return report
+
+
+class Workers:
+    """The worker of one optimizer or solver. It is started when a run first needs it.
+
+    `level` is that of the log's lines about it. `on_site` hears how far a sweep has come, in place
+    of the log.
+    """
+
+    def __init__(
+        self, log: Logger, level: str = "info", on_site: Callable[[Position], None] | None = None
+    ) -> None:
+        self.log, self._level, self._on_site = log, level, on_site
+        self._engine: Engine | None = None
+        self._planned_for: tuple[Sector, Demand, bool] | None = None
+
+    def engine_for(self, hamiltonian: Hamiltonian, sector: Sector, demand: Demand) -> Engine:
+        wanted, engine = (sector, demand, prefers_products(hamiltonian, sector)), self._engine
+        if engine is None or not engine.worker.alive or wanted != self._planned_for:
+            self.close()
+            engine = self._engine = Engine(sector, plan(hamiltonian, sector, demand))
+            self._planned_for = wanted
+            if demand.ranks > 1:  # a launcher that does not work must show before any other work
+                engine.wait_until_idle()
+            self._describe(engine)
+        engine.deadline, engine.on_site = None, self._on_site or site_reporter(self.log)
+        return engine
+
+    def close(self) -> None:
+        if self._engine is not None:
+            self._engine.close()
+
+    def _describe(self, engine: Engine) -> None:
+        resources, say = engine.resources, getattr(self.log, self._level)
+        say(
+            f"block2: {resources.ranks} x {resources.threads} threads, "
+            f"{'product' if resources.product_mpo else 'conventional'} MPO, "
+            f"about {resources.megabytes:.0f} MB, scratch in %s",
+            resources.scratch_root,
+        )
+        for line in resources.skipped:
+            self.log.note("%s", line)
+        engine.announce_blas(partial(say, "BLAS: %s"))

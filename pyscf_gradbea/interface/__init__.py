@@ -1,0 +1,1 @@
+"""What users see: the optimizer, the solver, their options, results and states."""

@@ -1,0 +1,159 @@
+"""All that can be read from a state without its Hamiltonian."""
+
+from collections.abc import Callable
+from math import comb, prod
+
+import numpy as np
+from pyscf import lib
+
+from ..dmrg.ensemble import Ensemble
+from ..errors import InputError
+from ..mps.observables import correlations
+from ..mps.observables.configurations import leading_configurations
+from ..mps.observables.pair_density import pair_density
+from ..mps.observables.spin_square import spin_square
+from ..mps.projection import to_sz
+from ..mps.schmidt import schmidt_form
+from ..mps.state import MPS, Sector
+
+MAX_DETERMINANTS = 1_000_000
+SMALLEST_COEFFICIENT = 1e-4
+
+
+def public_rotation(u: np.ndarray) -> np.ndarray:
+    """Return a copy of shape (n, n), unless the spins differ."""
+    return u.copy() if len(u) == 2 else u[0].copy()
+
+
+class StateObservables:
+    """A matrix product state in its own orbitals `u`, and its expectation values.
+
+    Density matrices are in the source's active orbitals, with PySCF's conventions. Entropies and
+    configurations are in `u`. Below, n is the number of orbitals.
+    """
+
+    def __init__(self, ensemble: Ensemble, threads: int | None = None) -> None:
+        self._ensemble, self._threads = ensemble, threads
+        self._cache: dict[str, np.ndarray] = {}
+
+    def __repr__(self) -> str:
+        return f"DMRGState({self._sector}, bond_dim={self.bond_dim}, energy={self.energy})"
+
+    @property
+    def energy(self) -> float:
+        """The expectation value with the core energy, in hartree or in a model's own unit."""
+        return self._ensemble.energy
+
+    @property
+    def bond_dim(self) -> int:
+        """The largest bond dimension that the state has: multiplets in `su2`, and else states."""
+        return self._ensemble.mps.bond_dim
+
+    @property
+    def discarded_weight(self) -> float:
+        """The largest weight that was discarded in the last two-site sweep that led to it."""
+        return self._ensemble.discarded_weight
+
+    @property
+    def u(self) -> np.ndarray:
+        """The state's orbitals as columns in chain order: (n, n) or for each spin (2, n, n)."""
+        return public_rotation(self._ensemble.u)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of alpha and of beta strings, which are the shape of the FCI vector."""
+        return tuple(comb(self._sector.norb, count) for count in self._sector.nelec)
+
+    @property
+    def size(self) -> int:
+        """The number of determinants."""
+        return prod(self.shape)
+
+    def make_rdm1s(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return `dm[p,q] = <q† p>` for alpha and for beta, each of shape (n, n)."""
+        own, u = self._cached("one", correlations.spin_densities), self._ensemble.u
+        alpha, beta = u @ own @ u.swapaxes(1, 2)
+        return alpha, beta
+
+    def make_rdm1(self) -> np.ndarray:
+        """Return the one-particle density matrix summed over the spins, shape (n, n)."""
+        return np.add(*self.make_rdm1s())
+
+    def make_rdm12(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the results of `make_rdm1` and `make_rdm2`."""
+        return self.make_rdm1(), self.make_rdm2()
+
+    def make_rdm2(self) -> np.ndarray:
+        """Return `dm[p,q,r,s] = <p† r† s q>` summed over the spins, shape (n, n, n, n)."""
+        dm2, *others = self._pair_densities()
+        if others:
+            dm2 += others[0] + others[0].transpose(2, 3, 0, 1) + others[1]
+        return dm2
+
+    def make_rdm12s(self) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
+        """Return the density matrices by spin: (alpha, beta), and (aa, ab, bb) of two particles."""
+        return self.make_rdm1s(), tuple(self._pair_densities(by_spin=True))
+
+    def spin_square(self) -> tuple[float, float]:
+        """Return ⟨S²⟩ and the multiplicity 2S + 1."""
+        value = spin_square(self._ensemble.u, self._ensemble.mps)
+        return value, float(np.sqrt(4 * value + 1))
+
+    def orbital_entropies(self) -> np.ndarray:
+        """Return the von Neumann entropy S_k of each orbital of `u` in nats, shape (n,)."""
+        return correlations.orbital_entropies(self._ensemble.mps)
+
+    def mutual_information(self) -> np.ndarray:
+        """Return S_k + S_l − S_kl between the orbitals of `u` in nats, shape (n, n).
+
+        The diagonal is zero.
+        """
+        return correlations.mutual_information(
+            self._ensemble.mps, self._threads or lib.num_threads()
+        )
+
+    def large_ci(self, tol: float = 0.1) -> list[tuple[float, str]]:
+        """Return the leading configurations in the orbitals `u`, the largest first.
+
+        Args:
+            tol: The smallest coefficient to list.
+
+        Returns:
+            Pairs of a coefficient and a word with a letter for each orbital: `0`, `2`, and `a` or
+            `b`. In `su2`, `+` and `-` stand for a step up and down in the total spin.
+        """
+        if not isinstance(tol, (int, float, np.floating)) or not tol >= 0:
+            raise InputError(f"tol must be a number, 0 or more, got {tol!r}")
+        if tol < SMALLEST_COEFFICIENT and self.size > MAX_DETERMINANTS:
+            raise InputError(f"tol must be at least {SMALLEST_COEFFICIENT} for a state this large")
+        return leading_configurations(self._ensemble.mps, tol)
+
+    @property
+    def _sector(self) -> Sector:
+        return self._ensemble.mps.sector
+
+    def _cached(self, name: str, compute: Callable[[MPS], np.ndarray]) -> np.ndarray:
+        if name not in self._cache:
+            self._cache[name] = compute(self._ensemble.mps)
+        return self._cache[name]
+
+    def _own_pair_density(self, by_spin: bool = False) -> np.ndarray:
+        project = by_spin and self._sector.symmetry == "su2"
+        threads = self._threads or lib.num_threads()
+        return self._cached(
+            "by spin" if project else "two",
+            lambda mps: pair_density(schmidt_form(to_sz(mps) if project else mps), threads),
+        )
+
+    def _pair_densities(self, by_spin: bool = False) -> list[np.ndarray]:
+        """Return one block or (aa, ab, bb), in the caller's orbitals."""
+        a, b = self._ensemble.u[0], self._ensemble.u[-1]
+        blocks = [
+            np.einsum("pi,qj,rk,sl,ijkl->pqrs", x, x, y, y, block, optimize=True)
+            for block, (x, y) in zip(self._own_pair_density(by_spin), ((a, a), (a, b), (b, b)))
+        ]
+        return blocks + [0 * blocks[0] for _ in range(3 - len(blocks))] if by_spin else blocks
+
+    @property
+    def _has_vector(self) -> bool:
+        return self._sector.norb <= 20 and self.size <= MAX_DETERMINANTS

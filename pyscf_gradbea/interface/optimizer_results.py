@@ -1,0 +1,149 @@
+"""What an optimizer shows beyond a checkpoint, since it knows the source."""
+
+import os
+from typing import BinaryIO
+
+import numpy as np
+
+from ..dmrg.ensemble import Ensemble
+from ..dmrg.extrapolation import Extrapolation
+from ..errors import InputError
+from ..hamiltonian import fcidump
+from ..hamiltonian.hamiltonian import group_of
+from ..method.recorder import cycle_lines
+from ..method.records import Cycle, RunState, ScheduleEntry
+from ..method.run import Run
+from ..method.settings import Settings
+from ..method.stages.growth import estimate, estimated_error
+from ..mps.entropy import Renyi
+from ..mps.roots import RootForms
+from ..system.files import PathLike, same_file
+from .options import Configurable
+from .report import POINT_GROUP_NOTE, estimate_line, root_lines
+from .results import DMRGResult, Results
+from .state import DMRGState, public_states
+
+
+class OptimizerResults(Results, Configurable):
+    _run: Run
+    _input: PathLike | None = None
+    # Kept for the density matrices that they cache.
+    _public: tuple[Ensemble, list[DMRGState]] | None = None
+    _dmrg_results: tuple[DMRGResult, ...] = ()
+
+    @property
+    def _state(self) -> RunState:
+        return self._run.state
+
+    @property
+    def settings(self) -> Settings:
+        """The options under which the results were found; before there are any, those in force."""
+        return self._run.settings if self._state.progress else self._settings()
+
+    @property
+    def mo_coeff(self) -> np.ndarray | None:
+        """The source's orbital coefficients with the active columns times `u`.
+
+        The shape is (AOs, MOs), or a pair of those with `unrestricted`. Without a molecule this is
+        `u`. Where PySCF would misread the chain's order, the source's order of irreps is kept.
+        """
+        if self._state.progress is None or (space := self._run.source.space) is None:
+            return self.u
+        u, group = self._best.u, group_of(self._run.hamiltonian)
+        if group and space.misreads(group, u[0], bool(self._best.intruders)):
+            u = np.array([group.in_own_places(x) for x in u])
+        return space.orbitals.rotated(u)
+
+    @property
+    def states(self) -> list[DMRGState] | None:
+        """A `DMRGState` for each root, in the order of `e_states`."""
+        if self._state.progress is None:
+            return None
+        if self._public is None or self._public[0] is not self._best:
+            self._public = self._best, public_states(self._run, self._best)
+        return list(self._public[1])
+
+    @property
+    def state(self) -> DMRGState | None:
+        """The root that has all the weight, as after `state_specific_`, or else the lowest."""
+        return states[self._root] if (states := self.states) else None
+
+    @property
+    def _root(self) -> int:
+        return self._best.weights.index(1) if 1 in self._best.weights else 0
+
+    @property
+    def irrep(self) -> str | None:
+        """The name of the states' irrep, or for a file its number. None without a point group."""
+        group = group_of(self._run.hamiltonian) if self.history else None
+        return group.name if group else None
+
+    @property
+    def extrapolation(self) -> Extrapolation | None:
+        """With `accuracy`, the estimate of the exact energy. None where the run supports none."""
+        return estimate(self._state) if self.history and self.settings.accuracy else None
+
+    @property
+    def bea(self) -> float | None:
+        """The block entropy area in nats, or the weighted mean of several states' areas."""
+        if self._state.progress is None:
+            return None
+        forms = RootForms.of(self._best.mps, self._best.weights)
+        return float(forms.entropies(Renyi(self.settings.renyi)).sum())
+
+    @property
+    def dmrg_results(self) -> list[DMRGResult]:
+        """What the last call of `dmrg` has finished, even if it was interrupted."""
+        return list(self._dmrg_results)
+
+    def to_fcidump(self, path: PathLike | BinaryIO, dialect: str = "molpro") -> None:
+        """Write the Hamiltonian in the new orbitals `u`.
+
+        Args:
+            path: A file name, or a binary stream. It may be neither the input nor the `chkfile`.
+            dialect: `"molpro"`, or `"psi4"` for Psi4 and Forte.
+        """
+        for other, role in ((self._input, "input"), (self._settings().chkfile, "chkfile")):
+            if other and isinstance(path, (str, os.PathLike)) and same_file(path, other):
+                raise InputError(f"{path} is the {role}, which would be lost; choose another name")
+        u = self._best.u
+        fcidump.write(path, self._run.hamiltonian.rotated(u), dialect)
+
+    def save_mps(self, folder: PathLike, tag: str = "KET") -> None:
+        """Write `state` for block2, as `DMRGState.save_mps` does."""
+        public_states(self._run, self._best)[self._root].save_mps(folder, tag)
+
+    def _add_dmrg_result(self, entry: ScheduleEntry) -> None:
+        _, energy, two_site, weight, *_ = entry.swept
+        assert two_site is not None and weight is not None
+        ensemble = Ensemble.after(self._best.u, entry.swept, self._best.weights)
+        states = public_states(self._run, ensemble)
+        numbers = entry.bond_dim, energy, two_site, weight
+        self._dmrg_results += (DMRGResult(*numbers, states[self._root], states),)
+        self._log().note("D = %5d  E = %.10f  discarded %.2e", entry.bond_dim, energy, weight)
+        if len(states) > 1:
+            self._log().note("%s", root_lines(ensemble))
+
+    def _report_cycle(self, cycle: Cycle) -> None:
+        error = estimated_error(self._state) if self.settings.accuracy else None
+        self._log().note("%s", cycle_lines(cycle, error))
+        if callback := self.settings.callback:
+            callback(
+                {"optimizer": self, "cycle": cycle.cycle, "record": cycle, "e_tot": self.e_tot}
+            )
+
+    def _report_end(self) -> None:
+        settings, log, reached = self.settings, self._log(), self.history[-1].bond_dim
+        symmetry = settings.symmetry + (f", irrep {self.irrep}" if self.irrep else "")
+        log.note(
+            "gradBEA stopped (%s): E = %.10f at D = %d (%s), from %.10f",
+            *(self.stop_reason, self.e_tot, reached, symmetry, self.e_start),
+        )
+        if settings.nroots > 1:
+            log.note("%s", root_lines(self._best))
+        if settings.accuracy is not None:
+            figures = self.extrapolation, self._best.energy, settings.accuracy
+            log.note("%s", estimate_line(*figures, checked=self.converged))
+        space = self._run.source.space
+        if space and space.orbitals.mol.symmetry and not settings.point_group:
+            log.note(POINT_GROUP_NOTE)

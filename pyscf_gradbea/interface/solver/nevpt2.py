@@ -1,0 +1,173 @@
+"""What PySCF's NEVPT2 needs of a state, with no four-particle density.
+
+That density enters only through W_cσ = Σ (cj|ki) E_ki a_jσ. So each W_c|ψ> is compressed into an
+MPS, and a transition density of five indices takes its place. PySCF assembles the rest.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pyscf import ao2mo, fci
+from pyscf.mrpt.nevpt2 import make_a16, make_a22
+
+from ...backend.engine import Engine
+from ...backend.padding import pad_state
+from ...backend.resources import plan_without_hamiltonian
+from ...dmrg.schedules import ERROR_POWER
+from ...errors import InputError, Unsupported
+from ...hamiltonian.hamiltonian import energy_unit
+from ...method.settings import Settings
+from ...mps.state import MPS, exact_bond_dim, truncates
+from ...system.memory import MB, available_megabytes
+from ..state import DMRGState
+
+WIDENING = 2  # of D for W_c|ψ>, which is just enough for its one-particle part
+NEVER_ZERO = 1e-3  # added to that part, since block2 cannot fit a state of norm zero
+COPIES = 8  # of an N⁶ array, at PySCF's peak
+SMALL_VECTOR = 100_000  # determinants, up to which PySCF's own contraction is faster
+UNTRUSTED_WEIGHT, MARGIN = 1e-4, 4  # the D that is advised aims this many times lower
+
+einsum = partial(np.einsum, optimize=True)
+
+
+class _ByBLAS(np.ndarray):
+    """PySCF contracts N⁸ terms with plain `einsum`, which this makes many times as fast."""
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        plain = [x.view(np.ndarray) if isinstance(x, _ByBLAS) else x for x in arguments]
+        return (einsum if function is np.einsum else function)(*plain, **options)
+
+
+def _megabytes(norb: int, bond_dim: int) -> float:
+    """Return the memory for the arrays, and for block2's three-index operators on one bond."""
+    return 500 + (8 * COPIES * norb**6 + 2 * WIDENING * norb**3 * bond_dim**2) / MB
+
+
+def _check(state: DMRGState, settings: Settings) -> None:
+    sector = state._sector
+    if len(state._ensemble.u) > 1 or not state._hamiltonian.spin_free:
+        raise Unsupported("NEVPT2 needs restricted orbitals, in the solver too")
+    limit = settings.max_memory or available_megabytes()
+    if (needed := _megabytes(sector.norb, state.bond_dim)) > limit:
+        raise InputError(
+            f"NEVPT2 on {sector.norb} orbitals needs about {needed:.0f} MB of memory, most of it "
+            f"for arrays of N⁶ numbers, but there are {limit:.0f} MB. Use fewer active orbitals"
+        )
+    if state.discarded_weight > UNTRUSTED_WEIGHT:
+        ratio = (MARGIN * state.discarded_weight / UNTRUSTED_WEIGHT) ** (1 / ERROR_POWER)
+        needed = min(math.ceil(ratio * state.bond_dim), exact_bond_dim(sector, settings.nroots))
+        raise InputError(
+            f"NEVPT2 takes the state for exact, but at D = {state.bond_dim} it has discarded a "
+            f"weight of {state.discarded_weight:.1e}, above the limit of {UNTRUSTED_WEIGHT:g}. "
+            f"Run the solver again with bond_dim={needed}, and no accuracy"
+        )
+
+
+@contextmanager
+def _engine(mps: MPS, settings: Settings) -> Iterator[Engine]:
+    """Start a worker. Its scratch files hold those operators for every bond, so they go to disk."""
+    megabytes = _megabytes(mps.sector.norb, mps.bond_dim)
+    resources = plan_without_hamiltonian(settings.threads * settings.ranks, megabytes, on_disk=True)
+    with Engine(mps.sector, resources) as engine:
+        yield engine
+
+
+def _turned(array: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Rotate each index from the state's orbitals to the caller's."""
+    for _ in range(array.ndim):
+        array = np.tensordot(array, u, (0, 1))
+    return array
+
+
+def _small_vector(state: DMRGState) -> np.ndarray | None:
+    small = state._has_vector and state.size <= SMALL_VECTOR
+    return np.ascontiguousarray(state) if small else None
+
+
+def densities(state: DMRGState, settings: Settings) -> tuple[np.ndarray, ...]:
+    """Return the expectation values of E_pq, E_pq E_rs and E_pq E_rs E_tu."""
+    _check(state, settings)
+    if (vector := _small_vector(state)) is not None:
+        sector = state._sector
+        dm3 = fci.rdm.make_dm123("FCI3pdm_kern_sf", vector, vector, sector.norb, sector.nelec)[2]
+    else:
+        with _engine(state._ensemble.mps, settings) as engine:
+            dm3 = _turned(engine.triple_density(state._ensemble.mps), state._ensemble.u[0])
+    count = sum(state._sector.nelec) or 1
+    dm2 = np.einsum("pqrstt->pqrs", dm3) / count
+    state._for_nevpt2 = {"1": np.einsum("pqrr->pq", dm2) / count, "2": dm2, "3": dm3}
+    return tuple(state._for_nevpt2.values())
+
+
+def _contracted(
+    state: DMRGState, settings: Settings, one: np.ndarray, eri: np.ndarray
+) -> np.ndarray:
+    """Return <E_pq E_rs Σ_σ a†_aσ (W_cσ + Σ_j one_cj a_jσ)> at [p, q, r, s, a, c]."""
+    u, norb = state._ensemble.u[0], len(one)
+    mps, result = pad_state(state._ensemble.mps, norb + 1), np.zeros((norb,) * 6)
+    bond_dim = WIDENING * max(state.bond_dim, 32)
+    if not truncates(state._sector, bond_dim):
+        bond_dim = exact_bond_dim(mps.sector)
+    with _engine(mps, settings) as engine:
+        for c, own in enumerate(
+            zip(u.T @ one @ u, _turned(eri, u.T)) if any(mps.sector.nelec) else ()
+        ):
+            result[..., c] = engine.contracted_density(mps, *own, bond_dim)
+    return _turned(result, u)
+
+
+def _commutator(eri: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Return [E_pq, X_ac] at [..., p, q, a, c], from the values of E E at the last indices of
+    `pairs`.
+    """
+    result = einsum("ikqa,...pcik->...pqac", eri, pairs)
+    result += einsum("qkja,...jcpk->...pqac", eri, pairs)
+    result -= einsum("ipja,...jciq->...pqac", eri, pairs)
+    closed = einsum("ikja,...jqik->...qa", eri, pairs)
+    for p in range(len(eri)):
+        result[..., p, :, :, p] -= closed
+    return result
+
+
+def _four_particle_terms(
+    state: DMRGState, settings: Settings, h1: np.ndarray, eri: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return PySCF's f3ca = <E E Y_ac> and f3ac = <E E X_ac>, with Y_ac = Σ (cj|ki) E_aj E_ki and
+    X_ac = Σ (aj|ki) E_jc E_ik.
+
+    The second follows from the first, with X moved to the left.
+    """
+    dm3, exchange = state._for_nevpt2["3"], np.einsum("cjji->ci", eri)
+    # With h1, most of W cancels, and less is lost to the compression.
+    one = h1 + NEVER_ZERO * energy_unit(state._hamiltonian)
+    f3ca = _contracted(state, settings, one, eri)
+    f3ca += dm3 @ (exchange - one).T
+    # X†_ac = Y_ca + Σ (aj|ki) [E_ki, E_cj]
+    adjoint = f3ca.swapaxes(4, 5) + einsum("ajkc,pqrskj->pqrsac", eri, dm3)
+    adjoint -= (dm3 @ exchange.T).swapaxes(4, 5)
+    f3ac = adjoint.transpose(3, 2, 1, 0, 4, 5)
+    f3ac += _commutator(eri, dm3)
+    f3ac += _commutator(eri, dm3.transpose(4, 5, 0, 1, 2, 3)).transpose(2, 3, 0, 1, 4, 5)
+    return {"f3ca": f3ca, "f3ac": f3ac}
+
+
+def intermediate(name: str, state: DMRGState, settings: Settings) -> np.ndarray:
+    """Return A16 or A22 of Angeli, Cimiraglia and Malrieu (2002).
+
+    The arrays are let go after A22.
+    """
+    own = state._hamiltonian
+    h1, eri = own.h1, ao2mo.restore(1, own.eri, own.norb)
+    if not state._for_nevpt2:
+        densities(state, settings)
+    arrays, vector = state._for_nevpt2, _small_vector(state)
+    if vector is None and "f3ca" not in arrays:
+        arrays |= _four_particle_terms(state, settings, h1, eri)
+    state._for_nevpt2 = arrays if name == "A16" else {}
+    assemble = {"A16": make_a16, "A22": make_a22}[name]
+    h1, h2 = h1.view(_ByBLAS), eri.transpose(0, 2, 1, 3).view(_ByBLAS)
+    return assemble(h1, h2, arrays, vector, own.norb, own.nelec)

@@ -1,0 +1,237 @@
+"""Keeps a state and its orbitals up to date while the integrals change, as they do in CASSCF.
+
+Sweeps from the last state are cheap and smooth, but keep to its level and to its local minimum.
+So the further the Hamiltonian has gone, the more thoroughly that state is challenged.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...backend.messages import Swept
+from ...dmrg.ensemble import Ensemble
+from ...dmrg.runner import Runner
+from ...dmrg.schedules import relaxing_sweeps, truncation_error
+from ..guesses import unbiased
+from ..loop import Recipe, optimize
+from ..problem import Problem
+from ..recorder import NO_GRADIENT, Recorder, cycle_lines, with_cycle
+from ..records import Progress, RunState, Tracking
+from ..response import responding
+from ..tolerances import settled_error
+
+# Drifts past which there is two-site DMRG; DMRG from the mean field too; a search from scratch,
+# for which they add up; and no use for the last state.
+DMRG_DRIFT, RESTART_DRIFT, SEARCH_DRIFT, MAX_DRIFT = 1e-4, 1e-3, 0.01, 0.3
+FURTHER_CYCLES = 4
+RELAXING_ROUNDS, THRESHOLD, EXACT = 8, 1e-10, 1e-14  # the last where D truncates nothing
+ENERGY_TOLERANCE = 2e-8  # below CASSCF's default of 1e-7, which is on the total energy
+CONVERGED = 1e-3  # of the truncation error: a last round that gains more has not converged
+
+
+def _turning(problem: Problem) -> bool:
+    """Return whether later calls move the orbitals.
+
+    With an accuracy only a search moves the orbitals, since it alone weighs their cost.
+    """
+    return not problem.settings.accuracy and problem.truncates
+
+
+def _energies(problem: Problem, ensemble: Ensemble) -> tuple[float, float]:
+    return ensemble.energy, ensemble.energy - problem.hamiltonian.ecore
+
+
+def _at_reached_size(problem: Problem, runner: Runner, state: RunState) -> Problem:
+    runner.changing_integrals, settings = True, problem.settings
+    reached = max(state.best.mps.bond_dim, settings.first_bond_dim)
+    return problem.fixed_at(reached if settings.accuracy else problem.bond_dim, runner)
+
+
+@dataclass(frozen=True)
+class _Once:
+    """A stage of one step, which is left out unless it is `due`."""
+
+    moves_orbitals: ClassVar[bool] = False
+
+    def due(self, problem: Problem, state: RunState) -> bool:
+        return True
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        return state.steps > 0 or not self.due(problem, state)
+
+
+@dataclass(frozen=True)
+class Relax(_Once):
+    """One-site sweeps keep the quantum numbers, so the energy is smooth in the Hamiltonian."""
+
+    rounds: int = RELAXING_ROUNDS
+
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
+        problem, best = _at_reached_size(problem, runner, state), state.best
+        sweeps = relaxing_sweeps(problem.bond_dim, THRESHOLD if problem.truncates else EXACT, 2)
+        tolerance = ENERGY_TOLERANCE * problem.unit
+        for _ in range(self.rounds):
+            swept = runner.sweep(best.u, best.mps, sweeps)
+            gain, best = (
+                abs(best.energy - swept.energy),
+                Ensemble.after(best.u, swept, runner.weights),
+            )
+            if gain < tolerance:
+                break
+        converged = gain < max(5 * tolerance, CONVERGED * state.tracking.truncation_error)
+        best = best._replace(discarded_weight=state.best.discarded_weight)
+        return state.holding(best, converged=converged)
+
+
+@dataclass(frozen=True)
+class Respond(_Once):
+    """Adds the response to a change that is too small for `Relax`."""
+
+    @staticmethod
+    def suffices(tracking: Tracking) -> bool:
+        tiny = 0 < tracking.drift < DMRG_DRIFT and tracking.travelled < SEARCH_DRIFT
+        return tiny and tracking.before is not None and not tracking.new_options
+
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
+        problem, before = _at_reached_size(problem, runner, state), state.tracking.before
+        assert before
+        best = responding(problem, runner, before, state.best, state.tracking.drift)
+        return state.holding(best, converged=True)
+
+
+@dataclass(frozen=True)
+class _Inner(_Once):
+    """Runs a `recipe` of the optimizer, up to the `deadline`, within one step.
+
+    A `provisional` call will be followed by another, and so spares the costlier work.
+    """
+
+    recipe: Recipe
+    deadline: float | None
+    provisional: bool = False
+
+    def _optimized(
+        self, problem: Problem, runner: Runner, state: RunState, start: RunState
+    ) -> RunState:
+        recorder = Recorder(
+            start, self.deadline, on_cycle=lambda x: runner.log.info("%s", cycle_lines(x))
+        )
+        end = optimize(problem, runner, self.recipe, recorder)
+        runner.engine.deadline = None
+        error = settled_error(end, problem.unit)
+        return state.holding(
+            end.best,
+            truncation_error=error
+            or truncation_error(min(end.history, key=lambda x: x.energy), problem.unit),
+            improved_at=_energies(problem, end.best),
+            converged=end.started,
+            accurate=end.stop_reason == "converged"
+            if problem.settings.accuracy
+            else state.tracking.accurate,
+        )
+
+    @staticmethod
+    def _lower(problem: Problem, state: RunState, other: RunState, **changes: Any) -> RunState:
+        margin = ENERGY_TOLERANCE * problem.unit
+        if not state.progress or other.best.energy < state.best.energy - margin:
+            state = other
+        return state.holding(state.best, **changes)
+
+
+@dataclass(frozen=True)
+class Improve(_Inner):
+    """Two-site DMRG, then a few more steps of the orbitals if the energy has moved far."""
+
+    def _far(self, problem: Problem, state: RunState) -> bool:
+        # Both energies must have moved: a new constant moves the total alone, and late in CASSCF
+        # the active part still moves against the constant.
+        tracking = state.tracking
+        moved = abs(np.subtract(_energies(problem, state.best), tracking.improved_at)).min()
+        return tracking.new_options or moved > max(tracking.truncation_error, 1e-5 * problem.unit)
+
+    def due(self, problem: Problem, state: RunState) -> bool:
+        far = self._far(problem, state)
+        changed = far or state.tracking.drift > DMRG_DRIFT
+        return far and _turning(problem) or changed and not self.provisional
+
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
+        if _turning(problem) and not self._far(problem, state):
+            new = self.improved(problem, runner, state, 0)
+            return new.holding(new.best, improved_at=state.tracking.improved_at)
+        return self.improved(problem, runner, state, FURTHER_CYCLES * _turning(problem))
+
+    def improved(self, problem: Problem, runner: Runner, state: RunState, cycles: int) -> RunState:
+        problem, best = _at_reached_size(problem, runner, state), state.best
+        guess = unbiased(problem, runner, best.u, best.mps, problem.rng("admixture"))
+        swept = runner.converge(
+            best.u, guess, problem.bond_dim, 0.5, ENERGY_TOLERANCE * problem.unit
+        )
+        swept = best.replacing(swept) if best.energy < swept.energy else swept
+        start = with_cycle(problem, RunState(), "trial", best.u, swept)
+        problem = problem.at(problem.bond_dim, max_cycle=min(cycles, problem.settings.max_cycle))
+        return self._optimized(problem, runner, state, start)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FullSearch(_Inner):
+    """The whole method from scratch. To challenge a state, it begins at the D of the trials."""
+
+    improve: Improve
+
+    def due(self, problem: Problem, state: RunState) -> bool:
+        far = state.tracking.travelled > SEARCH_DRIFT and not self.provisional
+        pays = bool(problem.settings.accuracy) or _turning(problem)
+        return not state.progress or state.tracking.new_options or far and pays
+
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
+        runner.changing_integrals, settings = False, problem.settings
+        runner.make_room(settings.first_bond_dim)
+        if settings.accuracy:
+            other = self._optimized(problem, runner, state, RunState())
+        else:  # with nothing to truncate, no orbitals are better
+            full = not state.progress or state.tracking.new_options
+            bond_dim = problem.bond_dim if full else settings.trial_bond_dim
+            at_d = problem.at(bond_dim, max_cycle=settings.max_cycle * _turning(problem))
+            other = self._optimized(at_d, runner, state, RunState())
+            if bond_dim < problem.bond_dim:
+                other = self.improve.improved(problem, runner, other, FURTHER_CYCLES)
+            started = other.tracking.converged or bond_dim < problem.bond_dim
+            other = Relax().step(problem, runner, other)
+            other = other.holding(other.best, converged=started and other.tracking.converged)
+        fresh = {"travelled": 0.0, "drift": 0.0, "new_options": False}
+        return self._lower(problem, state, other, accurate=other.tracking.accurate, **fresh)
+
+
+@dataclass(frozen=True)
+class Restart(_Inner):
+    """DMRG from the mean field, in the same orbitals. It finds a level that has crossed."""
+
+    def due(self, problem: Problem, state: RunState) -> bool:
+        far = state.tracking.travelled > SEARCH_DRIFT or state.tracking.drift > RESTART_DRIFT
+        return far and not self.provisional
+
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
+        at_d, travelled = _at_reached_size(problem, runner, state), state.tracking.travelled
+        at_d = at_d.at(at_d.bond_dim, start=state.best.u)
+        other = self._optimized(at_d, runner, state, RunState())
+        if other.best.energy < state.best.energy:
+            other = Relax().step(problem, runner, other)
+        return self._lower(problem, state, other, travelled=travelled * (travelled <= SEARCH_DRIFT))
+
+
+@dataclass(frozen=True)
+class Conclude(_Once):
+    """Gives the result a record, as a checkpoint needs, and says whether it has converged."""
+
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
+        best, tracking, accuracy = state.best, state.tracking, problem.settings.accuracy
+        swept = best.replacing(Swept(best.mps, best.energy, best.energy, best.discarded_weight))
+        at_d = problem.at(swept.state.bond_dim) if accuracy else problem
+        history = with_cycle(at_d, RunState(), "start", best.u, swept, NO_GRADIENT).history
+        converged = tracking.converged and (tracking.accurate or not accuracy)
+        return state._replace(
+            progress=Progress(best, best, best, history),
+            first_dmrg_due=False,
+            stop_reason="converged" if converged else "max_cycle",
+        )

@@ -1,0 +1,1 @@
+"""The operating system: files, signals, memory limits and the compiled kernels."""

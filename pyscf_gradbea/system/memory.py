@@ -1,0 +1,78 @@
+"""How much memory this job may still take."""
+
+import contextlib
+import os
+import re
+import resource
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+
+import psutil
+
+MB = 1e6
+FEWER_ORBITALS = "Pass an active space of fewer orbitals, such as a CASCI object or its FCIDUMP"
+
+CGROUPS, MEMBERSHIPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# By a line's controller: its folder, the files of the limits and of the use, and the prefix under
+# which memory.stat counts the cache of the group with its descendants.
+_VERSIONS = {
+    "": ("", ("memory.max", "memory.high"), "memory.current", ""),
+    "memory": ("memory", ("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_"),
+}
+
+
+def _left_in_group(folder: Path, limit: str, use: str, prefix: str) -> int:
+    """Return the bytes that a cgroup has left. Cached files count as used, but give way."""
+    left = int((folder / limit).read_text())
+    with contextlib.suppress(OSError):
+        left -= int((folder / use).read_text())
+        counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+        left += sum(int(counts.get(f"{prefix}{x}_file", 0)) for x in ("active", "inactive"))
+    return left
+
+
+def _left_in_cgroups() -> Iterator[int]:
+    """Yield the bytes left under each limit.
+
+    Slurm limits a job in a group above the task's own, and Docker in the one at the root.
+    """
+    for line in MEMBERSHIPS.read_text().splitlines() if MEMBERSHIPS.exists() else []:
+        _, controllers, path = line.split(":", 2)
+        for controller in _VERSIONS.keys() & controllers.split(","):
+            mount, limits, *files = _VERSIONS[controller]
+            own = Path(path.lstrip("/"))
+            for group, limit in product((own, *own.parents), limits):
+                with contextlib.suppress(OSError, ValueError):  # not visible here, or "max"
+                    yield _left_in_group(CGROUPS / mount / group, limit, *files)
+
+
+def _slurm(*names: str) -> int:
+    """Return the largest count in the first variable that is set, as in "4(x2),3"; or 0."""
+    value = next((x for name in names if (x := os.environ.get(f"SLURM_{name}"))), "")
+    return max(map(int, re.findall(r"(?:^|,)(\d+)", value)), default=0)
+
+
+def _left_in_allocation() -> Iterator[int]:
+    """Yield the bytes left of Slurm's allocation.
+
+    Some Slurm sites enforce a job's request by polling, with no cgroup. Its tasks on one node share
+    it.
+    """
+    tasks = _slurm("STEP_TASKS_PER_NODE", "TASKS_PER_NODE", "NTASKS_PER_NODE", "NTASKS")
+    if mebibytes := _slurm("MEM_PER_NODE") or _slurm("MEM_PER_CPU") * _slurm("CPUS_ON_NODE"):
+        share = (mebibytes << 20) // max(tasks, 1)
+        yield share - psutil.Process().memory_info().rss
+
+
+def address_space_megabytes() -> float:
+    """Return what `ulimit -v` and `ulimit -d` allow one process."""
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min((x / MB for x in limits if x != resource.RLIM_INFINITY), default=float("inf"))
+
+
+def available_megabytes() -> float:
+    """Return the machine's free memory, or what the job's limits leave if that is less."""
+    limits = *_left_in_cgroups(), *_left_in_allocation()
+    left = min([psutil.virtual_memory().available, *limits])
+    return min(max(left, 0) / MB, address_space_megabytes())
