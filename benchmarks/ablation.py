@@ -35,7 +35,7 @@ SWITCHES = {
     "wide first sweep": "widen",
     "trial orderings": "reorder",
 }
-HEURISTICS = [*TRIALS[1:], "descent", "energy stage", *SWITCHES]
+HEURISTICS = ["spin patterns", *TRIALS[1:], "descent", "energy stage", *SWITCHES]
 
 
 def without(heuristic, recipe):

@@ -12,7 +12,7 @@ from suite import SUITE, System, casci, diatomic, hydrogen_sheet, suite_parser
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError, extrapolate, lattice
 from pyscf_gradbea.dmrg.extrapolation import power_law_estimate
-from pyscf_gradbea.method.stages.growth import last_growth
+from pyscf_gradbea.method.estimates import last_growth
 
 
 def water():

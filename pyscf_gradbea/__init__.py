@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .interface.state import DMRGState
     from .method.records import Cycle
     from .method.settings import Settings
+    from .workflows.spin_ladder import SpinLadder
 
 __version__ = "0.2.0"
 
@@ -39,6 +40,7 @@ _MEMBERS = {
         ".interface.state": "DMRGState",
         ".method.records": "Cycle",
         ".method.settings": "Settings",
+        ".workflows.spin_ladder": "SpinLadder",
     }.items()
     for name in names.split()
 }

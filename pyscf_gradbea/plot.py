@@ -5,8 +5,8 @@ its path. "Before" is the state in your own orbitals if they were tried, at the 
 """
 
 import itertools
-import os
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 from .dmrg.ensemble import Ensemble
 from .dmrg.extrapolation import extrapolate
 from .errors import InputError
-from .interface.results import Checkpoint, DMRGResult, progress_of
+from .interface.results import DMRGResult, progress_of, results_of
 from .mps.entropy import Renyi, bond_entropies, significant_form
 from .mps.observables import correlations
 from .system.files import PathLike, atomic_output
@@ -31,6 +31,7 @@ except ImportError as error:
     ) from error
 
 __all__ = [
+    "accuracy",
     "bea",
     "energy",
     "entropy_profile",
@@ -38,6 +39,7 @@ __all__ = [
     "mutual_information",
     "rotation",
     "save_summary",
+    "spin_ladder",
     "summary",
 ]
 
@@ -163,25 +165,103 @@ def extrapolation(results: Sequence[DMRGResult], ax: Axes | None = None) -> Axes
     return ax
 
 
+def accuracy(run: Any, ax: Axes | None = None, against: str = "seconds") -> Axes:
+    """Draw how far each state lay above the extrapolated energy, with its bar and the goal.
+
+    The run must have had an `accuracy`. `against` is `"seconds"` or `"bond_dim"`.
+    """
+    results, labels = results_of(run), {"seconds": "time / s", "bond_dim": "bond dimension D"}
+    if against not in labels or (goal := results._accuracy) is None:
+        raise InputError("this picture needs a run with accuracy, against 'seconds' or 'bond_dim'")
+    history, fits, ax = results.history, results.extrapolations, _axes(ax)
+    x, energies = (
+        [getattr(c, against) for c in history],
+        np.transpose([c.e_states for c in history]),
+    )
+    for root, own in enumerate(energies):
+        limit, bar, _ = fits[root] if fits else (own.min(), None, 0)
+        label = f"root {root}" if len(energies) > 1 else "state"
+        ax.errorbar(
+            x,
+            np.maximum(own - limit, goal / 100),
+            bar,
+            fmt="o-",
+            markersize=4,
+            capsize=3,
+            label=label,
+        )
+    ax.axhline(goal, color="black", linestyle="--", label=f"goal, {goal:g}")
+    reference = "the extrapolation" if fits else "the lowest state (no estimate yet)"
+    ax.set(xlabel=labels[against], ylabel=f"energy above {reference}", yscale="log")
+    if against == "bond_dim":
+        ax.set_xscale("log")
+        ax.set_xticks(sorted(set(x)), map(str, sorted(set(x))))
+        ax.set_xticks([], minor=True)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def spin_ladder(ladder: Any, ax: Axes | None = None) -> Axes:
+    """Draw the gaps of a `SpinLadder` in cm⁻¹, with their bars and the Heisenberg model's."""
+    if not any(getattr(ladder, "states", None) or ()) or not hasattr(ladder, "gaps_cm"):
+        raise InputError("expected a SpinLadder that has run")
+    spins, gaps, ax = np.divide(ladder.spins, 2), ladder.gaps_cm, _axes(ax)
+    for chosen, label, face in (
+        (ladder.converged, "DMRG, extrapolated", "C0"),
+        (~ladder.converged, "not converged", "white"),
+    ):
+        if chosen.any():
+            bars = np.nan_to_num(ladder.errors_cm[chosen], posinf=0)
+            ax.errorbar(
+                spins[chosen],
+                gaps[chosen],
+                bars,
+                fmt="o",
+                color="C0",
+                mfc=face,
+                capsize=4,
+                label=label,
+            )
+    if np.isfinite(gaps).all():
+        coupling, error, _ = ladder.heisenberg()
+        model = coupling * spins * (spins + 1) / 2
+        label = f"Heisenberg, J = {coupling:.1f} ± {error:.1f} cm$^{{-1}}$"
+        ax.hlines(model + np.mean(gaps - model), spins - 0.3, spins + 0.3, "gray", label=label)
+    ax.set(xlabel="total spin S", ylabel="gap / cm$^{-1}$", xticks=spins)
+    ax.legend()
+    return ax
+
+
 def new_figure(width: float, height: float) -> Figure:
     return Figure((width, height), layout="constrained")
 
 
-def save_figure(figure: Figure, path: PathLike) -> None:
+def picture_format(path: PathLike) -> str:
     kind = Path(path).suffix[1:].lower() or "png"
     if kind not in ("png", "pdf", "svg", "jpg", "jpeg", "eps"):
         raise InputError(f"cannot write a picture of type {kind!r}; use png, pdf or svg")
+    return kind
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    kind = picture_format(path)
     with atomic_output(path) as file:
         figure.savefig(file, format=kind, dpi=100)
 
 
 def summary(run: Any) -> Figure:
-    """Return a new figure of the energy, entropies, mutual information and rotation."""
-    run = Checkpoint(run) if isinstance(run, (str, os.PathLike)) else run
+    """Return a new figure of the energy, entropies, mutual information and rotation.
+
+    For a run with `accuracy`, the error against time and D stands in the place of the energy.
+    """
+    run = results_of(run)
     first, best, _, history, _ = progress_of(run)
     figure = new_figure(14, 3.75 * (1 + len(best.roots)))
     top, *rows = figure.subplots(1 + len(best.roots), 3)
-    for draw, ax in zip((energy, bea, entropy_profile, rotation), (*top, rows[0][2])):
+    course: Any = (
+        (accuracy, partial(accuracy, against="bond_dim")) if run._accuracy else (energy, bea)
+    )
+    for draw, ax in zip((*course, entropy_profile, rotation), (*top, rows[0][2])):
         draw(run, ax)
     for root, (before, after, rest) in enumerate(rows):
         mutual_information(run, before, "before", root)

@@ -28,7 +28,7 @@ from .cases import CASES
 
 AGREEMENT = 1e-6
 # A run may go on under other budgets, but under no other value of these, or of those in its name.
-TELLING = "start", "refine", "renyi", "conv_tol"
+TELLING = "start", "guess", "refine", "renyi", "conv_tol"
 
 
 def run_name(settings: Settings) -> str:

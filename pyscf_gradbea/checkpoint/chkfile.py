@@ -9,6 +9,7 @@ from ..hamiltonian.origin import Origin
 from ..method.identity import changed_option
 from ..method.run import Run
 from ..method.saved import SavedRun
+from ..method.settings import Settings
 from ..system.files import PathLike, check_writable
 from .file import holds_checkpoint, load, save, stored_digest
 from .lock import Lock, lock
@@ -33,9 +34,9 @@ class Chkfile:
     def release(self) -> None:
         self._lock = None
 
-    def claim(self, path: PathLike | None) -> None:
+    def claim(self, path: PathLike | None, group: str = Settings.chkgroup) -> None:
         """Take the checkpoint in `path` as this object's own, or with None give up the last."""
-        self._digest = None if path is None else stored_digest(path)
+        self._digest = None if path is None else stored_digest(path, group)
 
     @contextmanager
     def using(self, run: Run) -> Iterator[SavedRun | None]:
@@ -48,12 +49,12 @@ class Chkfile:
             yield None
             return
         check_writable(path)
-        holds_checkpoint(path)
+        holds_checkpoint(path, settings.chkgroup)
         with (taken := lock(path)).running():
-            digest, saved = stored_digest(path), None
+            digest, saved = stored_digest(path, settings.chkgroup), None
             self.holds_own = digest is not None and digest == self._digest
             if digest is not None and not (self.holds_own or settings.overwrite):
-                saved = load(path)
+                saved = load(path, settings.chkgroup)
                 reached, stored = saved.state.history[-1].bond_dim, run.as_stored(saved).settings
                 larger = f"a larger D, {reached}" if settings.bond_dim < reached else None
                 if (
@@ -65,10 +66,10 @@ class Chkfile:
             self._lock = taken if self._lasting else None
             yield saved
 
-    def save(self, path: PathLike | None, run: Run, origin: Origin | None = None) -> None:
+    def save(self, settings: Settings, run: Run, origin: Origin | None = None) -> None:
         try:
-            if path is not None:
-                self._digest = save(path, run.saved(origin))
+            if settings.chkfile is not None:
+                self._digest = save(settings.chkfile, run.saved(origin), settings.chkgroup)
         except OSError as error:  # a run is worth more than one checkpoint
             message = f"cannot write the checkpoint; the last one is intact: {error}"
             warnings.warn(message, stacklevel=2)

@@ -13,12 +13,12 @@ import numpy as np
 
 from ..errors import InputError
 from ..method.saved import SavedRun
+from ..method.settings import Settings
 from ..system.files import PathLike, atomic_output
 from ..system.signals import stop_signals_deferred
 from .layout import FORMAT_VERSION, Arrays, from_arrays, to_arrays
 from .migrations import MIGRATIONS
 
-GROUP = "gradbea"
 _DAMAGE = OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError, OverflowError
 
 
@@ -51,34 +51,34 @@ def _exists(path: PathLike) -> bool:
     return os.path.isfile(path) and os.path.getsize(path) > 0
 
 
-def holds_checkpoint(path: PathLike) -> bool:
+def holds_checkpoint(path: PathLike, name: str = Settings.chkgroup) -> bool:
     """Raise InputError for a file that saving a checkpoint would destroy."""
     if not _exists(path):
         return False
     try:
         with _opened(path) as file:
-            if GROUP in file and "format_version" in file[GROUP].attrs:
-                _refuse_newer(path, file[GROUP])
-            return GROUP in file
+            if name in file and "format_version" in file[name].attrs:
+                _refuse_newer(path, file[name])
+            return name in file
     except InputError:
         raise
     except _DAMAGE as error:
         raise InputError(f"the chkfile {path} is damaged, or no HDF5 file: {error}") from None
 
 
-def stored_digest(path: PathLike) -> bytes | None:
+def stored_digest(path: PathLike, name: str = Settings.chkgroup) -> bytes | None:
     """Return the checksum, by which a run knows the checkpoint as its own.
 
     None if there is none.
     """
-    if not holds_checkpoint(path):
+    if not holds_checkpoint(path, name):
         return None
     with _opened(path) as file:
-        return bytes(file[GROUP].attrs.get("sha256", b""))
+        return bytes(file[name].attrs.get("sha256", b""))
 
 
 @stop_signals_deferred()
-def save(path: PathLike, saved: SavedRun) -> bytes:
+def save(path: PathLike, saved: SavedRun, name: str = Settings.chkgroup) -> bytes:
     """Replace our group, keep all else, and return the checksum.
 
     The file is built in memory, because HDF5 leaves one corrupt if it is killed or runs out of
@@ -88,21 +88,21 @@ def save(path: PathLike, saved: SavedRun) -> bytes:
     image = io.BytesIO(Path(path).read_bytes() if _exists(path) else b"")
     if image.getbuffer().nbytes:
         with h5py.File(image, "r") as file:
-            alone = list(file) == [GROUP] and not len(file.attrs)
+            alone = list(file) == [name] and not len(file.attrs)
         image = io.BytesIO() if alone else image
     with h5py.File(image, "r+" if image.getbuffer().nbytes else "w") as file:
-        file.pop(GROUP, None)
-        group = file.create_group(GROUP)
+        file.pop(name, None)
+        group = file.create_group(name)
         group.attrs["format_version"] = FORMAT_VERSION
         group.attrs["sha256"] = np.bytes_(digest)
-        for name, array in arrays.items():
-            group[name] = array
+        for key, array in arrays.items():
+            group[key] = array
     with atomic_output(path) as output:
         output.write(image.getbuffer())
     return digest
 
 
-def load(path: PathLike) -> SavedRun:
+def load(path: PathLike, name: str = Settings.chkgroup) -> SavedRun:
     size, arrays = os.path.getsize(path), {}
 
     def collect(name: str, item: Any) -> None:
@@ -113,13 +113,15 @@ def load(path: PathLike) -> SavedRun:
 
     try:
         with _opened(path) as file:
-            if GROUP not in file:
-                raise InputError(f"{path} holds no gradBEA checkpoint")
-            _refuse_newer(path, file[GROUP])
-            file[GROUP].visititems(collect)
-            if file[GROUP].attrs["sha256"] != _digest(arrays):
+            if name not in file:
+                others = [x for x in file if "format_version" in file[x].attrs]
+                hint = f" named {name!r}; choose a chkgroup among {others}" if others else ""
+                raise InputError(f"{path} holds no gradBEA checkpoint{hint}")
+            _refuse_newer(path, file[name])
+            file[name].visititems(collect)
+            if file[name].attrs["sha256"] != _digest(arrays):
                 raise ValueError("its contents do not match their checksum")
-            version = file[GROUP].attrs["format_version"]
+            version = file[name].attrs["format_version"]
         for migrate in MIGRATIONS[version - 1 :]:
             arrays = migrate(arrays)
         return from_arrays(arrays)

@@ -40,6 +40,7 @@ def from_format_3(old: Arrays) -> Arrays:
     """
     origin = {"fingerprint": {"array": "fingerprint"}, "outline": None, "irrep": "", "molecule": ""}
     arrays = old | {"origin": as_text(json.dumps({"Origin": origin}))}
+    arrays["settings"] = as_text(json.dumps(json.loads(old["settings"][0]) | {"guess": None}))
     for name in (x for x in ENSEMBLES if f"{x}/u" in old):
         energy = old[f"{name}/energy"] @ old[f"{name}/weight"]
         cycle = abs(old["history/energy"] - energy).argmin()

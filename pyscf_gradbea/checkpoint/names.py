@@ -8,10 +8,11 @@ from typing import Any
 
 from ..backend.messages import Swept
 from ..dmrg.ensemble import Ensemble, Root
+from ..dmrg.extrapolation import Extrapolation
 from ..dmrg.schedules import Rounds
 from ..hamiltonian.alignment import Outline
 from ..hamiltonian.origin import Origin
-from ..method.records import Check, Cycle, Progress, ScheduleEntry
+from ..method.records import Check, Cycle, Progress, ScheduleEntry, Tracking
 from ..method.stages.baselines import MidCycle
 from ..method.stages.descent import DescentMemory
 from ..method.stages.energy import EnergyMemory, Search, TrialOrdering
@@ -31,6 +32,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "Direction": (Direction, "gradient direction"),
     "EnergyMemory": (EnergyMemory, "search least_saving steps trial"),
     "Ensemble": (Ensemble, "u roots intruders discarded_weight"),
+    "Extrapolation": (Extrapolation, "energy error slope"),
     "LBFGS": (LBFGS, "scaling pairs"),
     "MeanField": (MeanField, "energy density fock"),
     "MidCycle": (MidCycle, "u mps rotations"),
@@ -41,6 +43,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "Rounds": (Rounds, "latest lowest threshold done converged"),
     "Search": (Search, "held gradient curvature radius interval until_two_site"),
     "Swept": (Swept, "state energy sweep_energy discarded_weight energies"),
+    "Tracking": (Tracking, "truncation_error improved_at travelled accurate fits size_error"),
     "TrialOrdering": (TrialOrdering, "search saving energies"),
 }
 # The fields of `RunState` in the dataset "run", by their stored names.
@@ -52,6 +55,7 @@ RUN_FIELDS = {
     "first_dmrg_due": "first_dmrg_due",
     "seconds": "seconds",
     "ladder": "schedule",
+    "tracking": "tracking",
 }
 
 

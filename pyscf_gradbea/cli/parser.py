@@ -6,12 +6,12 @@ from typing import Any
 
 from .. import Settings, __version__, fcidump
 from ..benchmark.cases import CASES
-from . import commands, energy, optimize
+from . import commands, energy, optimize, spins
 
 Parser = argparse.ArgumentParser
 
 
-def _bond_dims(text: str) -> list[int]:
+def _whole_numbers(text: str) -> list[int]:
     try:
         return [int(part) for part in text.split(",")]
     except ValueError:
@@ -30,10 +30,12 @@ def _irrep(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
 
 
-def _input(parser: Parser, what: str = "FCIDUMP file") -> None:
+def _input(parser: Parser, what: str = "FCIDUMP file", spin: bool = True) -> None:
     parser.add_argument("input", metavar="IN", help=f"{what}, or - for standard input")
     parser.add_argument("--nelec", type=int, metavar="N", help="overrules the header's NELEC")
-    parser.add_argument("--spin", type=int, metavar="2S", help="overrules the header's MS2")
+    parser.set_defaults(spin=None)
+    if spin:
+        parser.add_argument("--spin", type=int, metavar="2S", help="overrules the header's MS2")
     parser.add_argument(
         "--ecore", type=float, metavar="E", help="the constant of a file that states none"
     )
@@ -86,6 +88,7 @@ def _dmrg_options(parser: Parser) -> None:
         choices=Settings.SYMMETRIES,
         help="default: the highest that the integrals have",
     )
+    add("--guess", metavar="WORD", help="a determinant to start from, as in 222aaabbb00")
     add("--seed", type=int, metavar="N", help=f"of the first states; default: {Settings.seed}")
     add("--threads", type=int, metavar="N", help="for each rank; default: OMP_NUM_THREADS, or all")
     add("--ranks", type=int, metavar="N", help="MPI processes")
@@ -163,7 +166,7 @@ def build_parser() -> Parser:
     sub.add_argument(
         *("-D", "--bond-dim"),
         dest="bond_dims",
-        type=_bond_dims,
+        type=_whole_numbers,
         nargs="+",
         action="extend",
         metavar="D",
@@ -174,6 +177,27 @@ def build_parser() -> Parser:
     _resuming(sub, "--save")
     _accuracy(sub)
     _states(sub)
+    _dmrg_options(sub)
+
+    sub = command(spins.spins)
+    _input(sub, spin=False)
+    add = sub.add_argument
+    add(
+        "--spins",
+        type=_whole_numbers,
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="2S",
+        help="gaps are from the first",
+    )
+    add("--accuracy", type=float, metavar="E", help="of each gap, in hartree; default: 0.001")
+    add("-D", "--bond-dim", type=int, metavar="D", help="the most that D may be")
+    add("--max-time", type=float, metavar="SECONDS", help="for all spins together")
+    add("--wfnsym", type=_irrep, metavar="N", help="of all spins, numbered as in ORBSYM")
+    add("--chkfile", metavar="FILE", help="checkpoint, to write and to go on from")
+    add("--overwrite", action="store_true", default=None, help="replace what --chkfile holds")
+    add("--plot", metavar="IMAGE", help="draw the ladder, as png, pdf or svg")
     _dmrg_options(sub)
 
     sub = command(commands.rotate)

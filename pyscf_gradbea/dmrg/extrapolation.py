@@ -32,6 +32,12 @@ class Point(Protocol):
     def discarded_weight(self) -> float: ...
 
 
+class PlainPoint(NamedTuple):
+    bond_dim: int
+    energy: float
+    discarded_weight: float
+
+
 class Extrapolation(NamedTuple):
     """An estimate of the exact energy, in hartree or in a model's own unit.
 
@@ -96,6 +102,31 @@ def power_law_estimate(points: Sequence[Point], kind: Calibration = LEAN) -> Ext
     distance = distance_left(middle, last, max(power, SHALLOWEST))
     return Extrapolation(
         last.energy - distance, kind.bar * distance, distance / last.discarded_weight
+    )
+
+
+def root_estimate(
+    means: Sequence[Point], energies: Sequence[float], mean: Extrapolation
+) -> Extrapolation:
+    """Extrapolate one root's `energies`, given the last three means and their extrapolation.
+
+    The roots trade states at each step, so one may gain next to nothing and yet have far to go. So
+    no root is taken to converge faster than the mean.
+    """
+    own = power_law_estimate(
+        [PlainPoint(x.bond_dim, e, x.discarded_weight) for x, e in zip(means, energies)]
+    )
+    if own and not mean.slope:
+        return own
+    gains, mean_gains = abs(np.diff(energies)), -np.diff([x.energy for x in means])
+    share = max(gains[1] / mean_gains[1], gains[0] / mean_gains[0])
+    distance = max(
+        share * (means[-1].energy - mean.energy), energies[-1] - own.energy if own else 0
+    )
+    return Extrapolation(
+        float(energies[-1] - distance),
+        float(LEAN.bar * distance),
+        float(distance / means[-1].discarded_weight),
     )
 
 

@@ -20,6 +20,7 @@ from .interaction import DenseInteraction
 # convergence moves them.
 DEGENERATE, NOISE = 2e-3, 2e-4
 DETERMINED = 1e-7  # a sum of squared integrals that ties an orbital to those already placed
+UNMOVED = 1e-4  # a relative change of the two-electron integrals, below which no orbital has moved
 ATTEMPTS = 24  # each of an unrestricted one has a chance of 1/8 to treat both spins alike
 
 
@@ -55,14 +56,17 @@ class _Pair:
     """One spin's old and new integrals, each in the eigenvectors of its reference."""
 
     def __init__(self, old: Outline, new: Outline, spin: int, unit: float) -> None:
-        self.frames, self.h1, self.eri = [], [], []
+        self.frames, self.h1, self.eri, spectra = [], [], [], []
         for own in (old, new):
             levels, frame = np.linalg.eigh(own.reference[spin] / unit)
             eri = ao2mo.restore(1, own.eri[spin].astype(float) / unit, len(frame))
+            spectra.append(levels)
             self.frames.append(frame)
             self.h1.append(frame.T @ own.h1[spin] @ frame / unit)
             self.eri.append(_turned(eri, frame, 4))
-        self.level = np.cumsum(np.diff(levels, prepend=levels[0]) > DEGENERATE)
+        # Levels may have crossed if their distance has changed by as much as it is.
+        old_gaps, gaps = np.diff(spectra)
+        self.level = np.cumsum([False, *(gaps > np.maximum(DEGENERATE, 4 * abs(gaps - old_gaps)))])
 
     def _pull(self, turn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return how the integrals' overlap grows with each element of the rotation, by h1 and by
@@ -89,12 +93,12 @@ class _Pair:
             left = [x for x, known in zip(left, tied) if not known]
         return turn
 
-    def _polished(self, turn: np.ndarray) -> np.ndarray:
+    def _polished(self, turn: np.ndarray, everywhere: bool = False) -> np.ndarray:
         """Refine the angles within each level.
 
         A finite group, such as benzene's, does not leave a level free to turn by any angle.
         """
-        free = np.triu(np.equal.outer(self.level, self.level), 1)
+        free = np.triu(np.equal.outer(self.level, self.level) | everywhere, 1)
 
         def generator(angles: np.ndarray) -> np.ndarray:
             upper = np.zeros(free.shape)
@@ -108,11 +112,49 @@ class _Pair:
 
         if not free.any():
             return turn
-        result = minimize(cost, np.zeros(free.sum()), jac=True, options={"gtol": 1e-9})
+        result = minimize(
+            cost,
+            np.zeros(free.sum()),
+            jac=True,
+            method="L-BFGS-B",
+            options={"gtol": 1e-9, "ftol": 0, "maxiter": 300},
+        )
         return turn @ expm(generator(result.x))
 
     def rotation(self, rng: np.random.Generator) -> np.ndarray:
         return self.frames[1] @ self._polished(self._placed(rng)) @ self.frames[0].T
+
+    def transport(self, rng: np.random.Generator) -> np.ndarray:
+        """Return the rotation that best lays the new integrals over the old ones."""
+
+        def overlap(turn: np.ndarray) -> float:
+            one, two = self._pull(turn)
+            return round(float(np.vdot(turn, one / 2 + two / 4)), 9)
+
+        unchanged = self.frames[1].T @ self.frames[0]
+        turn = max([unchanged, *(self._placed(rng) for _ in range(3))], key=overlap)
+        return self.frames[1] @ self._polished(turn, everywhere=True) @ self.frames[0].T
+
+
+def transported(old: Hamiltonian, new: Hamiltonian) -> np.ndarray | None:
+    """Return the orbitals of a nearby geometry as they have moved along, in those of `new`.
+
+    That undoes whatever the SCF has flipped or turned. None means that they are the same orbitals.
+    """
+    before, after = outline(old), outline(new)
+    if before is None or after is None or before.eri.shape != after.eri.shape:
+        return None
+    if np.linalg.norm(after.eri - before.eri) <= UNMOVED * np.linalg.norm(before.eri):
+        return None
+    rng, unit = np.random.default_rng(0), energy_unit(new)
+    turn = np.array(
+        [_Pair(before, after, spin, unit).transport(rng) for spin in range(len(after.h1))]
+    )
+    groups = group_of(old), group_of(new)
+    if groups[0] and groups[1]:
+        species = (x.species or x.orbsym for x in groups[::-1] if x)
+        turn = turn * np.equal.outer(*species)
+    return nearest_orthogonal(turn)
 
 
 def rotations_onto(old: Outline | None, hamiltonian: Hamiltonian) -> Iterator[np.ndarray]:

@@ -1,5 +1,6 @@
 """Where a run's Hamiltonian comes from, and all that is derived from it only once."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from .active_space import ActiveSpace
-from .checks import nearest_orthogonal
+from .checks import check_electrons, nearest_orthogonal
 from .fingerprint import fingerprint
 from .hamiltonian import Hamiltonian, group_of, h1_by_spin, interaction_of, with_point_group
 from .origin import Origin
@@ -30,6 +31,16 @@ class Source:
         if isinstance(self._given, ActiveSpace):
             self._given = self._given.hamiltonian()
         return self._given
+
+    def with_spin(self, spin: int) -> "Source":
+        """Return the same integrals for states of another 2S."""
+        hamiltonian = copy.copy(self.hamiltonian)
+        nelec = hamiltonian._nelec = check_electrons(sum(hamiltonian.nelec), hamiltonian.norb, spin)
+        other = Source(hamiltonian)
+        other.space = self.space and self.space._replace(
+            request=self.space.request._replace(nelec=nelec)
+        )
+        return other
 
     def in_group(self, wfnsym: Any) -> Hamiltonian:
         """Return the Hamiltonian with its point group in force, for states of this irrep."""

@@ -68,6 +68,19 @@ class GradBEAOrbitalOptimizer(OptimizerBase):
             nelec = nelec, 0
         return cls(Hamiltonian(h1, eri, nelec, ecore, orbsym), **options)
 
+    def for_spin(self, spin: int, **options: Any) -> "GradBEAOrbitalOptimizer":
+        """Return a new optimizer for the same integrals and another spin, with no results yet.
+
+        Args:
+            spin: 2S, the number of alpha electrons less that of beta ones.
+            **options: Changes to the options that were set on this optimizer.
+        """
+        other = type(self)(
+            self._source.with_spin(spin), stdout=self.stdout, **self._given | options
+        )
+        other._verbose, other._input = self._verbose, self._input
+        return other
+
     def check_sanity(self) -> "GradBEAOrbitalOptimizer":
         """Raise `InputError` if the options do not fit the Hamiltonian or this machine's memory."""
         problem = Run(self._source, self._settings()).problem
@@ -79,8 +92,8 @@ class GradBEAOrbitalOptimizer(OptimizerBase):
 
         The run goes on from the last result, or from the one in `chkfile`. It starts afresh if
         `symmetry`, `unrestricted`, `nroots`, `weights`, `point_group`, `wfnsym`, `method`, `start`,
-        `renyi` or `seed` has changed since this object last ran. A new `bond_dim` starts a new
-        count of cycles. After Ctrl-C or a `WorkerError`, the results so far stay on the object.
+        `guess`, `renyi` or `seed` has changed since this object last ran. A new `bond_dim` starts a
+        new count of cycles. After Ctrl-C or a `WorkerError`, the results so far are kept.
         """
         with self._working("note") as workers:
             before, reason = self._run, "failed"
@@ -118,7 +131,9 @@ class GradBEAOrbitalOptimizer(OptimizerBase):
         Returns:
             This optimizer.
         """
-        saved = checkpoint.load(path := self._path_to_restore(path))
+        saved = checkpoint.load(
+            path := self._path_to_restore(path), group := self._settings().chkgroup
+        )
         own = Run(self._source, self._settings(saved.options))
         own.check_takeover(stored := own.as_stored(saved), str(path))
         if (run := own.restored(saved)) is None and strict:
@@ -130,16 +145,17 @@ class GradBEAOrbitalOptimizer(OptimizerBase):
         self._take_over(
             run or stored.followed(self._source, stored.settings), saved.options, str(path)
         )
-        self._chkfile.claim(path if run else None)
+        self._chkfile.claim(path if run else None, group)
         return self
 
     def follow(self, previous: "GradBEAOrbitalOptimizer") -> "GradBEAOrbitalOptimizer":
-        """Start from the orbitals, the state and the options of a nearby geometry.
+        """Start from the orbitals, the state and the options of a nearby geometry or spin.
 
         Orbitals are matched by their overlap, so their signs and order may differ.
 
         Args:
-            previous: An optimizer that has run, with the same basis set and active space.
+            previous: An optimizer that has run, with the same basis set and active space. With one
+                root in `su2`, its spin may be lower than this one's.
 
         Returns:
             This optimizer.
@@ -150,7 +166,12 @@ class GradBEAOrbitalOptimizer(OptimizerBase):
             )
         options, name = stored_options(previous.settings), "the previous optimizer"
         own = Run(self._source, self._settings(options))
-        own.check_takeover(previous._run, name)
+        twos, shape = previous._best.sector.twos, own
+        if own.settings.symmetry == "su2" and own.settings.nroots == 1:
+            higher = range(twos + 2, own.hamiltonian.norb + 1, 2)
+            if own.problem.sector.twos in higher:
+                shape = replace(own, source=own.source.with_spin(twos))
+        shape.check_takeover(previous._run, name)
         self._take_over(previous._run.followed(own.source, own.settings), options, name)
         self._chkfile.claim(None)
         return self

@@ -29,11 +29,10 @@ class OptimizerBase(OptimizerResults):
         self.stdout = getattr(source, "stdout", sys.stdout)
         self._take_options(options)
         self._verbose, self._chkfile = getattr(source, "verbose", lib.logger.NOTE), Chkfile()
-        self._source = own = Source(
-            source if isinstance(source, Hamiltonian) else from_pyscf(source)
-        )
+        given = source if isinstance(source, (Hamiltonian, Source)) else from_pyscf(source)
+        self._source = own = given if isinstance(given, Source) else Source(given)
         if own.space is None:
-            self._symmetry = natural_symmetry(source)
+            self._symmetry = natural_symmetry(own.hamiltonian)
         else:
             self._symmetry = "su2" if len(own.space.orbitals.coefficients) == 1 else "sz"
             if Run(own, self._settings()).fits_memory:  # else later options may make it fit
@@ -67,7 +66,7 @@ class OptimizerBase(OptimizerResults):
                         path, "a higher energy than this object's result"
                     )
                 self._run = run
-                self._chkfile.claim(path)
+                self._chkfile.claim(path, own.settings.chkgroup)
                 workers.log.note("going on from %s, at E = %.10f", path, self.e_tot)
             elif (
                 self._chkfile.holds_own
@@ -84,4 +83,4 @@ class OptimizerBase(OptimizerResults):
     def _keep(self, run: Run) -> None:
         if run.state.progress:
             self._run = run
-            self._chkfile.save(self._settings().chkfile, run)
+            self._chkfile.save(self._settings(), run)

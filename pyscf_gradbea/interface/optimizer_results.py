@@ -6,15 +6,14 @@ from typing import BinaryIO
 import numpy as np
 
 from ..dmrg.ensemble import Ensemble
-from ..dmrg.extrapolation import Extrapolation
 from ..errors import InputError
 from ..hamiltonian import fcidump
 from ..hamiltonian.hamiltonian import group_of
+from ..method.estimates import estimated_error
 from ..method.recorder import cycle_lines
 from ..method.records import Cycle, RunState, ScheduleEntry
 from ..method.run import Run
 from ..method.settings import Settings
-from ..method.stages.growth import estimate, estimated_error
 from ..mps.entropy import Renyi
 from ..mps.roots import RootForms
 from ..system.files import PathLike, same_file
@@ -34,6 +33,10 @@ class OptimizerResults(Results, Configurable):
     @property
     def _state(self) -> RunState:
         return self._run.state
+
+    @property
+    def _accuracy(self) -> float | None:
+        return self._run.settings.accuracy
 
     @property
     def settings(self) -> Settings:
@@ -77,11 +80,6 @@ class OptimizerResults(Results, Configurable):
         """The name of the states' irrep, or for a file its number. None without a point group."""
         group = group_of(self._run.hamiltonian) if self.history else None
         return group.name if group else None
-
-    @property
-    def extrapolation(self) -> Extrapolation | None:
-        """With `accuracy`, the estimate of the exact energy. None where the run supports none."""
-        return estimate(self._state) if self.history and self.settings.accuracy else None
 
     @property
     def bea(self) -> float | None:
@@ -140,9 +138,9 @@ class OptimizerResults(Results, Configurable):
             *(self.stop_reason, self.e_tot, reached, symmetry, self.e_start),
         )
         if settings.nroots > 1:
-            log.note("%s", root_lines(self._best))
+            log.note("%s", root_lines(self._best, self.extrapolations))
         if settings.accuracy is not None:
-            figures = self.extrapolation, self._best.energy, settings.accuracy
+            figures = self.extrapolation, estimated_error(self._state), settings.accuracy
             log.note("%s", estimate_line(*figures, checked=self.converged))
         space = self._run.source.space
         if space and space.orbitals.mol.symmetry and not settings.point_group:

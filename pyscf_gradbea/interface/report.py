@@ -1,5 +1,7 @@
 """The lines that describe a run, in PySCF's log and on the command line."""
 
+from collections.abc import Sequence
+
 from ..dmrg.ensemble import Ensemble
 from ..dmrg.extrapolation import Extrapolation
 
@@ -9,21 +11,21 @@ POINT_GROUP_NOTE = (
 )
 
 
-def root_lines(ensemble: Ensemble) -> str:
+def root_lines(ensemble: Ensemble, fits: Sequence[Extrapolation] | None = None) -> str:
     return "\n".join(
         f"  root {number}: E = {root.energy:.10f}, {root.energy - ensemble.energies[0]:+.6f}, "
         f"weight {root.weight:.4g}"
+        + (f", extrapolated {fits[number].energy:.8f} +- {fits[number].error:.1e}" if fits else "")
         for number, root in enumerate(ensemble.roots)
     )
 
 
-def estimate_line(fit: Extrapolation | None, energy: float, accuracy: float, checked: bool) -> str:
+def estimate_line(fit: Extrapolation | None, error: float, accuracy: float, checked: bool) -> str:
     if fit is None:
         return (
             "The error is unknown: an estimate needs three values of D in the same orbitals, over "
             "which the energy falls ever more slowly, and a check that finds nothing more"
         )
-    error = fit.error_bound(energy)
     unchecked = "" if checked else ". The check for what extrapolation cannot see has not passed"
     return (
         f"Extrapolated: {fit.energy:.10f} +- {fit.error:.1e}. The error in E is up to "

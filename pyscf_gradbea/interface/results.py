@@ -7,8 +7,11 @@ import numpy as np
 
 from .. import checkpoint
 from ..dmrg.ensemble import Ensemble, lowest
+from ..dmrg.extrapolation import Extrapolation
 from ..errors import InputError
+from ..method.estimates import estimate, estimates
 from ..method.records import Cycle, Progress, RunState, count_cycles
+from ..method.settings import Settings
 from ..system.files import PathLike
 from .observables import StateObservables, public_rotation
 from .state import DMRGState
@@ -48,6 +51,10 @@ class Results:
         raise NotImplementedError
 
     @property
+    def _accuracy(self) -> float | None:
+        raise NotImplementedError
+
+    @property
     def _best(self) -> Ensemble:
         if self._state.progress is None:
             raise InputError("there is no result yet: call run() or restore() first")
@@ -73,6 +80,16 @@ class Results:
     def e_states(self) -> np.ndarray | None:
         """The expectation value of each root in rising order, shape (nroots,)."""
         return self._state.progress and np.array(self._best.energies)
+
+    @property
+    def extrapolation(self) -> Extrapolation | None:
+        """With `accuracy`, the estimate of the exact `e_tot`. None where the run supports none."""
+        return estimate(self._state) if self.history and self._accuracy else None
+
+    @property
+    def extrapolations(self) -> list[Extrapolation] | None:
+        """The same for each root, in the order of `e_states`. `accuracy` holds for every one."""
+        return estimates(self._state) if self.history and self._accuracy else None
 
     @property
     def e_start(self) -> float | None:
@@ -113,6 +130,7 @@ class Checkpoint(Results):
 
     Args:
         path: The `chkfile` of an optimizer or of a solver.
+        group: Its `chkgroup`.
 
     Attributes:
         options: The options that define the calculation, by name.
@@ -127,19 +145,23 @@ class Checkpoint(Results):
         >>> Checkpoint("run.h5").e_tot
     """
 
-    def __init__(self, path: PathLike) -> None:
-        self._saved = checkpoint.load(path)
+    def __init__(self, path: PathLike, group: str = Settings.chkgroup) -> None:
+        self._saved = checkpoint.load(path, group)
         self.options, (_, self.norb, self.nelec) = self._saved.options, astuple(self._best.sector)
         self.bond_dims = [entry.bond_dim for entry in self._state.schedule]
 
     @staticmethod
-    def exists(path: PathLike) -> bool:
+    def exists(path: PathLike, group: str = Settings.chkgroup) -> bool:
         """Return whether `path` holds a checkpoint. A file that is not HDF5 is an `InputError`."""
-        return checkpoint.holds_checkpoint(path)
+        return checkpoint.holds_checkpoint(path, group)
 
     @property
     def _state(self) -> RunState:
         return self._saved.state
+
+    @property
+    def _accuracy(self) -> float | None:
+        return self.options["accuracy"]
 
     @property
     def lowest_state(self) -> StateObservables:
@@ -149,9 +171,15 @@ class Checkpoint(Results):
         return StateObservables(ensemble.singles()[0])
 
 
+def results_of(run: Results | PathLike) -> Results:
+    results = Checkpoint(run) if isinstance(run, (str, os.PathLike)) else run
+    if not isinstance(results, Results) or not results.history:
+        raise InputError("expected an optimizer that has run, or the path of a checkpoint")
+    return results
+
+
 def progress_of(run: Results | PathLike) -> Progress:
     """Return the history and the states of an optimizer or a checkpoint, for pictures."""
-    results = Checkpoint(run) if isinstance(run, (str, os.PathLike)) else run
-    if not isinstance(results, Results) or results._state.progress is None:
-        raise InputError("expected an optimizer that has run, or the path of a checkpoint")
-    return results._state.progress
+    progress = results_of(run)._state.progress
+    assert progress
+    return progress

@@ -7,7 +7,7 @@ from dataclasses import astuple
 from typing import Any, BinaryIO, NoReturn
 
 import numpy as np
-from pyscf import fci
+from pyscf import fci, gto
 from pyscf.tools.fcidump import ORBSYM_MAP
 
 from ..backend.engine import Engine
@@ -17,6 +17,7 @@ from ..dmrg.densities import check_energy
 from ..dmrg.ensemble import Ensemble, Root
 from ..errors import InputError, Unsupported
 from ..hamiltonian import fcidump
+from ..hamiltonian.active_space import active_orbitals
 from ..hamiltonian.hamiltonian import Hamiltonian, from_plain, group_of, to_plain
 from ..hamiltonian.source import Source
 from ..method.records import RunState, Tracking
@@ -28,9 +29,11 @@ from ..mps.observables.transition import transition_density
 from ..mps.projection import to_sz
 from ..mps.state import MPS, Sector
 from ..system.files import PathLike
+from . import local_spins
+from .local_spins import atom_projectors, orbital_projectors
 from .observables import StateObservables
 
-PICKLE_VERSION = 2
+PICKLE_VERSION = 3
 PICKLED_TRACKING = "truncation_error", "improved_at", "travelled", "accurate"
 NO_VECTOR = (
     "holds an MPS and no CI vector, which mc.newton(), MC-PDFT and state-averaged gradients, and "
@@ -73,6 +76,7 @@ class DMRGState(StateObservables):
         super().__init__(ensemble, threads)
         self._hamiltonian, self._tracking = hamiltonian, tracking or Tracking()
         self._intruders: tuple[MPS, ...] = ()  # the first root keeps them for a solver's next call
+        self._orbitals: tuple[Any, np.ndarray] | None = None  # a molecule, and its active ones
         self._for_nevpt2: dict[str, np.ndarray] = {}
 
     def trans_rdm1s(self, ket: "DMRGState") -> tuple[np.ndarray, np.ndarray]:
@@ -112,6 +116,44 @@ class DMRGState(StateObservables):
         """
         density = self.make_rdm1() if self._hamiltonian.spin_free else np.array(self.make_rdm1s())
         return np.linalg.eigvalsh(density)[..., ::-1]
+
+    def spin_correlation(
+        self, groups: Any = None, *, atoms: Any = None, mc: Any = None
+    ) -> np.ndarray:
+        """Return ⟨S_A·S_B⟩ between groups of orbitals or of atoms, in units of ħ².
+
+        The diagonal holds each group's ⟨S_A²⟩. If the groups share out all active orbitals, or all
+        atoms, the matrix adds up to ⟨S²⟩.
+
+        Args:
+            groups: Lists of the source's active orbitals, counted from 0.
+            atoms: In place of `groups`, numbers of atoms or lists of them. An atom takes the part
+                of each active orbital that lies in its meta-Löwdin orbitals.
+            mc: For `atoms` with a solver's state, which knows no orbitals: its CASCI or CASSCF.
+
+        Returns:
+            A symmetric matrix with a row for each group.
+
+        Example:
+            >>> state.spin_correlation([range(2, 7), range(13, 18)])
+        """
+        if (groups is None) == (atoms is None):
+            raise InputError("spin_correlation needs either groups or atoms")
+        if not self._hamiltonian.spin_free:
+            raise Unsupported("local spins need a source with the same orbitals for both spins")
+        if atoms is None:
+            projectors = orbital_projectors(groups, self._sector.norb)
+        elif (
+            own := self._orbitals
+            if mc is None
+            else (mc.mol, active_orbitals(mc, mc.mo_coeff).active()[0])
+        ):
+            projectors = atom_projectors(atoms, *own)
+        else:
+            raise InputError(
+                "this state knows no molecule. Give groups, or for a solver's state mc"
+            )
+        return local_spins.spin_correlation(projectors, *self.make_rdm12())
 
     def to_fcidump(self, path: PathLike | BinaryIO, dialect: str = "molpro") -> None:
         """Write the Hamiltonian in the state's own orbitals `u`, as `fcidump.write` does."""
@@ -169,6 +211,7 @@ class DMRGState(StateObservables):
             "u": self._ensemble.u,
             "energy": self.energy,
             "discarded_weight": self.discarded_weight,
+            "orbitals": self._orbitals and (self._orbitals[0].dumps(), self._orbitals[1]),
             "track": dict(zip(PICKLED_TRACKING, self._tracking)),
         }
 
@@ -179,6 +222,8 @@ class DMRGState(StateObservables):
         ensemble = Ensemble(stored["u"], (root,), (), stored["discarded_weight"])
         tracking = Tracking(*(stored["track"][x] for x in PICKLED_TRACKING if x in stored["track"]))
         DMRGState.__init__(self, from_plain(stored["hamiltonian"]), ensemble, None, tracking)
+        if orbitals := stored.get("orbitals"):
+            self._orbitals = gto.loads(orbitals[0]), orbitals[1]
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         """Return the FCI vector in the caller's orbitals, where that is small enough."""
@@ -205,7 +250,9 @@ def public_states(run: Run, ensemble: Ensemble) -> list[DMRGState]:
     states = [
         DMRGState(run.hamiltonian, x, run.settings.threads, tracking) for x in ensemble.singles()
     ]
-    states[0]._intruders = ensemble.intruders
+    states[0]._intruders, space = ensemble.intruders, run.source.space
+    for state in states if space and not space.is_model else ():
+        state._orbitals = space and (space.orbitals.mol, space.orbitals.active()[0])
     return states
 
 

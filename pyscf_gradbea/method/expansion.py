@@ -43,10 +43,9 @@ def residuals(
     return fitted
 
 
-def missing_energy(ensemble: Ensemble, fitted: list[Residual]) -> float:
-    """Return what the roots would gain, in the mean, by mixing with their residuals."""
-    gains = [np.hypot(x.gap / 2, x.coupling) - abs(x.gap) / 2 for x in fitted]
-    return float(np.dot(ensemble.weights, gains))
+def missing_energy(fitted: list[Residual]) -> float:
+    """Return the most that any root would gain by mixing with its residual."""
+    return float(max(np.hypot(x.gap / 2, x.coupling) - abs(x.gap) / 2 for x in fitted))
 
 
 def expanded(ensemble: Ensemble, fitted: list[Residual]) -> MPS:

@@ -11,16 +11,16 @@ from .settings import Settings
 STORED_OPTIONS = (
     *("bond_dim", "symmetry", "unrestricted", "method", "start", "refine", "renyi"),
     *("max_cycle", "conv_tol", "max_time", "seed", "accuracy"),
-    *("nroots", "weights", "point_group", "wfnsym"),
+    *("nroots", "weights", "point_group", "wfnsym", "guess"),
 )
 OF_THE_STATE = "symmetry", "unrestricted", "nroots", "weights", "point_group", "wfnsym"
 # A change to one of these asks for another calculation. With a change to others, a run goes on.
-DEFINING = *OF_THE_STATE, "method", "start", "renyi", "seed"
+DEFINING = *OF_THE_STATE, "method", "start", "guess", "renyi", "seed"
 
 
 # With a change to one of these, a solver challenges its last state by a search from scratch.
 OF_THE_SEARCH = (
-    *("bond_dim", "accuracy", "weights", "method", "start"),
+    *("bond_dim", "accuracy", "weights", "method", "start", "guess"),
     *("refine", "renyi", "max_cycle", "conv_tol", "seed"),
 )
 

@@ -10,8 +10,16 @@ from .stages.check import CheckedGrowth, Rivals
 from .stages.descent import FastDescent, PaperDescent
 from .stages.energy import EnergyStage
 from .stages.growth import BeforeGrowth, Growth, WhileCostEffective
-from .stages.start import AcceptStart, Adopt, Fallback, FirstDMRG, MeanFieldGuess, Trial
-from .stages.tracking import Conclude, FullSearch, Improve, Relax, Respond, Restart
+from .stages.start import (
+    AcceptStart,
+    Adopt,
+    Fallback,
+    FirstDMRG,
+    MeanFieldGuess,
+    SpinPatterns,
+    Trial,
+)
+from .stages.tracking import Conclude, FullSearch, Improve, MoveAlong, Relax, Respond, Restart
 
 GIVEN_START: Recipe = {
     "mean field": MeanFieldGuess(),
@@ -23,6 +31,7 @@ GIVEN_START: Recipe = {
 # The likeliest come first, in case time is short. The last two trials build on the best so far.
 CHOSEN_START: Recipe = {
     "mean field": MeanFieldGuess(),
+    "spin patterns": SpinPatterns(),
     "fallback": Fallback(),
     "given orbitals": Trial(start.given_orbitals),
     "open-shell orbitals": Trial(start.open_shell_orbitals),
@@ -97,6 +106,7 @@ def solver_recipe(
     if Respond.suffices(state.tracking):
         return {"response": Respond(), "conclusion": Conclude()}
     return {
+        "move along": MoveAlong(),
         "carry over": Relax(rounds=1),
         "improvement": improve,
         "relaxation": Relax(),

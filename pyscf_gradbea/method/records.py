@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backend.messages import Swept
 from ..dmrg.ensemble import Ensemble
+from ..dmrg.extrapolation import Extrapolation
 from ..dmrg.schedules import Rounds
 from ..hamiltonian.hamiltonian import Hamiltonian
 from ..mps.state import MPS
@@ -106,13 +107,23 @@ class Tracking(NamedTuple):
     `drift` is the relative change of the integrals in the last step, and `travelled` its sum since
     the last search from scratch. `accurate` says that this search reached the accuracy.
     `improved_at` holds the total and the active energy at the last change of orbitals. `before` is
-    the last Hamiltonian, if the state had converged under it.
+    the last Hamiltonian, and `converged` says whether the state had converged under it.
+
+    `fits` are the roots' extrapolations, measured from their own energies, and `size_error` is how
+    far the mean lies above the exact one. `stride` is the drift since the last geometry, or other
+    step of the caller's own. `in_casscf` says that the last call was a micro iteration, and `moved`
+    that this one has the orbitals of another geometry.
     """
 
     truncation_error: float = 0.0
     improved_at: tuple[float, float] = (np.inf, np.inf)
     travelled: float = 0.0
     accurate: bool = False
+    fits: tuple[Extrapolation, ...] = ()
+    size_error: float = 0.0
+    stride: float = np.inf
+    in_casscf: bool = False
+    moved: bool = False
     drift: float = 0.0
     new_options: bool = False
     before: Hamiltonian | None = None

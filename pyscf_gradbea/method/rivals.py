@@ -95,6 +95,8 @@ def near_rivals(
     They come from DMRG at the D of the trials. One that lies higher by more than the error at
     that D is no rival.
     """
+    if problem.settings.guess:  # which names the basin
+        return ()
     at_d = problem.at(problem.settings.trial_bond_dim)
     own = [schmidt_form(x, at_d.bond_dim).state for x in split_roots(ensemble.mps)]
     searches = _by_transfers, _by_spare_roots

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from pyscf import lib
 
 from ..backend.resources import check_fit
 from ..dmrg.workers import Workers
@@ -18,6 +19,7 @@ from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit
 from ..hamiltonian.origin import Origin
 from ..hamiltonian.source import Source
 from ..mps.state import Sector
+from .estimates import error_at_fixed_size, error_line
 from .identity import OF_THE_SEARCH, OF_THE_STATE, changed_option, stored_options
 from .loop import FIRST_DMRG, Recipe, optimize
 from .problem import Problem
@@ -150,10 +152,12 @@ class Run:
         state = RunState(tracking=tracking).holding(
             best._replace(u=source.matching(self.source, best.u), roots=roots, checked=False),
             drift=drift,
+            stride=tracking.stride + drift,
             travelled=tracking.travelled + drift,
             new_options=tracking.new_options
             or bool(changed_option(self.settings, settings, OF_THE_SEARCH)),
-            before=self.hamiltonian if self.state.stop_reason == "converged" else None,
+            before=self.hamiltonian,
+            converged=self.state.stop_reason == "converged",
         )
         return Run(source, settings, state, stale=True)
 
@@ -184,6 +188,9 @@ class Run:
             state = optimize(self.problem, runner, recipe_for(self.settings), recorder)
             with suppress(OutOfTime):  # at a large D this guard against a broken block2 takes long
                 runner.check(state.best)
+                if not self.settings.accuracy and runner.log.verbose >= lib.logger.NOTE:
+                    error = error_at_fixed_size(self.problem, runner, state.best)
+                    runner.log.note("%s", error_line(error))
         return at(state)
 
     def at_bond_dims(self, workers: Workers, sizes: Sequence[int]) -> Iterator["Run"]:

@@ -3,6 +3,7 @@
 import difflib
 import math
 import os
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
@@ -18,6 +19,7 @@ from ..hamiltonian.checks import check_rotation
 from ..hamiltonian.hamiltonian import Hamiltonian, group_of
 from ..hamiltonian.point_group import PointGroup
 from ..mps.state import LOCAL_STATES, Sector
+from ..orbitals.spin_patterns import guess_occupations
 
 MAX_BOND_DIM = 65535  # block2 stores a bond dimension in 16 bits
 MAX_ROOTS = 100
@@ -32,6 +34,10 @@ def _integer(lowest: int, highest: float = math.inf) -> Rule:
 
 def _one_of(names: tuple[str, ...]) -> Rule:
     return "one of " + ", ".join(map(repr, names)), lambda x: isinstance(x, str) and x in names
+
+
+def _matching(pattern: str, expected: str) -> Rule:
+    return expected, lambda x: isinstance(x, str) and bool(re.fullmatch(pattern, x))
 
 
 def _is(value: Any, kind: type) -> bool:
@@ -82,6 +88,9 @@ class Settings:
         method: `"gradbea"`, the default, or the paper's `"paper"`, `"swap"` and `"fiedler"`.
         start: The starting orbitals: `"auto"`, `"given"`, or a rotation matrix. The default is
             `"auto"` for `"gradbea"`, and `"given"` for the other methods.
+        guess: A determinant in the source's orbitals, with `2`, `a`, `b` or `0` for each, such as
+            `"222aaaaabbbbb00"`. The run starts from its mean field, and looks for no other spin
+            coupling. By default the start tries those of the open-shell centres that it finds.
         refine: Whether the energy stage runs; by default for `"gradbea"` alone.
         renyi: The index of the entropy, 0.5 by default. With 1 it is von Neumann's.
         max_cycle: The most steps of the orbitals, 200 by default. With 0, DMRG stays in the
@@ -98,6 +107,8 @@ class Settings:
             higher is refused. It is not enforced later.
         chkfile: An HDF5 file that gets a checkpoint after every step. It may be PySCF's. The same
             calculation goes on from it, and another is refused.
+        chkgroup: The checkpoint's group in that file, `"gradbea"` by default. With different
+            ones, several calculations can take turns on one file.
         overwrite: Lets a run start afresh, and replace the checkpoint in `chkfile`.
         callback: A function that is called after every cycle, with a dict of `optimizer`, `cycle`,
             `record` and `e_tot`.
@@ -126,6 +137,7 @@ class Settings:
     # The published methods start from the given orbitals and have no energy stage.
     start: Any = _option(None, _START)
     refine: bool = _option(None, _FLAG)
+    guess: str | None = _option(None, _matching("[2ab0]+", "a word of the letters 2, a, b and 0"))
     # The paper's index. It weighs the small Schmidt values, which are what D truncates.
     renyi: float = _option(0.5, _POSITIVE)
     # A backstop: `conv_tol` usually ends a run first.
@@ -141,6 +153,7 @@ class Settings:
     # MB. None is the free memory: PySCF's default of 4000 would refuse runs that fit.
     max_memory: float | None = _option(None, _POSITIVE)
     chkfile: Any = _option(None, _PATH)
+    chkgroup: str = _option("gradbea", _matching(r"\w[\w .+-]*", "a plain name"))
     # Off, so that a run goes on from the checkpoint that is there, or else is refused.
     overwrite: bool = _option(False, _FLAG)
     callback: Callable[[Any], None] | None = _option(None, ("a function", callable))
@@ -207,6 +220,8 @@ class Settings:
         if group and not group.rotated(u):
             raise InputError("start mixes orbitals of different irreps; set point_group=False")
         self._check_roots(sector, group)
+        if self.guess:
+            guess_occupations(self.guess, hamiltonian)
         return sector
 
     def _check_roots(self, sector: Sector, group: PointGroup | None) -> None:

@@ -69,7 +69,7 @@ def apply_mode(state: MPS, operator: SiteOperator, mode: np.ndarray) -> MPS:
                 pieces.append(((moved(left), local, moved(right)), 1, 1, block))
             for (bra, ket), value in operator.elements:
                 if ket == local:
-                    factor = (-1) ** left[0] * value * mode[k]
+                    factor = (-1) ** (left[0] * operator.label[0]) * value * mode[k]
                     pieces.append(((left, bra, moved(right)), 0, 1, factor * block))
         new: Site = {}
         for key, lower, after, block in pieces:
@@ -79,6 +79,6 @@ def apply_mode(state: MPS, operator: SiteOperator, mode: np.ndarray) -> MPS:
             matrix = new.setdefault(key, np.zeros(shape))
             matrix[row : row + len(block), column : column + block.shape[1]] = block
         sites.append(new)
-    nelec = list(state.sector.nelec)
-    nelec[operator.label[0] * operator.label[1] < 0] += operator.label[0]
-    return MPS(replace(state.sector, nelec=(nelec[0], nelec[1])), sites)
+    (alpha, beta), (count, twos) = state.sector.nelec, operator.label
+    more = count if state.symmetry == "spinless" else (count + twos) // 2
+    return MPS(replace(state.sector, nelec=(alpha + more, beta + count - more)), sites)

@@ -4,18 +4,21 @@ Cooling from a high temperature lets the strongest instability choose the broken
 local moments form without any knowledge of atoms.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 from scipy.special import expit
 
 from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of
 
 COOLING_STEPS = 100
 FINAL_STEPS = 40
+DESCENT_STEPS, SOFTEST = 200, 0.05  # the second is added to gaps, as an estimate of the curvature
 SETTLED = 1e-9  # the slope of the energy at which the final steps end
 LEAST_MOMENT = 0.1
+SAME_PATTERN = 0.5  # a relative change of the spin density; flipping one of eight centres gives 0.7
 WARMTHS = np.geomspace(0.32, 0.2, 5)  # first temperatures, as shares of the on-site repulsion
 CHARGE_MIXING, SPIN_MIXING = 0.15, 1.3  # charge sloshes, while moments grow slowly
 
@@ -82,9 +85,47 @@ def _settle(
     return MeanField(float(np.vdot(h1 + fock, density)) / 2 + model.ecore, density, fock)
 
 
+def _minimize(model: _Model, density: np.ndarray) -> MeanField:
+    """Go downhill from the nearest determinant by L-BFGS.
+
+    Filling the lowest levels again and again can jump to another spin coupling, or stall.
+    """
+    fock, frames = model.h1 + model.potential(density), []
+    for own, operator, count in zip(density, fock, model.nelec):
+        halves = np.hsplit(np.linalg.eigh(-own)[1], [count])
+        (low, a), (high, b) = (np.linalg.eigh(x.T @ operator @ x) for x in halves)
+        frames.append(
+            (halves[0] @ a, halves[1] @ b, (abs(np.subtract.outer(high, low)) + SOFTEST) ** -0.5)
+        )
+
+    def solution(x: np.ndarray) -> tuple[MeanField, np.ndarray]:
+        angles = np.split(x, [frames[0][2].size])
+        filled = [o + v @ (s * z.reshape(s.shape)) for (o, v, s), z in zip(frames, angles)]
+        duals = [np.linalg.solve(c.T @ c, c.T).T for c in filled]
+        rho = np.array([c @ dual.T for c, dual in zip(filled, duals)])
+        f = model.h1 + model.potential(rho)
+        slopes = (
+            2 * s * (v.T @ g @ dual).reshape(s.shape)
+            for (_, v, s), g, dual in zip(frames, f - rho @ f, duals)
+        )
+        return MeanField(
+            float(np.vdot(model.h1 + f, rho)) / 2 + model.ecore, rho, f
+        ), np.concatenate([*slopes], None)
+
+    def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
+        field, gradient = solution(x)
+        return field.energy - model.ecore, gradient
+
+    x = np.zeros(sum(frame[2].size for frame in frames))
+    options = {"maxiter": DESCENT_STEPS, "ftol": 1e-12}
+    return solution(
+        minimize(cost, x, jac=True, method="L-BFGS-B", options=options).x if x.size else x
+    )[0]
+
+
 def _refill(model: _Model, solution: MeanField) -> MeanField:
     """Keep the moments, let the charge settle anew with one electron of each spin fewer, and then
-    adds these two.
+    add these two.
 
     Returns `solution` unless that leads lower.
 
@@ -102,9 +143,44 @@ def _refill(model: _Model, solution: MeanField) -> MeanField:
     return min(solution, refilled, key=lambda x: x.energy)
 
 
+def _model(hamiltonian: Hamiltonian) -> _Model:
+    h1, potential = h1_by_spin(hamiltonian), interaction_of(hamiltonian).quick_potential()
+    return _Model(h1, potential, hamiltonian.nelec, hamiltonian.ecore, hamiltonian.norb)
+
+
 def lowest_mean_field(hamiltonian: Hamiltonian, rng: np.random.Generator) -> MeanField:
     """Return the lowest of several coolings. The Hamiltonian must be at an ordinary scale."""
-    h1, potential = h1_by_spin(hamiltonian), interaction_of(hamiltonian).quick_potential()
-    model = _Model(h1, potential, hamiltonian.nelec, hamiltonian.ecore, hamiltonian.norb)
-    result = (_refill(model, _anneal(model, warmth, rng)) for warmth in WARMTHS)
-    return min(result, key=lambda solution: solution.energy)
+    model = _model(hamiltonian)
+    solutions = (_refill(model, _anneal(model, warmth, rng)) for warmth in WARMTHS)
+    return min(solutions, key=lambda solution: solution.energy)
+
+
+def _downhill(model: _Model, density: np.ndarray) -> MeanField:
+    """Return the lowest solution with these moments. Their charges may settle anew."""
+    direct = _minimize(model, density)
+    moments, level = (
+        (direct.density[0] - direct.density[1]) / 2,
+        np.eye(model.norb) * sum(model.nelec) / (2 * model.norb),
+    )
+    solutions = [direct]
+    for start in (
+        _settle(model, density, model.nelec),
+        _settle(model, np.array([level + moments, level - moments]), model.nelec),
+    ):
+        other = _minimize(model, _refill(model, start).density)
+        if np.linalg.norm(
+            (other.density[0] - other.density[1]) / 2 - moments
+        ) < SAME_PATTERN * np.linalg.norm(moments):
+            solutions.append(other)
+    return min(solutions, key=lambda solution: solution.energy)
+
+
+def lowest_from(
+    hamiltonian: Hamiltonian, densities: Iterable[np.ndarray], check_deadline: Callable[[], None]
+) -> MeanField | None:
+    """Return the lowest solution that has the spin pattern of one of these densities (2, n, n)."""
+    model, solutions = None, []
+    for density in densities:
+        check_deadline()
+        solutions.append(_downhill(model := model or _model(hamiltonian), density))
+    return min(solutions, key=lambda solution: solution.energy, default=None)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ... import checkpoint
 from ...checkpoint.chkfile import Chkfile
+from ...dmrg.extrapolation import Extrapolation
 from ...dmrg.workers import Workers
 from ...errors import InputError
 from ...hamiltonian.origin import Origin
@@ -26,6 +27,7 @@ from .options import SolverOptions
 from .refusals import missing_attribute
 from .starts import nearest_start, saved_start
 
+EXACT_ERROR = 1e-7  # to which sweeps converge where D truncates nothing
 # Not among a solver's attributes, which PySCF copies freely: each copy gets a worker of its own.
 _WORKERS: "WeakKeyDictionary[GradBEASolver, Workers]" = WeakKeyDictionary()
 
@@ -76,6 +78,32 @@ class GradBEASolver(SolverObservables, SolverOptions):
         """The largest weight that was discarded in the last state's last two-site sweep."""
         return self._run.state.best.discarded_weight if self._run else None
 
+    @property
+    def extrapolations(self) -> list[Extrapolation] | None:
+        """The estimate of each root's exact energy, unless D is fixed or the run supports none.
+
+        Between two searches, as within CASSCF, it keeps its distance from the root's energy.
+        """
+        if self._run is None or not (
+            self._run.settings.accuracy or self._grows(self._run.settings)
+        ):
+            return None
+        state = self._run.state
+        exact = [Extrapolation(0.0, EXACT_ERROR * self._run.problem.unit, 0.0)] * len(
+            state.best.roots
+        )
+        fits = state.tracking.fits if self._run.settings.accuracy else exact * self.converged
+        return [x._replace(energy=x.energy + e) for x, e in zip(fits, state.best.energies)] or None
+
+    @property
+    def extrapolation(self) -> Extrapolation | None:
+        """The weighted mean of `extrapolations`, or after `state_specific_` that of its root."""
+        if self._run is None or (fits := self.extrapolations) is None:
+            return None
+        if "state" in vars(self):
+            return fits[self.state]
+        return Extrapolation(*np.dot(self._run.state.best.weights, fits).tolist())
+
     def kernel(
         self,
         h1: Any,
@@ -123,8 +151,10 @@ class GradBEASolver(SolverObservables, SolverOptions):
         Returns:
             This solver.
         """
-        self._saved = checkpoint.load(path := self._path_to_restore(path))
-        self._chkfile.claim(path)
+        self._saved = checkpoint.load(
+            path := self._path_to_restore(path), self._settings().chkgroup
+        )
+        self._chkfile.claim(path, self._settings().chkgroup)
         self._restored, self._run = self._saved.options, None
         return self
 
@@ -134,7 +164,7 @@ class GradBEASolver(SolverObservables, SolverOptions):
         if self in _WORKERS:
             _WORKERS.pop(self).close()
 
-    def _start(self, own: Run, in_chkfile: SavedRun | None, ci0: Any) -> Run:
+    def _start(self, own: Run, in_chkfile: SavedRun | None, ci0: Any, micro: bool) -> Run:
         path = own.settings.chkfile
         if saved := in_chkfile or self._saved:
             if (sector := saved.state.best.sector) != own.problem.sector:
@@ -147,17 +177,17 @@ class GradBEASolver(SolverObservables, SolverOptions):
             (self._run, self._origin), self._saved = start, None
         if in_chkfile:
             self._log().note("going on from %s", path)
-            self._chkfile.claim(path)
+            self._chkfile.claim(path, own.settings.chkgroup)
         elif path and not self._chkfile.holds_own:
             self._origin = Origin.of(own.hamiltonian, self.mol)
-        return nearest_start(own, self._run, ci0)
+        return nearest_start(own, self._run, ci0, micro)
 
     def _solve(self, own: Run, ci0: Any, micro: bool) -> tuple[Any, Any]:
         settings, log, self.converged = own.settings, self._log(), False
         workers = _WORKERS.setdefault(self, Workers(log))
         workers.log, deadline = log, deadline_after(settings.max_time)
         with self._chkfile.using(own) as saved:
-            run = self._start(own, saved, ci0)
+            run = self._start(own, saved, ci0, micro)
             # CASSCF passes False in place of the state while its orbitals move far.
             call = micro, ci0 is False, Settings.DEFAULT_BOND_DIM * self._grows(settings)
             run = run.advanced(workers, solver_recipe(settings, run.state, *call))
@@ -166,7 +196,7 @@ class GradBEASolver(SolverObservables, SolverOptions):
                 with run.problem.caller_threads():
                     for state in [] if deadline and time.monotonic() > deadline else states:
                         state._check_energy()
-                self._chkfile.save(settings.chkfile, run, self._origin)
+                self._chkfile.save(settings, run, self._origin)
             else:
                 run = replace(run, state=run.state._replace(stop_reason=None))
         self._run, self.converged = run, run.state.stop_reason == "converged"

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from ...hamiltonian.alignment import transported
 from ...hamiltonian.fingerprint import RECONVERGED, distance
 from ...hamiltonian.hamiltonian import energy_unit, group_of
 from ...hamiltonian.origin import Origin
-from ...method.records import RunState, Tracking
+from ...hamiltonian.source import Source
+from ...method.records import RunState
 from ...method.run import Run
 from ...method.saved import SavedRun
-from ...method.stages.tracking import MAX_DRIFT
+from ...method.stages.tracking import MAX_DRIFT, with_fits
 from ...method.tolerances import settled_error
 from ..state import DMRGState, run_of
 
@@ -37,6 +39,8 @@ def _given_run(own: Run, last: Run | None, ci0: Any) -> Run | None:
     grouped = group_of(states[0]._hamiltonian) is not None
     run = run_of(states, replace((last or own).settings, point_group=grouped))
     same = last is not None and run.state.best.roots[0].mps is last.state.best.roots[0].mps
+    if last and same and np.array_equal(run.state.best.u, last.state.best.u):
+        return None
     state = run.state.holding(
         run.state.best, new_options=last is None or last.state.tracking.new_options
     )
@@ -45,12 +49,36 @@ def _given_run(own: Run, last: Run | None, ci0: Any) -> Run | None:
     )
 
 
-def nearest_start(own: Run, last: Run | None, ci0: Any) -> Run:
+def _at_next_geometry(run: Run, own: Run) -> Run:
+    """Return the run in the orbitals of `own`, which an SCF may have flipped or turned."""
+    turn = transported(run.hamiltonian, own.hamiltonian)
+    run = replace(run, state=run.state.holding(run.state.best, stride=0.0, moved=turn is not None))
+    if turn is None:
+        return run
+    return (
+        replace(run, source=Source(run.hamiltonian.rotated(turn.swapaxes(1, 2)))).turned(turn)
+        or run
+    )
+
+
+def nearest_start(own: Run, last: Run | None, ci0: Any, micro: bool) -> Run:
     """Return `own` with the known states that best fit its Hamiltonian, if any do."""
-    known = [x for x in (last, _given_run(own, last, ci0)) if x and _fits(own, x)]
-    followed = (x.followed(own.source, own.settings) for x in known)
+    known = [x for x in (last, _given_run(own, last, ci0)) if x]
+    if direct := not (micro or ci0 is False or last and last.state.tracking.in_casscf):
+        known = [_at_next_geometry(x, own) for x in known]
+    followed = (x.followed(own.source, own.settings) for x in known if _fits(own, x))
     near = (x for x in followed if x.state.tracking.drift < MAX_DRIFT)
-    return min(near, key=lambda x: x.state.tracking.drift, default=own)
+    run = min(near, key=lambda x: x.state.tracking.drift, default=None)
+    return (
+        replace(
+            run,
+            state=run.state.holding(
+                run.state.best, in_casscf=micro, moved=direct and run.state.tracking.moved
+            ),
+        )
+        if run
+        else own
+    )
 
 
 def _tracked(run: Run, same: bool) -> Run:
@@ -60,7 +88,8 @@ def _tracked(run: Run, same: bool) -> Run:
     """
     state, same = run.state, same and run.state.started
     accurate = same and state.stop_reason == "converged"
-    tracking = Tracking(
+    known = state.tracking if len(state.history) == 1 else with_fits(state.tracking, state)
+    tracking = known._replace(
         truncation_error=settled_error(state, energy_unit(run.hamiltonian)),
         improved_at=(state.best.energy if same else np.inf, np.inf),
         travelled=0.0 if accurate or same and not run.settings.accuracy else np.inf,

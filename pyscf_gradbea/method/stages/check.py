@@ -11,13 +11,14 @@ from ...dmrg.extrapolation import NOTHING_DISCARDED
 from ...dmrg.runner import Runner
 from ...dmrg.schedules import LOOSEST, Rounds, cycle_sweeps, growing_sweeps, truncation_error
 from ...errors import OutOfRoom
+from ..estimates import estimate, estimated_error
 from ..expansion import missing_energy, residuals
 from ..problem import Problem
 from ..recorder import with_cycle
 from ..records import Check, Progress, RunState
 from ..rivals import near_rivals, same_states
 from ..tolerances import recent_gain
-from .growth import Growth, accurate, estimate, estimated_error
+from .growth import Growth, accurate
 
 ONE_LEVEL = 1e-7  # in the Hamiltonian's unit: a state that is lower by less is no other state
 # The residual's gain is a lower bound on the error, and ordinary truncation gives a few hundredths
@@ -98,7 +99,7 @@ class CheckedGrowth:
             check = check._replace(waiting=check.waiting[1:], rival=rival)
         else:
             sweeps = growing_sweeps(at_d.bond_dim, state.history[-1], error, problem.unit)
-            missing = missing_energy(ensemble, residuals(at_d, runner, ensemble, sweeps, rng))
+            missing = missing_energy(residuals(at_d, runner, ensemble, sweeps, rng))
             result = missing > max(FINDING * error, _negligible(problem))
             say = runner.log.note if result else runner.log.info
             say("the check finds %.1e of correlation energy beyond the sweeps' reach", missing)

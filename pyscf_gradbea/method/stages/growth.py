@@ -7,10 +7,8 @@ from typing import ClassVar
 
 from ...dmrg.extrapolation import (
     SHALLOWEST,
-    Extrapolation,
     distance_left,
     measured_power,
-    power_law_estimate,
 )
 from ...dmrg.runner import Runner
 from ...dmrg.schedules import (
@@ -23,40 +21,19 @@ from ...dmrg.schedules import (
 )
 from ...errors import OutOfRoom
 from ...mps.state import exact_bond_dim, truncates
+from ..estimates import estimated_error, last_growth
 from ..expansion import expanded, residuals
 from ..guesses import unbiased
 from ..loop import Stage
 from ..problem import Problem
 from ..recorder import NO_GRADIENT, with_cycle
-from ..records import Check, Cycle, RunState, count_cycles
+from ..records import Cycle, RunState, count_cycles
 from ..tolerances import recent_gain
 
 # As the suite behaves between D = 50 and 400, the time of a step in D is an overhead, plus as
 # much again times this power of D / BUSY_BOND_DIM.
 TIME_POWER, BUSY_BOND_DIM = 2.3, 80
 SLOWEST = 0.5  # the power of D by which the error falls on Fe4S4, the worst of the suite
-
-
-def last_growth(cycles: Sequence[Cycle]) -> list[Cycle]:
-    """Return the last unbroken growth of D, after the state that they grew from."""
-    end = max((i + 1 for i, cycle in enumerate(cycles) if cycle.stage == "growth"), default=0)
-    begin = max((i + 1 for i in range(end) if cycles[i].stage != "growth"), default=0)
-    return [min(cycles[:begin], key=lambda x: x.energy), *cycles[begin:end]] if begin else []
-
-
-def estimate(state: RunState) -> Extrapolation | None:
-    """Return the estimate of the exact energy, or None if there is none or it is disproved."""
-    if isinstance(state.memory, Check) and state.memory.refuted:
-        return None
-    fit = power_law_estimate(last_growth(state.cycles))
-    if fit and not fit.slope:  # nothing is truncated, and energies differ by rounding
-        return fit._replace(energy=state.best.energy)
-    return fit if fit and fit.energy < state.best.energy else None
-
-
-def estimated_error(state: RunState) -> float:
-    fit = estimate(state)
-    return fit.error_bound(state.best.energy) if fit else math.inf
 
 
 def accurate(problem: Problem, state: RunState) -> bool:

@@ -24,18 +24,22 @@ from ...dmrg.schedules import (
     trial_sweeps,
 )
 from ...errors import InputError, Unsupported
-from ...hamiltonian.hamiltonian import scaled
+from ...hamiltonian.hamiltonian import interaction_of, scaled
+from ...hamiltonian.interaction import DenseInteraction
 from ...mps.determinant import determinant_loss
 from ...mps.gradient import one_particle_density
+from ...mps.observables.spin_flip import with_higher_spin
 from ...mps.schmidt import schmidt_form
 from ...orbitals.bases import Bases
-from ...orbitals.mean_field import MeanField, lowest_mean_field
+from ...orbitals.mean_field import MeanField, lowest_from, lowest_mean_field
+from ...orbitals.spin_patterns import guess_occupations, other_patterns
 from ..guesses import first_guess, unbiased
 from ..problem import Problem
 from ..recorder import UNTIMED, with_cycle
 from ..records import RunState
 
 STATES_PER_MULTIPLET = 3
+ONE_PATTERN = 1e-5  # a mean field that is lower by less is the same one, better converged
 FALLBACK_THRESHOLD = 1e-2
 UNRESTRICTED_NOTE = (
     "The start lies above the broken-symmetry mean field, E = %.6f. With a rotation for each spin, "
@@ -116,8 +120,40 @@ class MeanFieldGuess:
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
         reduced = scaled(problem.hamiltonian, 1 / problem.unit)
-        swept = lowest_mean_field(reduced, problem.rng(state.stage))
-        return state._replace(mean_field=swept._replace(energy=swept.energy * problem.unit))
+        if guess := problem.settings.guess:
+            filled = guess_occupations(guess, problem.hamiltonian)
+            field = lowest_from(reduced, [filled[:, :, None] * np.eye(len(guess))], lambda: None)
+            assert field
+        else:
+            field = lowest_mean_field(reduced, problem.rng(state.stage))
+        return state._replace(mean_field=field._replace(energy=field.energy * problem.unit))
+
+
+@dataclass(frozen=True)
+class SpinPatterns:
+    """Tries the other ways to couple the mean field's open-shell centres, and keeps the lowest."""
+
+    moves_orbitals: ClassVar[bool] = False
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        settings, hamiltonian = problem.settings, problem.hamiltonian
+        molecule = (
+            isinstance(interaction_of(hamiltonian), DenseInteraction) and hamiltonian.spin_free
+        )
+        return state.steps > 0 or bool(settings.guess or settings.point_group) or not molecule
+
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
+        reduced, own = scaled(problem.hamiltonian, 1 / problem.unit), _mean_field(state)
+        patterns = other_patterns(
+            reduced, own.density, lambda: _bases(problem, runner, state).localized()[0]
+        )
+        other = lowest_from(reduced, patterns, runner.engine.check_deadline)
+        if other is None or other.energy * problem.unit > own.energy - ONE_PATTERN * problem.unit:
+            return state
+        runner.log.info(
+            "another spin pattern lowers the mean field to %.6f", other.energy * problem.unit
+        )
+        return state._replace(mean_field=other._replace(energy=other.energy * problem.unit))
 
 
 @dataclass(frozen=True)
@@ -225,7 +261,7 @@ class AcceptStart:
 
 @dataclass(frozen=True)
 class Adopt:
-    """Begins a history with a state from another Hamiltonian, at its energy under this one."""
+    """Begins a history with a state of another Hamiltonian or a lower spin, at its energy here."""
 
     moves_orbitals: ClassVar[bool] = False
 
@@ -241,7 +277,12 @@ class Adopt:
             mps = schmidt_form(mps, smaller).state
         mps = schmidt_form(mps, problem.bond_dim).state
         problem = problem.fixed_at(mps.bond_dim, runner) if settings.accuracy else problem
-        if mps.nroots > 1 or settings.point_group:  # must be made orthogonal, or symmetric
+        if mps.sector != problem.sector:
+            while mps.sector.twos < problem.sector.twos:
+                mps = with_higher_spin(mps, settings.trial_bond_dim)
+            problem = problem.at(settings.trial_bond_dim)
+            swept = runner.sweep(u, mps, trial_sweeps(problem.bond_dim))
+        elif mps.nroots > 1 or settings.point_group:  # must be made orthogonal, or symmetric
             swept = runner.sweep(u, mps, relaxing_sweeps(problem.bond_dim, TIGHTEST))
         else:
             swept = Swept(mps, runner.expectation(u, mps), None, None)

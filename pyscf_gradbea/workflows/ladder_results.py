@@ -1,0 +1,106 @@
+"""The gaps of a spin ladder, their errors, and their exchange coupling."""
+
+from typing import NamedTuple
+
+import numpy as np
+from pyscf.data.nist import HARTREE2WAVENUMBER
+
+from .. import DMRGState, Extrapolation, GradBEAOrbitalOptimizer, InputError
+
+
+class Heisenberg(NamedTuple):
+    """The fit of a spin ladder to `H = J S_A·S_B`, so that E(S) = J S(S + 1) / 2. All is in cm⁻¹.
+
+    Attributes:
+        J: The exchange coupling. It is positive where the lowest spin lies lowest.
+        error: Its error bar, from those of the energies.
+        residual: The root mean square by which the energies miss the model.
+    """
+
+    J: float
+    error: float
+    residual: float
+
+
+class LadderResults:
+    spins: list[int]
+    accuracy: float
+    optimizers: list[GradBEAOrbitalOptimizer]
+
+    @property
+    def energies(self) -> np.ndarray:
+        """The expectation value of each state in hartree, or NaN before there is one."""
+        return np.array([x.e_tot for x in self.optimizers], float)
+
+    @property
+    def states(self) -> list[DMRGState | None]:
+        """Each spin's `DMRGState`."""
+        return [x.state for x in self.optimizers]
+
+    @property
+    def extrapolations(self) -> list[Extrapolation | None]:
+        """The estimate of each spin's exact energy, with its error bar."""
+        return [x.extrapolation for x in self.optimizers]
+
+    @property
+    def _extrapolated(self) -> np.ndarray:
+        """Rows of energies and bars. Without an estimate, the bar is infinite."""
+        pairs = zip(self.extrapolations, self.energies)
+        return np.transpose([fit[:2] if fit else (energy, np.inf) for fit, energy in pairs])
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """The extrapolated energies less that of the first spin, in hartree."""
+        return self._extrapolated[0] - self._extrapolated[0, 0]
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The error bar of each gap in hartree. It is infinite where there is no estimate yet."""
+        return np.append(0.0, np.hypot(self._extrapolated[1, 1:], self._extrapolated[1, 0]))
+
+    @property
+    def gaps_cm(self) -> np.ndarray:
+        """`gaps` in cm⁻¹."""
+        return self.gaps * HARTREE2WAVENUMBER
+
+    @property
+    def errors_cm(self) -> np.ndarray:
+        """`errors` in cm⁻¹."""
+        return self.errors * HARTREE2WAVENUMBER
+
+    @property
+    def converged(self) -> np.ndarray:
+        """For each gap, whether it is within `accuracy`, and both states have passed the check."""
+        checked = np.array([x.converged for x in self.optimizers])
+        return checked & checked[0] & (self.errors <= self.accuracy)
+
+    def heisenberg(self) -> Heisenberg:
+        """Fit the extrapolated energies to two coupled spins, by least squares."""
+        energies, bars = self._extrapolated * HARTREE2WAVENUMBER
+        if np.isnan(energies).any():
+            raise InputError("the fit needs an energy for every spin; call run() first")
+        levels = np.array([x * (x + 2) / 8 for x in self.spins])
+        levels, energies = levels - levels.mean(), energies - energies.mean()
+        weights = levels / (levels @ levels)
+        coupling, used = weights @ energies, weights != 0
+        residual = np.sqrt(np.mean((energies - coupling * levels) ** 2))
+        return Heisenberg(
+            float(coupling), float(np.linalg.norm(weights[used] * bars[used])), float(residual)
+        )
+
+    def table(self) -> str:
+        """Return the results as text, with a line for each spin."""
+        lines = [
+            f"{'2S':>3} {'D':>5} {'energy':>17} {'extrapolated gap / mEh':>24} {'gap / cm-1':>20}"
+        ]
+        for k, (spin, state) in enumerate(zip(self.spins, self.states)):
+            lines.append(
+                f"{spin:3} {state.bond_dim if state else 0:5} {self.energies[k]:17.8f} "
+                f"{1e3 * self.gaps[k]:14.4f} +- {1e3 * self.errors[k]:6.4f} "
+                f"{self.gaps_cm[k]:10.1f} +- {self.errors_cm[k]:6.1f}"
+                + ("" if self.converged[k] else "  not converged")
+            )
+        if np.isfinite(self.energies).all():
+            fit = "J = {:.1f} +- {:.1f} cm-1 for H = J S_A.S_B, with a residual of {:.1f} cm-1"
+            lines.append(fit.format(*self.heisenberg()))
+        return "\n".join(lines)

@@ -1,0 +1,205 @@
+"""The lowest state of each spin, to an accuracy in the gaps between them."""
+
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from pyscf import lib
+
+from .. import (
+    Checkpoint,
+    GradBEAOrbitalOptimizer,
+    InputError,
+    fcidump,
+)
+from ..method.settings import Settings
+from ..system.files import PathLike, Unfailing
+from .ladder_results import LadderResults
+
+# Every spin first grows to this D, which ends the steps of the orbitals. So its neighbour gets good
+# orbitals, and a limit on time leaves a result for each.
+FIRST_BOND_DIM = 108
+BOUND_PER_BAR = 2.4  # an optimizer's accuracy is for the distance to the exact energy and its bar
+OPEN_SHELL = 0.5, 1.5  # natural occupations
+
+
+def _every_minute(log: lib.logger.Logger, spin: int) -> Callable[[Any], None]:
+    said = time.monotonic()
+
+    def report(position: Any) -> None:
+        nonlocal said
+        if time.monotonic() > said + 60:
+            log.note("2S = %d, at %s", spin, position)
+            said = time.monotonic()
+
+    return report
+
+
+class SpinLadder(LadderResults, lib.StreamObject):
+    """Find the lowest state of each total spin, and the gaps between them to an accuracy.
+
+    A state starts from the orbitals and the state of the next lower spin, if that has enough
+    unpaired electrons. Results are arrays or lists in the order of `spins`.
+
+    Args:
+        source: As for `GradBEAOrbitalOptimizer`. Its own spin does not matter.
+        spins: At least two values of 2S. Gaps are measured from the first.
+        accuracy: The error bar that you accept on each extrapolated gap, in hartree.
+        **options: Those of `Settings`, for each spin. `max_time` is for the whole ladder, and one
+            `chkfile` holds every spin. `guess` is for the spin that it has. Each state is the
+            lowest of any irrep, unless `wfnsym` or `point_group` is set.
+
+    Attributes:
+        optimizers: Each spin's `GradBEAOrbitalOptimizer`, with its orbitals and history.
+
+    Example:
+        >>> ladder = SpinLadder(mc, [0, 2, 4], accuracy=1e-4).run()
+        >>> ladder.gaps_cm, ladder.errors_cm, ladder.heisenberg()
+    """
+
+    _settings: Settings
+    _options: dict[str, Any]
+
+    def __init__(
+        self, source: Any, spins: Iterable[int], accuracy: float = 1e-3, **options: Any
+    ) -> None:
+        self.spins = list(spins) if isinstance(spins, Iterable) else [spins]
+        if len(self.spins) < 2 or len(set(self.spins)) < len(self.spins):
+            raise InputError(f"spins must list at least two different values of 2S, got {spins!r}")
+        self._template = GradBEAOrbitalOptimizer(source, nroots=1, symmetry="su2")
+        self._options = (
+            {"point_group": False}
+            if options.get("wfnsym") is None
+            and getattr(getattr(source, "fcisolver", None), "wfnsym", None) is None
+            else {}
+        )
+        self.optimizers = [self._template.for_spin(spin) for spin in self.spins]
+        self.set(accuracy=accuracy, **options)
+
+    @classmethod
+    def from_fcidump(
+        cls,
+        path: PathLike,
+        spins: Iterable[int],
+        accuracy: float = 1e-3,
+        *,
+        nelec: Any = None,
+        ecore: float | None = None,
+        **options: Any,
+    ) -> "SpinLadder":
+        """Return the ladder of an FCIDUMP file. `nelec` and `ecore` are as in `fcidump.read`."""
+        lowest = None if nelec is None else int(np.sum(nelec)) % 2
+        return cls(fcidump.read(path, nelec, lowest, ecore), spins, accuracy, **options)
+
+    def set(self, **options: Any) -> "SpinLadder":
+        """Change options, and return this ladder. Those that do not fit are an `InputError`."""
+        options = self._options | options
+        settings = self._template.for_spin(self.spins[0], **options).settings
+        if (
+            not settings.accuracy
+            or settings.nroots > 1
+            or settings.symmetry != "su2"
+            or settings.unrestricted
+        ):
+            raise InputError("a spin ladder needs an accuracy, one root and symmetry 'su2'")
+        guess = settings.guess or ""
+        if guess and (guessed := guess.count("a") - guess.count("b")) not in self.spins:
+            raise InputError(f"guess has 2S = {guessed}, which is not among the spins")
+        for spin, optimizer in zip(self.spins, self.optimizers):
+            own = guess if guess and spin == guessed else None
+            changes = {"guess": own, "chkgroup": f"{settings.chkgroup} spin {spin}"}
+            optimizer.set(**options | changes).check_sanity()
+        self.__dict__.update(
+            options, _options=options, _settings=settings, stdout=self.optimizers[0].stdout
+        )
+        return self
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("spins", "optimizers", "_template", "_options"):
+            super().__setattr__(name, value)
+        else:
+            self.set(**{name: value})
+
+    def kernel(self) -> np.ndarray:
+        """Run every spin, or go on from the last call or from `chkfile`, and return `gaps`.
+
+        After Ctrl-C or a `WorkerError`, the results so far are kept.
+        """
+        deadline = time.monotonic() + (self._settings.max_time or np.inf)
+        order, most = np.argsort(self.spins), self._settings.bond_dim
+        for lower, k in zip([None, *order], order):
+            if time.monotonic() < deadline or lower is None:
+                self._begin(k, lower, deadline)
+        for k, optimizer in enumerate(self.optimizers):
+            # The first spin takes half of the squared error, and each other what is left of it.
+            first = (
+                min(self._extrapolated[1, 0], self.accuracy / np.sqrt(2))
+                if k
+                else self.accuracy / np.sqrt(2)
+            )
+            bar, bound = np.sqrt(self.accuracy**2 - first**2), np.inf
+            while time.monotonic() < deadline and not (
+                optimizer.converged and self._extrapolated[1, k] <= bar
+            ):
+                bound = min(BOUND_PER_BAR * bar, 0.7 * bound)
+                if not self._run(
+                    k, deadline, accuracy=bound, bond_dim=most, overwrite=False
+                ).converged:
+                    break
+        self._log().note("%s", self.table())
+        return self.gaps
+
+    def _log(self) -> lib.logger.Logger:
+        return lib.logger.Logger(Unfailing(self.stdout), self._settings.verbose)
+
+    def _begin(self, k: int, lower: int | None, deadline: float) -> None:
+        optimizer, settings = self.optimizers[k], self._settings
+        if optimizer.history:
+            return
+        first = {
+            "accuracy": BOUND_PER_BAR * self.accuracy / np.sqrt(2),
+            "bond_dim": min(FIRST_BOND_DIM, settings.bond_dim),
+        }
+        place = settings.chkfile, optimizer.settings.chkgroup
+        if settings.chkfile and not settings.overwrite and Checkpoint.exists(*place):
+            first["bond_dim"] = min(
+                max(first["bond_dim"], Checkpoint(*place).history[-1].bond_dim), settings.bond_dim
+            )
+        elif lower is not None and not optimizer.settings.guess and (state := self.states[lower]):
+            unpaired = np.count_nonzero(np.digitize(state.natural_occupations(), OPEN_SHELL) == 1)
+            if unpaired >= self.spins[k]:
+                optimizer.set(**first, guess=None).follow(self.optimizers[lower])
+        self._run(k, deadline, **first)
+
+    def _run(self, k: int, deadline: float, **options: Any) -> GradBEAOrbitalOptimizer:
+        optimizer, log, spin, callback = (
+            self.optimizers[k],
+            self._log(),
+            self.spins[k],
+            self._settings.callback,
+        )
+
+        def report(envs: dict[str, Any]) -> None:
+            fit, cycle = envs["optimizer"].extrapolation, envs["record"]
+            estimate = f", extrapolated {fit.energy:.8f} +- {fit.error:.1e}" if fit else ""
+            log.note(
+                "2S = %d, %s, D = %d: E = %.8f%s",
+                spin,
+                cycle.stage,
+                cycle.bond_dim,
+                cycle.energy,
+                estimate,
+            )
+            if callback:
+                callback(envs)
+
+        left = max(deadline - time.monotonic(), 1e-3) if deadline < np.inf else None
+        verbose = log.verbose if log.verbose > lib.logger.NOTE else 0
+        return optimizer.run(
+            **options,
+            max_time=left,
+            verbose=verbose,
+            callback=report,
+            site_callback=_every_minute(log, spin),
+        )
