@@ -12,7 +12,7 @@ from common import cluster, parser, running
 from pyscf_gradbea import GradBEAOrbitalOptimizer
 from pyscf_gradbea.dmrg.ensemble import Ensemble, lowest
 from pyscf_gradbea.dmrg.schedules import LOOSEST, cycle_sweeps
-from pyscf_gradbea.mps.gates import sweep_gates
+from pyscf_gradbea.mps.rotation import in_orbitals
 
 RECORDS = {"fe2s2": "fe2s2.h5", "fe4s4": "fe4s4_su2.h5"}
 BOND_DIMS = {"fe2s2": [100, 250, 500], "fe4s4": [128, 256]}
@@ -25,33 +25,16 @@ LI_ON_FE4S4 = {
 NEGLIGIBLE = {"fe2s2": 0.0, "fe4s4": 3e-4}  # a round's gain; on Fe4S4 the sets are 1e-2 apart
 
 
-def carried(u, state, target):
-    """The state in the orbitals `target`, up to their signs and the direction of the chain."""
-    sites = np.arange(len(target))
-    if np.corrcoef(sites, sites @ (u[0].T @ target) ** 2)[0, 1] < 0:
-        target = target[:, ::-1]
-    for last in sites[:0:-1]:
-        wanted = u[0].T @ target[:, last]
-
-        def choose(i, _, wanted=wanted, last=last):
-            if i >= last:
-                return np.zeros(1)
-            angle = np.arctan2(-wanted[i], wanted[i + 1])
-            wanted[i + 1] = np.hypot(*wanted[i : i + 2])
-            return np.array([angle])
-
-        u, state = sweep_gates(u, state, 300, choose)
-    assert np.allclose(abs(u[0].T @ target), np.eye(len(target)), atol=1e-6)
-    return u, state
-
-
 def first_state(problem, runner, record, target):
     options = {"start": target, "bond_dim": 32, "max_cycle": 0, "verbose": 0}
     tried = GradBEAOrbitalOptimizer(
         problem.hamiltonian, threads=problem.settings.threads, **options
     ).run()
     sweeps, found, best = cycle_sweeps(record.mps.bond_dim, LOOSEST), [], tried._best
-    starts = {"trials": (best.u, best.mps), "our record": carried(record.u, record.mps, target)}
+    starts = {
+        "trials": (best.u, best.mps),
+        "our record": (target[None], in_orbitals(record.u, record.mps, target[None], 300)),
+    }
     for name, (u, mps) in starts.items():
         found.append(Ensemble.after(u, runner.sweep(u, mps, [sweeps[0], *sweeps]), [1]))
         print(f"  three sweeps from {name}: {found[-1].energy:.6f}", flush=True)

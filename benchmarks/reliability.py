@@ -22,8 +22,8 @@ from pyscf_gradbea import GradBEAOrbitalOptimizer, Hamiltonian, lattice
 RESOLVED = 1e-7  # a smaller error is lost in the references
 
 
-def molecule(atoms, basis="6-31g", symmetry=False):
-    mf = scf.RHF(gto.M(atom=atoms, basis=basis, symmetry=symmetry, verbose=0)).run()
+def molecule(atoms, basis="6-31g", **options):
+    mf = scf.RHF(gto.M(atom=atoms, basis=basis, **options, verbose=0)).run()
     return mcscf.CASCI(mf, mf.mol.nao, mf.mol.nelectron)
 
 
@@ -76,6 +76,7 @@ KINDS = {
     },
     "several roots": {
         "CO": Case(lambda: molecule("C 0 0 0; O 0 0 1.3", "sto-3g"), (3e-3, 1e-4), 3),
+        "BF": Case(lambda: molecule("B 0 0 0; F 0 0 1.35", "sto-3g"), (1e-3,), 4),
         "H10": Case(lambda: hydrogens(*((0, 0, 1.3 * i) for i in range(10))), (1e-3, 1e-5), 2),
     },
     "orbital steps": {
@@ -90,7 +91,7 @@ CASES = {name: case for cases in KINDS.values() for name, case in cases.items()}
 
 
 def exact(source, nroots):
-    """The roots' mean. Noise in the guess and a spare root let Davidson's method reach them all."""
+    """Noise in the guess and a spare root let Davidson's method reach every root."""
     model = source if isinstance(source, Hamiltonian) else active_space(source)
     spin, shape = (model.nelec[0] - model.nelec[1]) / 2, (model.norb, model.nelec)
     solver = fci.direct_spin1.FCI().set(conv_tol=1e-10, max_cycle=2000, max_space=40)
@@ -101,18 +102,18 @@ def exact(source, nroots):
     found, states = solver.kernel(model.h1, model.eri, *shape, guess, nroots=nroots + 1)
     squares = [solver.spin_square(x, *shape)[0] for x in states[:nroots]]
     assert np.allclose(squares, spin * (spin + 1), atol=1e-4) and all(solver.converged[:nroots])
-    return found[:nroots].mean() + model.ecore
+    return (found[:nroots] + model.ecore).tolist()
 
 
 def run(source, accuracy, nroots, seed):
     began, options = time.monotonic(), {"threads": 1, "verbose": 0}
     opt = GradBEAOrbitalOptimizer(source, accuracy=accuracy, nroots=nroots, seed=seed, **options)
-    fit, stages = opt.run().extrapolation, [cycle.stage for cycle in opt.history]
+    fits, stages = opt.run().extrapolations, [cycle.stage for cycle in opt.history]
     return {
         "accuracy": accuracy,
         "converged": opt.converged,
-        "energy": opt.e_tot,
-        "fit": fit and (fit.energy, fit.error, fit.error_bound(opt.e_tot)),
+        "energies": opt.e_states.tolist(),
+        "fits": fits and [(*x[:2], x.error_bound(e)) for x, e in zip(fits, opt.e_states)],
         "steps": sum(stage in ("descent", "refine") for stage in stages),
         "rivals": stages.count("start") - 1,
         "seconds": time.monotonic() - began,
@@ -124,7 +125,11 @@ def measure(name, seeds, work):
     source, found = cache(case.source), json.loads(path.read_text()) if path.exists() else {}
     if "exact" not in found:
         twin = work / f"{name.partition(',')[0]}.json"  # its ground state is totally symmetric
-        known = json.loads(twin.read_text())["exact"] if twin.exists() else case.reference
+        known = (
+            json.loads(twin.read_text())["exact"]
+            if twin.exists()
+            else case.reference and [case.reference]
+        )
         found = {"exact": known or exact(source(), case.nroots), "runs": {}}
     for seed in seeds:
         for accuracy in case.accuracies:
@@ -138,9 +143,11 @@ def report(title, names, work):
     every = [(file["exact"], x) for file in files for x in file["runs"].values()]
     if not (runs := [(exact, x) for exact, x in every if x["converged"]]):
         return
-    shares = np.array([(x["energy"] - exact) / x["accuracy"] for exact, x in runs])
-    holds = sum(abs(x["fit"][0] - exact) <= x["fit"][1] + RESOLVED for exact, x in runs)
-    slack = [x["fit"][2] / e for exact, x in runs if (e := x["energy"] - exact) > RESOLVED]
+    errors = [np.subtract(x["energies"], exact) for exact, x in runs]  # every root counts
+    shares = np.array([own.max() / x["accuracy"] for own, (_, x) in zip(errors, runs)])
+    fits = [np.transpose(x["fits"]) for _, x in runs]
+    holds = sum(all(abs(x[0] - exact) <= x[1] + RESOLVED) for x, (exact, _) in zip(fits, runs))
+    slack = [x[2].max() / own.max() for x, own in zip(fits, errors) if own.max() > RESOLVED]
     print(
         f"| {title} | {len(runs)} of {len(every)} | {np.sum(shares <= 1)} | {shares.max():.2f} | "
         f"{holds} | {np.median(slack or np.nan):.1f} | {sum(x['steps'] > 0 for _, x in runs)} | "

@@ -20,7 +20,10 @@ if TYPE_CHECKING:
     from .interface.state import DMRGState
     from .method.records import Cycle
     from .method.settings import Settings
+    from .workflows.active_space import select_active
+    from .workflows.nevpt2 import NEVPT2
     from .workflows.spin_ladder import SpinLadder
+    from .workflows.spin_orbit import SpinOrbit
 
 __version__ = "0.2.0"
 
@@ -41,6 +44,9 @@ _MEMBERS = {
         ".method.records": "Cycle",
         ".method.settings": "Settings",
         ".workflows.spin_ladder": "SpinLadder",
+        ".workflows.spin_orbit": "SpinOrbit",
+        ".workflows.nevpt2": "NEVPT2",
+        ".workflows.active_space": "select_active",
     }.items()
     for name in names.split()
 }

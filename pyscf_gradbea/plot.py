@@ -39,6 +39,7 @@ __all__ = [
     "mutual_information",
     "rotation",
     "save_summary",
+    "selection",
     "spin_ladder",
     "summary",
 ]
@@ -228,6 +229,29 @@ def spin_ladder(ladder: Any, ax: Axes | None = None) -> Axes:
         label = f"Heisenberg, J = {coupling:.1f} ± {error:.1f} cm$^{{-1}}$"
         ax.hlines(model + np.mean(gaps - model), spins - 0.3, spins + 0.3, "gray", label=label)
     ax.set(xlabel="total spin S", ylabel="gap / cm$^{-1}$", xticks=spins)
+    ax.legend()
+    return ax
+
+
+def selection(result: Any, ax: Axes | None = None) -> Axes:
+    """Draw the entropies and the cut of what `select_active` has returned."""
+    if not hasattr(result, "entropies"):
+        raise InputError("expected the whole result of select_active, before it is unpacked")
+    numbers, ax = np.arange(len(result.entropies)) + 1, _axes(ax)
+    for own, label, colour in (
+        (result.chosen, "chosen", "C1"),
+        (~result.chosen, "left out", "silver"),
+    ):
+        ax.bar(numbers[own], result.entropies[own], color=colour, label=label)
+    ax.axhline(
+        result.threshold, color="black", linestyle="--", label=f"cut, {result.threshold:.3f}"
+    )
+    added = result[0] - result.chosen.sum()
+    title = f"{result[1]} electrons in {result[0]} orbitals" + (
+        f", with {added} to complete d shells" if added else ""
+    )
+    ax.set(xlabel="natural orbital", ylabel="entropy / nat", title=title)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()
     return ax
 

@@ -1,6 +1,7 @@
 """Runs to an accuracy, and DMRG at larger D, against PySCF's FCI."""
 
 import io
+import re
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from pyscf_gradbea import GradBEASolver, InputError, checkpoint, fcidump, lattic
 from pyscf_gradbea.backend import resources
 from pyscf_gradbea.backend.engine import Engine
 from pyscf_gradbea.backend.messages import Position
+from pyscf_gradbea.cli.commands import plot
 from pyscf_gradbea.dmrg.schedules import next_bond_dim
 from pyscf_gradbea.dmrg.workers import site_reporter
 
@@ -231,3 +233,42 @@ def test_a_solver_saves_and_restores_its_state(h8_hamiltonian, count_sweeps, tmp
     assert solver.restore(path).kernel(other.h1, other.eri, 8, 8)[0] < fresh + 1e-4
     with pytest.raises(InputError, match="restored state"):
         solver.restore(path).kernel(model.h1, model.eri, 8, 6)
+
+
+def test_each_root_has_its_own_error_in_the_optimizer_and_the_solver(tmp_path):
+    model = lattice.hubbard(10, 1, 3, periodic=False)
+    exact = fci.addons.fix_spin(fci.direct_spin0.FCI(), ss=0).kernel(
+        model.h1, model.eri, 10, 10, nroots=2
+    )[0]
+    opt = Optimizer(model, nroots=2, accuracy=1e-3, max_cycle=0, **QUIET).run()
+    options = {
+        "nroots": 2,
+        "accuracy": 1e-3,
+        "max_cycle": 0,
+        "chkfile": tmp_path / "chk",
+    }
+    fronts = [(opt, opt.e_states)]
+    for _ in range(2):  # the second from the checkpoint
+        solver = GradBEASolver(**options, **QUIET)
+        fronts.append((solver, solver.kernel(model.h1, model.eri, 10, 10)[0]))
+        solver.close()
+    print(fronts[0][1], opt.extrapolations, solver.extrapolations)
+    for front, energies in fronts:
+        assert front.converged and front.extrapolations[0].error != front.extrapolations[1].error
+        for fit, energy, right in zip(front.extrapolations, energies, exact, strict=True):
+            assert abs(fit.energy - right) < fit.error + 1e-6 and fit.error_bound(energy) <= 1e-3
+    assert solver.extrapolation.energy == pytest.approx(
+        np.mean([x.energy for x in solver.extrapolations])
+    )
+    lines = plot.accuracy(opt, against="bond_dim").containers
+    above = [cycle.e_states[1] - opt.extrapolations[1].energy for cycle in opt.history]
+    assert lines[1][0].get_ydata() == pytest.approx(np.maximum(above, 1e-5))
+    assert [x.get_xlabel() for x in plot.summary(opt).axes[:2]] == ["time / s", "bond dimension D"]
+
+
+def test_a_fixed_bond_dimension_logs_its_error(h8, h8_hamiltonian):
+    opt = Optimizer(h8_hamiltonian, bond_dim=16, max_cycle=2, stdout=io.StringIO()).run()
+    logged = float(
+        re.search(r"truncation error in E is estimated at ([^,]+)", opt.stdout.getvalue())[1]
+    )
+    assert 1 / 4 < logged / (opt.e_tot - fci.FCI(h8).kernel()[0]) < 4

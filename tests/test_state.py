@@ -111,13 +111,6 @@ def test_configurations_of_a_state_with_no_ci_vector():
         state.large_ci(0)
 
 
-def test_large_states_in_other_orbitals_have_no_transition_density(monkeypatch):
-    monkeypatch.setattr("pyscf_gradbea.interface.observables.MAX_DETERMINANTS", 10)
-    sector = Sector("su2", 5, (2, 2))
-    with pytest.raises(NotImplementedError, match="same optimized orbitals"):
-        random_state(sector, 0).trans_rdm1(random_state(sector, 1))
-
-
 def test_every_way_in_gives_a_state_of_its_energy(h8, h8_run, h8_hamiltonian, tmp_path):
     (record,) = Optimizer(h8_hamiltonian, verbose=0).restore(h8_run.chkfile).dmrg(14)
     mc = mcscf.CASCI(h8, 8, 8)
@@ -132,12 +125,14 @@ def test_every_way_in_gives_a_state_of_its_energy(h8, h8_run, h8_hamiltonian, tm
         np.testing.assert_allclose(fcidump.read(tmp_path / "out").h1, expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["1-dense", "1-lattice", "2-irrep"])
+@pytest.mark.parametrize("name", ["1-dense", "1-lattice", "2-irrep", "3-molecule"])
 def test_pickles_of_each_version(name):
     state = pickle.loads((FIXTURES / f"state-{name}.pickle").read_bytes())
     assert energy_from_densities(state, state._hamiltonian) == pytest.approx(state.energy, abs=1e-8)
+    if name == "3-molecule":
+        assert state.spin_correlation(atoms=range(3)).sum() == pytest.approx(0.75)
     with pytest.raises(InputError, match="newer"):
-        state.__setstate__(state.__getstate__() | {"version": 3})
+        state.__setstate__(state.__getstate__() | {"version": 4})
 
 
 def test_the_vector_that_belongs_to_the_file(h8_run, tmp_path):

@@ -23,6 +23,7 @@ class Connection:
 
     Past `deadline`, a value of `time.monotonic()`, a call raises OutOfTime and ends the worker.
     `seconds` adds up the time by phase, and `on_site` hears how far a DMRG run has come.
+    `on_wait` is called again and again while a reply is awaited.
     """
 
     def __init__(self, sector: Sector, resources: Resources) -> None:
@@ -30,6 +31,7 @@ class Connection:
         self.deadline: float | None = None
         self.seconds: dict[str, float] = defaultdict(float)
         self.on_site: Callable[[Position], None] = lambda _: None
+        self.on_wait: Callable[[], None] = lambda: None
         self._announcements: list[Callable[[str], None]] = []
         self.restart(resources)
 
@@ -102,7 +104,7 @@ class Connection:
         self.worker.post(method, arguments)
 
     def _collect(self, worker: WorkerProcess) -> Any:
-        reply = worker.collect(self.deadline, self.on_site)
+        reply = worker.collect(self.deadline, self.on_site, self.on_wait)
         for phase, seconds in reply.seconds.items():
             self.seconds[phase] += seconds
         return reply.value

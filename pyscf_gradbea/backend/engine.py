@@ -161,10 +161,10 @@ class Engine(Connection):
         """Compute the mutual information in the worker, so that the deadline can cut it short."""
         return self._call("mutual_information", state)
 
-    def triple_density(self, state: MPS) -> np.ndarray:
-        """Return <E_pq E_rs E_tu>, summed over spins."""
-        result = self._call("triple_density", pad_state(state))
-        return result[(slice(self.sector.norb),) * 6]
+    def excitation_products(self, bra: MPS | None, ket: MPS, count: int) -> np.ndarray:
+        """Return <bra|E_pq E_rs ...|ket> at [spins, p, q, ...]. With no bra, it is the ket."""
+        result = self._call("excitation_products", bra and pad_state(bra), pad_state(ket), count)
+        return result[(slice(None), *[slice(self.sector.norb)] * 2 * count)]
 
     def contracted_density(
         self, state: MPS, one: np.ndarray, two: np.ndarray, bond_dim: int

@@ -123,11 +123,16 @@ class WorkerProcess:
             assert self._keeper.stdin
             self._keeper.stdin.write(b"\n")
 
-    def collect(self, deadline: float | None, on_site: OnSite = None) -> Reply:
+    def collect(
+        self,
+        deadline: float | None,
+        on_site: OnSite = None,
+        on_wait: Callable[[], None] = lambda: None,
+    ) -> Reply:
         """Wait for the reply to what was posted. Any exception ends the worker."""
         paths = [message_path(self.scratch, kind, self._serial) for kind in ("request", "reply")]
         with self._fatal():
-            self._await_doorbell(deadline, on_site)
+            self._await_doorbell(deadline, on_site, on_wait)
             reply: Reply = receive(paths[1])
             for path in paths:
                 path.unlink(missing_ok=True)
@@ -149,13 +154,19 @@ class WorkerProcess:
             self.close()
             raise
 
-    def _await_doorbell(self, deadline: float | None, on_site: OnSite = None) -> None:
+    def _await_doorbell(
+        self,
+        deadline: float | None,
+        on_site: OnSite = None,
+        on_wait: Callable[[], None] = lambda: None,
+    ) -> None:
         assert self._keeper.stdout
         poller = select.poll()
         poller.register(self._keeper.stdout, select.POLLIN)
         while DOORBELL not in self._output:
             if deadline is not None and time.monotonic() >= deadline:
                 raise OutOfTime
+            on_wait()
             if poller.poll(50):
                 chunk = self._keeper.stdout.read(1 << 16)
                 if not chunk:

@@ -2,22 +2,34 @@
 
 from collections.abc import Callable
 from math import comb, prod
+from typing import Any
 
 import numpy as np
-from pyscf import lib
+from pyscf import fci, lib
 
 from ..dmrg.ensemble import Ensemble
 from ..errors import InputError
 from ..mps.observables import correlations
 from ..mps.observables.configurations import leading_configurations
+from ..mps.observables.determinants import determinants, fci_vector
 from ..mps.observables.pair_density import pair_density
 from ..mps.observables.spin_square import spin_square
 from ..mps.projection import to_sz
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS, Sector
+from ..system.memory import MB, available_megabytes, check_memory
+from ..system.progress import now_and_then
+from .transitions import excitation_products
 
 MAX_DETERMINANTS = 1_000_000
+SMALL_VECTOR = 100_000  # determinants, up to which PySCF's own contractions are faster
 SMALLEST_COEFFICIENT = 1e-4
+BYTES_PER_DETERMINANT = 60  # while they are sorted
+
+
+def _check_tolerance(tol: Any) -> None:
+    if not isinstance(tol, (int, float, np.floating)) or not tol >= 0:
+        raise InputError(f"tol must be a number, 0 or more, got {tol!r}")
 
 
 def public_rotation(u: np.ndarray) -> np.ndarray:
@@ -31,6 +43,8 @@ class StateObservables:
     Density matrices are in the source's active orbitals, with PySCF's conventions. Entropies and
     configurations are in `u`. Below, n is the number of orbitals.
     """
+
+    _log: Any = None  # for long work
 
     def __init__(self, ensemble: Ensemble, threads: int | None = None) -> None:
         self._ensemble, self._threads = ensemble, threads
@@ -99,9 +113,67 @@ class StateObservables:
         value = spin_square(self._ensemble.u, self._ensemble.mps)
         return value, float(np.sqrt(4 * value + 1))
 
-    def orbital_entropies(self) -> np.ndarray:
-        """Return the von Neumann entropy S_k of each orbital of `u` in nats, shape (n,)."""
-        return correlations.orbital_entropies(self._ensemble.mps)
+    def orbital_entropies(self, basis: str = "optimized") -> np.ndarray:
+        """Return the von Neumann entropy S_k of each orbital in nats, shape (n,).
+
+        Args:
+            basis: `"optimized"` for the orbitals `u`, or `"source"` for the source's active ones.
+        """
+        if basis not in ("optimized", "source"):
+            raise InputError(f"basis must be 'optimized' or 'source', got {basis!r}")
+        if basis == "optimized":
+            return correlations.orbital_entropies(self._ensemble.mps)
+        alpha, beta = map(np.diagonal, self.make_rdm1s())
+        return correlations.entropies_of(alpha, beta, np.einsum("pppp->p", self.make_rdm2()) / 2)
+
+    def make_rdm123(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the density matrices of one, two and three particles, summed over the spins.
+
+        The last is `dm3[p,q,r,s,t,u] = <p† r† t† u s q>`, and takes 8 n⁶ bytes.
+        """
+        return fci.rdm.reorder_dm123(*self._excitation_products())
+
+    def determinants(self, tol: float = 0.1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the leading determinants in the orbitals `u`, the largest first.
+
+        They belong to the Hamiltonian that `to_fcidump` writes. Of a spin-adapted state this is the
+        component with the source's numbers of alpha and beta electrons.
+
+        Args:
+            tol: The size that a coefficient must exceed.
+
+        Returns:
+            The alpha strings, the beta strings and the coefficients, with PySCF's bits and signs:
+            bit k is set if orbital k is occupied. From 64 orbitals on, the strings are Python
+            integers.
+
+        Example:
+            >>> alpha, beta, coefficients = state.determinants(1e-3)
+        """
+        _check_tolerance(tol)
+        room, advice = available_megabytes(), "Raise tol"
+        # At most 1 / tol² can exceed it, and real states stay far below that.
+        likely = min(self.size, 1e-3 / tol**2 if tol else np.inf)
+        check_memory(
+            f"listing determinants down to {tol:g}",
+            likely * BYTES_PER_DETERMINANT / MB,
+            advice,
+            room,
+        )
+        batches, count, report = (
+            [(np.zeros(0, np.int64),) * 2 + (np.zeros(0),)],
+            0,
+            now_and_then(self._log, "determinants so far"),
+        )
+        for batch in determinants(self._ensemble.mps, tol):
+            batches.append(batch)
+            report(count := count + len(batch[2]))
+            check_memory(
+                "this list of determinants", count * BYTES_PER_DETERMINANT / MB, advice, room
+            )
+        alpha, beta, values = map(np.concatenate, zip(*batches))
+        order = np.argsort(-abs(values), kind="stable")
+        return alpha[order], beta[order], values[order]
 
     def mutual_information(self) -> np.ndarray:
         """Return S_k + S_l − S_kl between the orbitals of `u` in nats, shape (n, n).
@@ -122,8 +194,7 @@ class StateObservables:
             Pairs of a coefficient and a word with a letter for each orbital: `0`, `2`, and `a` or
             `b`. In `su2`, `+` and `-` stand for a step up and down in the total spin.
         """
-        if not isinstance(tol, (int, float, np.floating)) or not tol >= 0:
-            raise InputError(f"tol must be a number, 0 or more, got {tol!r}")
+        _check_tolerance(tol)
         if tol < SMALLEST_COEFFICIENT and self.size > MAX_DETERMINANTS:
             raise InputError(f"tol must be at least {SMALLEST_COEFFICIENT} for a state this large")
         return leading_configurations(self._ensemble.mps, tol)
@@ -157,3 +228,27 @@ class StateObservables:
     @property
     def _has_vector(self) -> bool:
         return self._sector.norb <= 20 and self.size <= MAX_DETERMINANTS
+
+    def _vector(self, excess: int | None = None) -> np.ndarray:
+        """Return the FCI vector in the source's orbitals, perhaps of another 2 S_z."""
+        mps, u = to_sz(self._ensemble.mps, excess), self._ensemble.u
+        own = fci.addons.transform_ci(fci_vector(mps), mps.sector.nelec, (u[0].T, u[-1].T))
+        return np.ascontiguousarray(own)
+
+    @property
+    def _is_small(self) -> bool:
+        return self._has_vector and self.size <= SMALL_VECTOR
+
+    def _excitation_products(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the expectation values of E_pq, E_pq E_rs and E_pq E_rs E_tu."""
+        sector, ensemble = self._sector, self._ensemble
+        if self._is_small:
+            check_memory("this density matrix", 24 * sector.norb**6 / MB, "Use fewer orbitals")
+            dm3 = fci.rdm.make_dm123(
+                "FCI3pdm_kern_sf", *[self._vector()] * 2, sector.norb, sector.nelec
+            )[2]
+        else:
+            threads = self._threads or lib.num_threads()
+            dm3 = excitation_products(ensemble.u, None, ensemble.mps, 3, threads, self._log)
+        dm2 = np.einsum("pqrstt->pqrs", dm3) / (count := sum(sector.nelec) or 1)
+        return np.einsum("pqrr->pq", dm2) / count, dm2, np.ascontiguousarray(dm3)

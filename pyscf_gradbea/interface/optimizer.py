@@ -76,7 +76,7 @@ class GradBEAOrbitalOptimizer(OptimizerBase):
             **options: Changes to the options that were set on this optimizer.
         """
         other = type(self)(
-            self._source.with_spin(spin), stdout=self.stdout, **self._given | options
+            self._source.with_spin(spin), **{"stdout": self.stdout} | self._given | options
         )
         other._verbose, other._input = self._verbose, self._input
         return other

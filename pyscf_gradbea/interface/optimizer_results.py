@@ -63,7 +63,7 @@ class OptimizerResults(Results, Configurable):
         if self._state.progress is None:
             return None
         if self._public is None or self._public[0] is not self._best:
-            self._public = self._best, public_states(self._run, self._best)
+            self._public = self._best, public_states(self._run, self._best, self._log())
         return list(self._public[1])
 
     @property
@@ -109,13 +109,13 @@ class OptimizerResults(Results, Configurable):
 
     def save_mps(self, folder: PathLike, tag: str = "KET") -> None:
         """Write `state` for block2, as `DMRGState.save_mps` does."""
-        public_states(self._run, self._best)[self._root].save_mps(folder, tag)
+        public_states(self._run, self._best, self._log())[self._root].save_mps(folder, tag)
 
     def _add_dmrg_result(self, entry: ScheduleEntry) -> None:
         _, energy, two_site, weight, *_ = entry.swept
         assert two_site is not None and weight is not None
         ensemble = Ensemble.after(self._best.u, entry.swept, self._best.weights)
-        states = public_states(self._run, ensemble)
+        states = public_states(self._run, ensemble, self._log())
         numbers = entry.bond_dim, energy, two_site, weight
         self._dmrg_results += (DMRGResult(*numbers, states[self._root], states),)
         self._log().note("D = %5d  E = %.10f  discarded %.2e", entry.bond_dim, energy, weight)

@@ -2,12 +2,12 @@
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import astuple
 from typing import Any, BinaryIO, NoReturn
 
 import numpy as np
-from pyscf import fci, gto
+from pyscf import gto
 from pyscf.tools.fcidump import ORBSYM_MAP
 
 from ..backend.engine import Engine
@@ -24,14 +24,11 @@ from ..method.records import RunState, Tracking
 from ..method.run import Run
 from ..method.settings import Settings
 from ..mps.irreps import with_irreps
-from ..mps.observables.dense import fci_vector
-from ..mps.observables.transition import transition_density
-from ..mps.projection import to_sz
 from ..mps.state import MPS, Sector
 from ..system.files import PathLike
 from . import local_spins
 from .local_spins import atom_projectors, orbital_projectors
-from .observables import StateObservables
+from .state_transitions import StateTransitions
 
 PICKLE_VERSION = 3
 PICKLED_TRACKING = "truncation_error", "improved_at", "travelled", "accurate"
@@ -54,7 +51,7 @@ _OF_AN_ARRAY = {
 }
 
 
-class DMRGState(StateObservables):
+class DMRGState(StateTransitions):
     """A matrix product state with its orbitals and its Hamiltonian.
 
     It comes from `opt.state`, from the results of `opt.dmrg`, and as a solver's `ci`. It needs no
@@ -78,36 +75,6 @@ class DMRGState(StateObservables):
         self._intruders: tuple[MPS, ...] = ()  # the first root keeps them for a solver's next call
         self._orbitals: tuple[Any, np.ndarray] | None = None  # a molecule, and its active ones
         self._for_nevpt2: dict[str, np.ndarray] = {}
-
-    def trans_rdm1s(self, ket: "DMRGState") -> tuple[np.ndarray, np.ndarray]:
-        """Return `dm[p,q] = <self| q† p |ket>` for alpha and for beta, each of shape (n, n).
-
-        Args:
-            ket: A state of the same spin. Above a million determinants it needs the same `u`.
-        """
-        alpha, beta = self._transition(ket, to_sz)
-        return alpha, beta
-
-    def trans_rdm1(self, ket: "DMRGState") -> np.ndarray:
-        """Return the sum of `trans_rdm1s` over the spins, shape (n, n)."""
-        return np.add(*self._transition(ket, lambda mps: mps))
-
-    def _transition(self, ket: "DMRGState", form: Callable[[MPS], MPS]) -> np.ndarray:
-        sector, u = self._sector, self._ensemble.u
-        if not isinstance(ket, DMRGState) or ket._sector != sector:
-            raise InputError(f"trans_rdm1 needs a state of {sector}, got {ket!r:.120}")
-        if np.array_equal(u, ket._ensemble.u):
-            own = transition_density(form(self._ensemble.mps), form(ket._ensemble.mps))
-            return np.pad(u @ own @ u.swapaxes(1, 2), [(0, 2 - len(own)), (0, 0), (0, 0)]).swapaxes(
-                1, 2
-            )
-        if not self._has_vector:
-            raise Unsupported(
-                "trans_rdm1 needs two states in the same optimized orbitals u, at this size. Get "
-                "both from one calculation, with nroots and no point group"
-            )
-        vectors = np.asarray(self), np.asarray(ket)
-        return np.array(fci.direct_spin1.trans_rdm1s(*vectors, sector.norb, sector.nelec))
 
     def natural_occupations(self) -> np.ndarray:
         """Return the natural occupations in falling order, shape (n,).
@@ -188,7 +155,7 @@ class DMRGState(StateObservables):
         """Return the same state for a caller whose orbitals have been multiplied by `turn`."""
         ensemble = self._ensemble._replace(u=np.swapaxes(turn, -1, -2) @ self._ensemble.u)
         other = DMRGState(self._hamiltonian.rotated(turn), ensemble, self._threads, self._tracking)
-        other._cache, other._intruders = self._cache, self._intruders
+        other._cache, other._intruders, other._log = self._cache, self._intruders, self._log
         return other
 
     def _check_energy(self) -> None:
@@ -227,14 +194,12 @@ class DMRGState(StateObservables):
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         """Return the FCI vector in the caller's orbitals, where that is small enough."""
-        sector, u = self._sector, self._ensemble.u
         if not self._has_vector:
             raise Unsupported(
                 "this function needs an FCI vector, which would be too large here. Use the "
                 "state's own make_rdm1s, make_rdm12, spin_square or large_ci"
             )
-        own = fci_vector(self._ensemble.mps)
-        return np.asarray(fci.addons.transform_ci(own, sector.nelec, (u[0].T, u[-1].T)), dtype)
+        return np.asarray(self._vector(), dtype)
 
     def __getitem__(self, index: Any) -> NoReturn:
         raise Unsupported(f"a ci cannot be indexed: GradBEASolver {NO_VECTOR}")
@@ -245,14 +210,16 @@ class DMRGState(StateObservables):
         return getattr(np.asarray(self), name)
 
 
-def public_states(run: Run, ensemble: Ensemble) -> list[DMRGState]:
+def public_states(run: Run, ensemble: Ensemble, log: Any = None) -> list[DMRGState]:
     tracking = run.state.tracking._replace(before=None)
     states = [
         DMRGState(run.hamiltonian, x, run.settings.threads, tracking) for x in ensemble.singles()
     ]
     states[0]._intruders, space = ensemble.intruders, run.source.space
-    for state in states if space and not space.is_model else ():
-        state._orbitals = space and (space.orbitals.mol, space.orbitals.active()[0])
+    for state in states:
+        state._log = log
+        if space and not space.is_model:
+            state._orbitals = space.orbitals.mol, space.orbitals.active()[0]
     return states
 
 

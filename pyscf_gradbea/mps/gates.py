@@ -139,14 +139,19 @@ def _turn_orbitals(u: np.ndarray, i: int, angles: np.ndarray) -> None:
 
 
 def sweep_gates(
-    u: np.ndarray, state: MPS, bond_dim: int, choose: Callable[[int, Bond], np.ndarray]
+    u: np.ndarray,
+    state: MPS,
+    bond_dim: int,
+    choose: Callable[[int, Bond], np.ndarray],
+    bonds: int | None = None,
 ) -> tuple[np.ndarray, MPS]:
     """Rotate each pair of neighbours in turn, from the left, by the angles that `choose` gives.
 
-    It gives one angle for each matrix in u. Returns the new orbitals and the state in them.
+    It gives one angle for each matrix in u, and is asked for the first `bonds`, or all.
+    Returns the new orbitals and the state in them.
     """
     u, sites = u.copy(), list(schmidt_form(state).state.sites)
-    for i in range(len(sites) - 1):
+    for i in range(len(sites) - 1)[:bonds]:
         bond = Bond(state.symmetry, sites[i], sites[i + 1])
         angles = choose(i, bond)
         sites[i : i + 2] = bond.split(angles, bond_dim)

@@ -42,23 +42,26 @@ def recouple(
     return MPS(sector, sites)
 
 
-def to_sz(state: MPS) -> MPS:
-    """Return the component with S_z = (alpha − beta) / 2 of a spin-adapted state.
+def to_sz(state: MPS, excess: int | None = None) -> MPS:
+    """Return the component of a spin-adapted state with this 2 S_z, by default alpha − beta.
 
-    D grows severalfold.
+    The components have Condon and Shortley's phases. D grows severalfold.
     """
     if state.symmetry != "su2":
         return state
-    excess = state.sector.nelec[0] - state.sector.nelec[1]
+    (alpha, beta), own = state.sector.nelec, state.sector.nelec[0] - state.sector.nelec[1]
+    excess = own if excess is None else excess
+    steps = (own - excess) // 2
 
-    def images(_: int, key: Key) -> Iterator[tuple[Key, float]]:
+    def images(i: int, key: Key) -> Iterator[tuple[Key, float]]:
         left, local, right = key
         for m in projections(left[1]):
             for s in projections(local[1]):
                 new = (left[0], m + excess), (local[0], s), (right[0], m + s + excess)
-                yield new, clebsch_gordan(left[1], m, local[1], s, right[1], m + s)
+                sign = -1 if steps % 2 and not i else 1  # of coupling to the fictitious spin
+                yield new, sign * clebsch_gordan(left[1], m, local[1], s, right[1], m + s)
 
-    sector = replace(state.sector, symmetry="sz")
+    sector = replace(state.sector, symmetry="sz", nelec=(alpha - steps, beta + steps))
     return schmidt_form(recouple(schmidt_form(state).state, sector, images)).state
 
 
@@ -79,3 +82,14 @@ def to_su2(state: MPS, bond_dim: int) -> MPS:
 
     sector = replace(state.sector, symmetry="su2")
     return schmidt_form(recouple(state, sector, images), bond_dim, 1e-8).state
+
+
+def as_sz(state: MPS) -> MPS:
+    """Return a spinless state as one whose electrons are all alpha."""
+    if state.symmetry != "spinless":
+        return state
+    sites: list[Site] = [
+        {((a[0],) * 2, (n[0],) * 2, (b[0],) * 2): x for (a, n, b), x in site.items()}
+        for site in state.sites
+    ]
+    return MPS(replace(state.sector, symmetry="sz"), sites)

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import psutil
 
+from ..errors import InputError
+
 MB = 1e6
 FEWER_ORBITALS = "Pass an active space of fewer orbitals, such as a CASCI object or its FCIDUMP"
 
@@ -76,3 +78,12 @@ def available_megabytes() -> float:
     limits = *_left_in_cgroups(), *_left_in_allocation()
     left = min([psutil.virtual_memory().available, *limits])
     return min(max(left, 0) / MB, address_space_megabytes())
+
+
+def check_memory(what: str, megabytes: float, advice: str, limit: float | None = None) -> None:
+    """Raise InputError if the work needs more than `limit`, or else than is free."""
+    if megabytes > (limit := limit or available_megabytes()):
+        raise InputError(
+            f"{what} needs about {megabytes:.0f} MB of memory, but there are {limit:.0f} MB. "
+            f"{advice}"
+        )

@@ -7,6 +7,10 @@ from pyscf.data.nist import HARTREE2WAVENUMBER
 
 from .. import DMRGState, Extrapolation, GradBEAOrbitalOptimizer, InputError
 
+# Between the errors of two spins' extrapolations, which lean the same way. With a half, no gap's
+# bar exceeds both of its states' own. benchmarks/gaps.py checks it.
+CORRELATION = 0.5
+
 
 class Heisenberg(NamedTuple):
     """The fit of a spin ladder to `H = J S_A·S_B`, so that E(S) = J S(S + 1) / 2. All is in cm⁻¹.
@@ -56,7 +60,10 @@ class LadderResults:
     @property
     def errors(self) -> np.ndarray:
         """The error bar of each gap in hartree. It is infinite where there is no estimate yet."""
-        return np.append(0.0, np.hypot(self._extrapolated[1, 1:], self._extrapolated[1, 0]))
+        first = (bars := self._extrapolated[1])[0]
+        with np.errstate(invalid="ignore"):
+            squares = first**2 + bars**2 - 2 * CORRELATION * first * bars
+        return np.append(0.0, np.sqrt(np.nan_to_num(squares[1:], nan=np.inf, posinf=np.inf)))
 
     @property
     def gaps_cm(self) -> np.ndarray:

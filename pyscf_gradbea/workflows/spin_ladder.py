@@ -1,7 +1,7 @@
 """The lowest state of each spin, to an accuracy in the gaps between them."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from .. import (
 )
 from ..method.settings import Settings
 from ..system.files import PathLike, Unfailing
+from ..system.progress import now_and_then
 from .ladder_results import LadderResults
 
 # Every spin first grows to this D, which ends the steps of the orbitals. So its neighbour gets good
@@ -22,18 +23,6 @@ from .ladder_results import LadderResults
 FIRST_BOND_DIM = 108
 BOUND_PER_BAR = 2.4  # an optimizer's accuracy is for the distance to the exact energy and its bar
 OPEN_SHELL = 0.5, 1.5  # natural occupations
-
-
-def _every_minute(log: lib.logger.Logger, spin: int) -> Callable[[Any], None]:
-    said = time.monotonic()
-
-    def report(position: Any) -> None:
-        nonlocal said
-        if time.monotonic() > said + 60:
-            log.note("2S = %d, at %s", spin, position)
-            said = time.monotonic()
-
-    return report
 
 
 class SpinLadder(LadderResults, lib.StreamObject):
@@ -67,6 +56,8 @@ class SpinLadder(LadderResults, lib.StreamObject):
         self.spins = list(spins) if isinstance(spins, Iterable) else [spins]
         if len(self.spins) < 2 or len(set(self.spins)) < len(self.spins):
             raise InputError(f"spins must list at least two different values of 2S, got {spins!r}")
+        if not all(isinstance(x, (int, np.integer)) and x >= 0 for x in self.spins):
+            raise InputError(f"spins must be values of 2S: whole numbers, 0 or more; got {spins!r}")
         self._template = GradBEAOrbitalOptimizer(source, nroots=1, symmetry="su2")
         self._options = (
             {"point_group": False}
@@ -132,21 +123,15 @@ class SpinLadder(LadderResults, lib.StreamObject):
             if time.monotonic() < deadline or lower is None:
                 self._begin(k, lower, deadline)
         for k, optimizer in enumerate(self.optimizers):
-            # The first spin takes half of the squared error, and each other what is left of it.
-            first = (
-                min(self._extrapolated[1, 0], self.accuracy / np.sqrt(2))
-                if k
-                else self.accuracy / np.sqrt(2)
-            )
-            bar, bound = np.sqrt(self.accuracy**2 - first**2), np.inf
+            bound = BOUND_PER_BAR * self.accuracy
             while time.monotonic() < deadline and not (
-                optimizer.converged and self._extrapolated[1, k] <= bar
+                optimizer.converged and self._extrapolated[1, k] <= self.accuracy
             ):
-                bound = min(BOUND_PER_BAR * bar, 0.7 * bound)
                 if not self._run(
                     k, deadline, accuracy=bound, bond_dim=most, overwrite=False
                 ).converged:
                     break
+                bound *= 0.7
         self._log().note("%s", self.table())
         return self.gaps
 
@@ -158,7 +143,7 @@ class SpinLadder(LadderResults, lib.StreamObject):
         if optimizer.history:
             return
         first = {
-            "accuracy": BOUND_PER_BAR * self.accuracy / np.sqrt(2),
+            "accuracy": BOUND_PER_BAR * self.accuracy,
             "bond_dim": min(FIRST_BOND_DIM, settings.bond_dim),
         }
         place = settings.chkfile, optimizer.settings.chkgroup
@@ -201,5 +186,5 @@ class SpinLadder(LadderResults, lib.StreamObject):
             max_time=left,
             verbose=verbose,
             callback=report,
-            site_callback=_every_minute(log, spin),
+            site_callback=now_and_then(log, f"2S = {spin}"),
         )

@@ -13,7 +13,7 @@ from pyscf_gradbea.mps.entropy import Renyi
 from pyscf_gradbea.mps.gates import sort_by_swaps, sweep_gates
 from pyscf_gradbea.mps.guess import spread_state, state_near
 from pyscf_gradbea.mps.observables.correlations import mutual_information, spin_densities
-from pyscf_gradbea.mps.observables.dense import fci_vector
+from pyscf_gradbea.mps.observables.determinants import fci_vector
 from pyscf_gradbea.mps.observables.pair_density import (
     from_leftmost_elements,
     leftmost_elements,

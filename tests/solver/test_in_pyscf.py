@@ -262,7 +262,7 @@ def test_pyscfs_helpers_take_the_state_or_are_refused_plainly():
     found, expected = (mc.fcisolver.large_ci(mc.ci, 4, (2, 2), tol=0.02) for mc in (ours, theirs))
     assert [x[1:] for x in found] == [x[1:] for x in expected]
     assert abs(fci.addons.overlap(ours.ci, theirs.ci, 4, (2, 2))) == pytest.approx(1)
-    for name in ("contract_2e", "trans_rdm12", "make_rdm123"):
+    for name in ("contract_2e", "trans_rdm12s", "make_rdm1234"):
         assert not hasattr(ours.fcisolver, name)
         with pytest.raises(NotImplementedError, match=f"{name} is not supported"):
             getattr(ours.fcisolver, name)

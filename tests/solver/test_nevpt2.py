@@ -3,17 +3,18 @@
 import re
 import warnings
 
+import numpy as np
 import pytest
-from pyscf import mcscf, mrpt, scf
+from pyscf import ao2mo, gto, mcscf, mrpt, scf
 from systems import hydrogen_chain, mean_field, molecule
 
-from pyscf_gradbea import GradBEASolver, InputError
-from pyscf_gradbea.interface.solver import nevpt2
+from pyscf_gradbea import NEVPT2, GradBEASolver, InputError
+from pyscf_gradbea.interface import observables
 
 
 @pytest.fixture
 def no_vector(monkeypatch):
-    monkeypatch.setattr(nevpt2, "SMALL_VECTOR", 0)
+    monkeypatch.setattr(observables, "SMALL_VECTOR", 0)
 
 
 def both(mf, ncas, nelec, root=0, **options):
@@ -24,9 +25,9 @@ def both(mf, ncas, nelec, root=0, **options):
     return [mrpt.NEVPT(mc.run(), root=root).kernel() for mc in (ours, theirs)]
 
 
-@pytest.mark.parametrize("limit", [0, nevpt2.SMALL_VECTOR])
+@pytest.mark.parametrize("limit", [0, observables.SMALL_VECTOR])
 def test_n2(limit, monkeypatch):
-    monkeypatch.setattr(nevpt2, "SMALL_VECTOR", limit)
+    monkeypatch.setattr(observables, "SMALL_VECTOR", limit)
     mf = mean_field(molecule("N 0 0 0; N 0 0 1.1", "6-31g"))
     mc = mcscf.CASCI(mf, 6, 6).set(fcisolver=GradBEASolver(mf.mol, start="given"))
     mc.kernel(mcscf.CASSCF(mf, 6, 6).run().mo_coeff)
@@ -83,3 +84,25 @@ def test_twice_for_one_root():
     assert mc.make_rdm1(ci=mc.ci[1]) == pytest.approx(density)
     theirs = mcscf.CASCI(mf, 4, 4).fix_spin_(ss=0).run()
     assert mrpt.NEVPT(mc).kernel() == pytest.approx(mrpt.NEVPT(theirs).kernel(), abs=1e-6)
+
+
+def test_frozen_core_orbitals_count_as_a_fixed_potential():
+    """PySCF's own NEVPT2 gives the reference, in a model from which the core is projected out."""
+    mf = mean_field(molecule("O 0 0 0; H 0 0.8 0.6; H 0.1 -0.7 0.6", "6-31g"))
+    mc = mcscf.CASCI(mf, 4, 4).run(fcisolver=GradBEASolver(mf.mol))
+    valence = mcscf.CASCI(mf, 12, 8)
+    (h1, _), eri = valence.get_h1eff(mc.mo_coeff), valence.get_h2eff(mc.mo_coeff)
+    model = scf.RHF(gto.M(verbose=0).set(nelectron=8, incore_anyway=True))
+    model.get_hcore, model.get_ovlp, model._eri = (
+        lambda *_: h1,
+        lambda *_: np.eye(12),
+        ao2mo.restore(8, eri, 12),
+    )
+    expected = mrpt.NEVPT(mcscf.CASCI(model, 4, 4).run(np.eye(12))).kernel()
+    frozen, whole = NEVPT2(mc, frozen=1), mrpt.NEVPT(mc).kernel()
+    assert [frozen.kernel(), frozen.kernel()] == pytest.approx([expected] * 2, abs=1e-7)
+    assert frozen.e_tot == pytest.approx(mc.e_tot + expected, abs=1e-7)
+    assert NEVPT2(mc).kernel() == pytest.approx(whole, abs=1e-9) and whole < expected - 5e-4
+    for bad in ({"frozen": 4}, {"root": 1}):
+        with pytest.raises(InputError, match="must be a whole number from 0 to"):
+            NEVPT2(mc, **bad)

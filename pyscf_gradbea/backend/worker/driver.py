@@ -92,11 +92,11 @@ class Driver:
             )
             self.sector = sector
 
-    def _load(self, state: MPS, sites: int = 1) -> Any:
+    def _load(self, state: MPS, sites: int = 1, tag: str = "KET") -> Any:
         self._enter(state.sector)
         block2.Random.rand_seed(1)  # so that no result depends on the calls before it
         with self._timed("transfer"):
-            return self.driver.adjust_mps(to_block2(self.driver, state, "KET"), dot=sites)[0]
+            return self.driver.adjust_mps(to_block2(self.driver, state, tag), dot=sites)[0]
 
     def _export(self, ket: Any) -> MPS:
         with self._timed("transfer"):

@@ -18,7 +18,7 @@ from .convert import to_block2
 from .driver import Driver
 from .sweeps import bond_stacks, sweep_by_driver, sweep_by_sites
 from .tdvp import evolved
-from .triple_density import annihilated, triple_density
+from .triple_density import annihilated, excitation_products
 
 REPORT_SECONDS = 0.5  # between two words to the caller, each of which wakes it
 FIT_SWEEPS = 2  # from a random state: one finds the directions, and one refines them
@@ -97,8 +97,10 @@ class Session(Driver):
     def mutual_information(self, state: MPS) -> np.ndarray:
         return mutual_information(state, self.throttle.threads)
 
-    def triple_density(self, state: MPS) -> np.ndarray:
-        return triple_density(self.driver, state.symmetry, ket := self._load(state), ket)
+    def excitation_products(self, bra: MPS | None, state: MPS, count: int) -> np.ndarray:
+        ket = self._load(state)
+        other = self._load(bra, tag="BRA") if bra else ket
+        return excitation_products(self.driver, state.symmetry, other, ket, count)
 
     def contracted_density(
         self, state: MPS, one: np.ndarray, two: np.ndarray, bond_dim: int
@@ -108,7 +110,11 @@ class Session(Driver):
                 self.driver, state.symmetry, self._load(state, 2), one, two, bond_dim
             )
         with self._timed("density"):
-            return triple_density(self.driver, state.symmetry, self._load(state), moved)[..., 0]
+            sites = list(range(self.driver.n_sites))
+            masks = [sites[:-1]] * 5 + [sites[-1:]]  # the last index is the further site's
+            return excitation_products(
+                self.driver, state.symmetry, self._load(state), moved, 3, masks
+            ).sum(0)[..., 0]
 
     def save(self, state: MPS, folder: str, tag: str) -> None:
         """Write the files that `DMRGDriver.load_mps(tag)` reads."""

@@ -1,5 +1,6 @@
-"""Three-particle densities, for NEVPT2."""
+"""Densities that block2 computes: of three particles, and of two between states."""
 
+from functools import reduce
 from itertools import product
 from typing import Any
 
@@ -31,13 +32,17 @@ def annihilated(
     return bra
 
 
-def triple_density(driver: Any, symmetry: str, bra: Any, ket: Any) -> np.ndarray:
-    """Return <bra|E_pq E_rs E_tu|ket>. Between two states, u runs over the last site alone."""
-    sites = list(range(driver.n_sites))
-    masks = None if bra is ket else [sites[:-1]] * 5 + [sites[-1:]]
+def excitation_products(
+    driver: Any, symmetry: str, bra: Any, ket: Any, count: int, masks: Any = None
+) -> np.ndarray:
+    """Return <bra|E_pq E_rs ...|ket> of `count` factors. In `sz` a first axis lists their spins."""
     if symmetry == "su2":
-        strings = ["((C+D)0+((C+D)0+(C+D)0)0)0"]
+        strings = [reduce(lambda rest, _: f"((C+D)0+{rest})0", range(count - 1), "(C+D)0")]
     else:
-        strings = list(map("".join, product(SPINS[symmetry], repeat=3)))
-    result = driver.get_npdm(ket, 3, bra, npdm_expr=strings, index_masks=masks)
-    return np.asarray(sum(result[1:], result[0]))
+        strings = list(map("".join, product(SPINS[symmetry], repeat=count)))
+    return np.array(
+        [
+            np.asarray(x)
+            for x in driver.get_npdm(ket, count, bra, npdm_expr=strings, index_masks=masks)
+        ]
+    )

@@ -5,30 +5,27 @@ MPS, and a transition density of five indices takes its place. PySCF assembles t
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import numpy as np
-from pyscf import ao2mo, fci
+from pyscf import ao2mo
 from pyscf.mrpt.nevpt2 import make_a16, make_a22
 
-from ...backend.engine import Engine
 from ...backend.padding import pad_state
-from ...backend.resources import plan_without_hamiltonian
 from ...dmrg.schedules import ERROR_POWER
 from ...errors import InputError, Unsupported
 from ...hamiltonian.hamiltonian import energy_unit
 from ...method.settings import Settings
-from ...mps.state import MPS, exact_bond_dim, truncates
+from ...mps.state import exact_bond_dim, truncates
 from ...system.memory import MB, available_megabytes
+from ...system.progress import now_and_then
 from ..state import DMRGState
+from ..transitions import engine_without_hamiltonian, turned
 
 WIDENING = 2  # of D for W_c|ψ>, which is just enough for its one-particle part
 NEVER_ZERO = 1e-3  # added to that part, since block2 cannot fit a state of norm zero
 COPIES = 8  # of an N⁶ array, at PySCF's peak
-SMALL_VECTOR = 100_000  # determinants, up to which PySCF's own contraction is faster
 UNTRUSTED_WEIGHT, MARGIN = 1e-4, 4  # the D that is advised aims this many times lower
 
 einsum = partial(np.einsum, optimize=True)
@@ -67,39 +64,10 @@ def _check(state: DMRGState, settings: Settings) -> None:
         )
 
 
-@contextmanager
-def _engine(mps: MPS, settings: Settings) -> Iterator[Engine]:
-    """Start a worker. Its scratch files hold those operators for every bond, so they go to disk."""
-    megabytes = _megabytes(mps.sector.norb, mps.bond_dim)
-    resources = plan_without_hamiltonian(settings.threads * settings.ranks, megabytes, on_disk=True)
-    with Engine(mps.sector, resources) as engine:
-        yield engine
-
-
-def _turned(array: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """Rotate each index from the state's orbitals to the caller's."""
-    for _ in range(array.ndim):
-        array = np.tensordot(array, u, (0, 1))
-    return array
-
-
-def _small_vector(state: DMRGState) -> np.ndarray | None:
-    small = state._has_vector and state.size <= SMALL_VECTOR
-    return np.ascontiguousarray(state) if small else None
-
-
 def densities(state: DMRGState, settings: Settings) -> tuple[np.ndarray, ...]:
     """Return the expectation values of E_pq, E_pq E_rs and E_pq E_rs E_tu."""
     _check(state, settings)
-    if (vector := _small_vector(state)) is not None:
-        sector = state._sector
-        dm3 = fci.rdm.make_dm123("FCI3pdm_kern_sf", vector, vector, sector.norb, sector.nelec)[2]
-    else:
-        with _engine(state._ensemble.mps, settings) as engine:
-            dm3 = _turned(engine.triple_density(state._ensemble.mps), state._ensemble.u[0])
-    count = sum(state._sector.nelec) or 1
-    dm2 = np.einsum("pqrstt->pqrs", dm3) / count
-    state._for_nevpt2 = {"1": np.einsum("pqrr->pq", dm2) / count, "2": dm2, "3": dm3}
+    state._for_nevpt2 = dict(zip("123", state._excitation_products()))
     return tuple(state._for_nevpt2.values())
 
 
@@ -112,12 +80,15 @@ def _contracted(
     bond_dim = WIDENING * max(state.bond_dim, 32)
     if not truncates(state._sector, bond_dim):
         bond_dim = exact_bond_dim(mps.sector)
-    with _engine(mps, settings) as engine:
-        for c, own in enumerate(
-            zip(u.T @ one @ u, _turned(eri, u.T)) if any(mps.sector.nelec) else ()
-        ):
+    report, threads = now_and_then(state._log, "NEVPT2"), settings.threads * settings.ranks
+    parts = zip(u.T @ one @ u, turned(eri, [u.T] * 4)) if any(mps.sector.nelec) else ()
+    with engine_without_hamiltonian(
+        mps.sector, _megabytes(norb + 1, mps.bond_dim), threads
+    ) as engine:
+        for c, own in enumerate(parts):
             result[..., c] = engine.contracted_density(mps, *own, bond_dim)
-    return _turned(result, u)
+            report(f"transition density {c + 1} of {norb}")
+    return turned(result, [u] * 6)
 
 
 def _commutator(eri: np.ndarray, pairs: np.ndarray) -> np.ndarray:
@@ -164,7 +135,7 @@ def intermediate(name: str, state: DMRGState, settings: Settings) -> np.ndarray:
     h1, eri = own.h1, ao2mo.restore(1, own.eri, own.norb)
     if not state._for_nevpt2:
         densities(state, settings)
-    arrays, vector = state._for_nevpt2, _small_vector(state)
+    arrays, vector = state._for_nevpt2, state._vector() if state._is_small else None
     if vector is None and "f3ca" not in arrays:
         arrays |= _four_particle_terms(state, settings, h1, eri)
     state._for_nevpt2 = arrays if name == "A16" else {}

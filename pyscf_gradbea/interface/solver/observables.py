@@ -1,7 +1,7 @@
 """What PySCF asks a solver about a state that it has found."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from pyscf import fci
@@ -82,10 +82,25 @@ class SolverObservables(Configurable):
         """Return `dm[p,q] = <bra| q† p |ket>` summed over the spins, shape (n, n)."""
         return self._checked(bra, norb).trans_rdm1(ket)
 
-    @property
-    def trans_rdm12(self) -> NoReturn:
-        """Multi-state MC-PDFT asks through `super`, which passes `__getattr__` by."""
-        raise missing_attribute("trans_rdm12")
+    def trans_rdm12(
+        self,
+        bra: Any,
+        ket: Any,
+        norb: int,
+        nelec: Any,
+        link_index: Any = None,
+        reorder: bool = True,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return `bra.trans_rdm12(ket)`, or with `reorder=False` `dm2 = <bra| p† q r† s |ket>`."""
+        dm1, dm2 = self._checked(bra, norb).trans_rdm12(self._checked(ket, norb))
+        return dm1, dm2 if reorder else _not_normal_ordered(dm1.T, dm2)
+
+    def make_rdm123(
+        self, ci: Any, norb: int, nelec: Any, link_index: Any = None, reorder: bool = True
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return `ci.make_rdm123()`, or with `reorder=False` `dm3 = <p† q r† s t† u>` and so on."""
+        state = self._checked(ci, norb)
+        return state.make_rdm123() if reorder else state._excitation_products()
 
     @property
     def large_ci(self) -> Callable[..., list[Any]]:

@@ -8,8 +8,8 @@ _LACKING = {
     for names, reason in {
         "absorb_h1e contract_1e contract_2e contract_ss energy gen_linkstr get_init_guess "
         "make_hdiag make_precond pspace pspace_size lindep max_space level_shift": NO_VECTOR,
-        "trans_rdm12 trans_rdm12s": "has transition densities of one particle only",
-        "make_rdm123 make_rdm123s make_rdm1234 make_rdm1234s": "stops at two particles",
+        "trans_rdm12s make_rdm123s": "gives this density summed over the spins only",
+        "make_rdm1234 make_rdm1234s": "stops at three particles",
         "guess_wfnsym": "takes the irrep from wfnsym",
         "large_ci": "holds a state that is too large for determinants in the caller's orbitals. "
         "mc.ci.large_ci(tol) lists its leading configurations in its own, mc.ci.u",

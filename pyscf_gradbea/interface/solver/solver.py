@@ -191,7 +191,7 @@ class GradBEASolver(SolverObservables, SolverOptions):
             # CASSCF passes False in place of the state while its orbitals move far.
             call = micro, ci0 is False, Settings.DEFAULT_BOND_DIM * self._grows(settings)
             run = run.advanced(workers, solver_recipe(settings, run.state, *call))
-            states = public_states(run, run.state.best)
+            states = public_states(run, run.state.best, log)
             if concluded := bool(run.state.history):
                 with run.problem.caller_threads():
                     for state in [] if deadline and time.monotonic() > deadline else states:

@@ -44,6 +44,12 @@ def orbital_entropies(state: MPS) -> np.ndarray:
     return _entropy_terms(weights / counts) @ counts
 
 
+def entropies_of(alpha: np.ndarray, beta: np.ndarray, both: np.ndarray) -> np.ndarray:
+    """Return orbitals' entropies from their occupations, and the chance that they are full."""
+    weights = np.array([1 - alpha - beta + both, alpha - both, beta - both, both])
+    return _entropy_terms(np.clip(weights, 0, 1)).sum(0)
+
+
 def two_point(form: SchmidtForm, first: SiteOperator, seconds: list[SiteOperator]) -> np.ndarray:
     """Return <first_k second_l> at [second, k, l], for k < l.
 

@@ -13,7 +13,7 @@ from ..gradient import one_particle_density
 from ..roots import recombined, split_roots
 from ..schmidt import schmidt_form
 from ..state import MPS
-from .dense import fci_vector
+from .determinants import fci_vector
 from .pair_density import pair_density
 
 OCCUPATION_BOND_DIM = 32  # the dominant part of a state is enough to tell Λ² = 0 from 4

@@ -1,0 +1,183 @@
+"""Spin–orbit coupling by state interaction, with the mean-field operator.
+
+That operator is the one of Heß, Marian, Wahlgren and Gropen (1996), here with all its integrals.
+"""
+
+from typing import Any
+
+import numpy as np
+from pyscf import ao2mo, lib
+from pyscf.data import nist
+from pyscf.scf import jk
+
+from .. import DMRGState, InputError
+from ..mps.observables.spin_tensor import vector_components
+from ..system.memory import MB, check_memory
+from ..system.progress import now_and_then
+
+SAME_ENERGY = 1e-5  # between a state's own, and that from the integrals of mc
+ORTHOGONAL = 0.02  # the largest overlap, which truncation may leave between separate runs
+
+
+def mean_field_integrals(mol: Any, density: np.ndarray) -> np.ndarray:
+    """Return h at [xyz, AO, AO] of the operator Σ h_pq·s p† q, for a spin-summed AO density."""
+    scripts = ["ijkl,lk->ij", "ijkl,jk->il", "ijkl,li->kj"]
+    coulomb, *exchange = jk.get_jk(mol, [density] * 3, scripts, "int2e_p1vxp1", comp=3)
+    nuclear = mol.intor_asymmetric("int1e_pnucxp", 3)
+    return 0.5j * nist.ALPHA**2 * (nuclear + coulomb - 1.5 * sum(exchange))
+
+
+class SpinOrbit(lib.StreamObject):
+    """Couple states of any spins by the spin–orbit operator, and diagonalize.
+
+    The mean field is that of the core and of the states' mean density.
+
+    Args:
+        mc: The CASCI or CASSCF object in whose active orbitals, in `mo_coeff`, the states are.
+        states: `DMRGState` objects of pure spin, by default `mc.ci`. They may come from several
+            runs.
+
+    Attributes:
+        energies: After `kernel`, the total energies of all levels in hartree, in rising order.
+        matrix: The complex Hamiltonian in hartree, with the states' own energies on its diagonal.
+            Each state has a row for each M, from S down to −S.
+        vectors: Its eigenvectors as columns, in the order of `energies`.
+
+    Example:
+        >>> so = SpinOrbit(mc, [*singlets.states, *triplets.states]).run()
+        >>> so.energies - so.energies[0]
+    """
+
+    energies: Any = None
+    matrix: Any = None
+    vectors: Any = None
+
+    def __init__(self, mc: Any, states: Any = None) -> None:
+        given = getattr(mc, "ci", None) if states is None else states
+        self.mc = mc
+        self.states: list[Any] = list(given) if isinstance(given, (list, tuple)) else [given]
+        if not self.states or not all(isinstance(state, DMRGState) for state in self.states):
+            raise InputError(
+                "SpinOrbit needs DMRGState objects: run mc with a GradBEASolver, or give states"
+            )
+        if not hasattr(mc, "ncas") or np.ndim(mc.mo_coeff) != 2:
+            raise InputError("SpinOrbit needs a CASCI or CASSCF object with restricted orbitals")
+        if mc.mol.has_ecp():
+            raise InputError(
+                "the spin–orbit operator here needs all electrons, but the molecule has an ECP"
+            )
+        self.stdout, self.verbose = mc.stdout, mc.verbose
+
+    def kernel(self) -> np.ndarray:
+        """Build `matrix`, diagonalize it, and return `energies`."""
+        mc, states = self.mc, self.states
+        megabytes = (
+            8 * (6 * mc.ncas**4 + 30 * mc.mol.nao**2 + 4 * (len(states) * mc.ncas) ** 2) / MB
+        )
+        check_memory("spin–orbit coupling", megabytes, "Use fewer states or orbitals")
+        core, self._active = np.hsplit(mc.mo_coeff, [mc.ncore, mc.ncore + mc.ncas])[:2]
+        self._spins = [self._checked_spin(number, state) for number, state in enumerate(states)]
+        self._transitions()
+        mean = self._active @ np.mean([x.make_rdm1() for x in states], axis=0) @ self._active.T
+        integrals = (
+            self._active.T @ mean_field_integrals(mc.mol, 2 * core @ core.T + mean) @ self._active
+        )
+        own = np.repeat([state.energy for state in states], np.add(self._spins, 1))
+        coupling = self._with_spin(integrals[:, None] * np.eye(3)[:, :, None, None]).sum(0)
+        self.matrix = coupling + np.diag(own)
+        levels, self.vectors = np.linalg.eigh(coupling + np.diag(own - own.min()))
+        self.energies, log = levels + own.min(), lib.logger.new_logger(self)
+        for number, gap in enumerate((levels - levels[0]) * nist.HARTREE2WAVENUMBER):
+            log.note("level %d: E = %.10f, %10.3f cm-1", number, self.energies[number], gap)
+        return self.energies
+
+    def g_values(self) -> np.ndarray:
+        """Return the three principal g values of the lowest Kramers doublet, in rising order.
+
+        They come from the matrices of L + g_e S within it, with L about the centre of nuclear
+        charge.
+        """
+        if self.vectors is None or self.energies is None:
+            raise InputError("there is no result yet: call run() first")
+        if self._spins[0] % 2 == 0:
+            raise InputError("a Kramers doublet needs an odd number of electrons")
+        if np.any(self.energies[2:] - self.energies[1] < 1e-10):
+            raise InputError(
+                "the lowest level is more than a doublet, so its g values are not defined"
+            )
+        mol, doublet, unit = self.mc.mol, self.vectors[:, :2], np.eye(self.mc.ncas)
+        with mol.with_common_origin(np.average(mol.atom_coords(), 0, mol.atom_charges())):
+            orbital = -1j * self._active.T @ mol.intor("int1e_cg_irxp", 3) @ self._active
+        moments = nist.G_ELECTRON * self._with_spin(np.multiply.outer(np.eye(3), unit))
+        moments = doublet.conj().T @ (moments + self._without_spin(orbital)) @ doublet
+        return np.sqrt(abs(np.linalg.eigvalsh(2 * np.einsum("xab,yba->xy", moments, moments).real)))
+
+    def _checked_spin(self, number: int, state: DMRGState) -> int:
+        """Return its 2S. Raises InputError unless it is of pure spin, and in the orbitals of mc."""
+        mc, (alpha, beta) = self.mc, map(np.trace, state.make_rdm1s())
+        if state.u.shape[-1] != mc.ncas or round(alpha + beta) != np.sum(mc.nelecas):
+            raise InputError(f"state {number} has other numbers of orbitals or electrons than mc")
+        (h1, ecore), (dm1, dm2) = mc.get_h1eff(), state.make_rdm12()
+        energy = (
+            ecore + np.vdot(h1, dm1) + np.vdot(ao2mo.restore(1, mc.get_h2eff(), mc.ncas), dm2) / 2
+        )
+        if abs(energy - state.energy) > SAME_ENERGY:
+            raise InputError(
+                f"state {number} is not in the orbitals mc.mo_coeff: its energy there is "
+                f"{energy:.6f}, "
+                f"and its own {state.energy:.6f}"
+            )
+        if abs(state.spin_square()[1] - 1 - (twos := round(alpha - beta))) > 1e-3:
+            raise InputError(
+                f"state {number} must have S = S_z; use symmetry 'su2', and alpha ≥ beta"
+            )
+        return twos
+
+    def _transitions(self) -> None:
+        """Find <i| p† q |j> for the sum of the spins and for half their difference."""
+        count, report = (
+            len(self.states),
+            now_and_then(lib.logger.new_logger(self), "spin–orbit coupling"),
+        )
+        self._charge, self._spin = np.zeros((2, count, count, self.mc.ncas, self.mc.ncas))
+        for i, j in zip(*np.triu_indices(count)):
+            if abs(self._spins[i] - self._spins[j]) <= 2:
+                alpha, beta = self.states[i].trans_rdm1s(self.states[j])
+                self._charge[j, i], self._spin[j, i] = alpha + beta, (alpha - beta) / 2
+                self._charge[i, j], self._spin[i, j] = (alpha + beta).T, (alpha - beta).T / 2
+            if (
+                i != j
+                and abs(overlap := np.trace(self._charge[i, j]) / np.sum(self.mc.nelecas))
+                > ORTHOGONAL
+            ):
+                raise InputError(
+                    f"states {i} and {j} overlap by {overlap:.2f}; get those of one spin from one "
+                    "run, with nroots"
+                )
+            report(f"states {i} and {j} of {count}")
+
+    def _with_spin(self, operators: np.ndarray) -> np.ndarray:
+        """Return the matrices of Σ operators[k, x, p, q] s_x p† q, at [k, level, level]."""
+        sizes, spins = (
+            np.einsum("kxpq,ijpq->ijkx", operators, self._spin),
+            list(enumerate(self._spins)),
+        )
+        return np.block(
+            [
+                [np.tensordot(sizes[i, j], vector_components(a, b), 1) for j, b in spins]
+                for i, a in spins
+            ]
+        )
+
+    def _without_spin(self, operators: np.ndarray) -> np.ndarray:
+        """Return the matrices of Σ operators[k, p, q] E_pq, at [k, level, level]."""
+        sizes, spins = (
+            np.einsum("kpq,ijpq->ijk", operators, self._charge),
+            list(enumerate(self._spins)),
+        )
+        return np.block(
+            [
+                [np.multiply.outer(sizes[i, j], (a == b) * np.eye(a + 1, b + 1)) for j, b in spins]
+                for i, a in spins
+            ]
+        )
