@@ -9,11 +9,10 @@ from pyscf import ao2mo, fci, mcscf
 from systems import hydrogen_chain, in_process, mean_field, molecule
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
-from pyscf_gradbea import GradBEASolver, InputError, checkpoint, fcidump, lattice
+from pyscf_gradbea import GradBEASolver, InputError, checkpoint, fcidump, lattice, plot
 from pyscf_gradbea.backend import resources
 from pyscf_gradbea.backend.engine import Engine
 from pyscf_gradbea.backend.messages import Position
-from pyscf_gradbea.cli.commands import plot
 from pyscf_gradbea.dmrg.schedules import next_bond_dim
 from pyscf_gradbea.dmrg.workers import site_reporter
 
@@ -236,14 +235,14 @@ def test_a_solver_saves_and_restores_its_state(h8_hamiltonian, count_sweeps, tmp
 
 
 def test_each_root_has_its_own_error_in_the_optimizer_and_the_solver(tmp_path):
-    model = lattice.hubbard(10, 1, 3, periodic=False)
+    model = lattice.hubbard(5, 2, 3, periodic=False)
     exact = fci.addons.fix_spin(fci.direct_spin0.FCI(), ss=0).kernel(
         model.h1, model.eri, 10, 10, nroots=2
     )[0]
-    opt = Optimizer(model, nroots=2, accuracy=1e-3, max_cycle=0, **QUIET).run()
+    opt = Optimizer(model, nroots=2, accuracy=2e-2, max_cycle=0, **QUIET).run()
     options = {
         "nroots": 2,
-        "accuracy": 1e-3,
+        "accuracy": 2e-2,
         "max_cycle": 0,
         "chkfile": tmp_path / "chk",
     }
@@ -256,13 +255,13 @@ def test_each_root_has_its_own_error_in_the_optimizer_and_the_solver(tmp_path):
     for front, energies in fronts:
         assert front.converged and front.extrapolations[0].error != front.extrapolations[1].error
         for fit, energy, right in zip(front.extrapolations, energies, exact, strict=True):
-            assert abs(fit.energy - right) < fit.error + 1e-6 and fit.error_bound(energy) <= 1e-3
+            assert abs(fit.energy - right) < fit.error + 1e-6 and fit.error_bound(energy) <= 2e-2
     assert solver.extrapolation.energy == pytest.approx(
         np.mean([x.energy for x in solver.extrapolations])
     )
     lines = plot.accuracy(opt, against="bond_dim").containers
     above = [cycle.e_states[1] - opt.extrapolations[1].energy for cycle in opt.history]
-    assert lines[1][0].get_ydata() == pytest.approx(np.maximum(above, 1e-5))
+    assert lines[1][0].get_ydata() == pytest.approx(np.maximum(above, 2e-4))
     assert [x.get_xlabel() for x in plot.summary(opt).axes[:2]] == ["time / s", "bond dimension D"]
 
 

@@ -15,7 +15,7 @@ from pyscf import ao2mo, fci, mcscf, mrpt
 from systems import ROOT, in_process, shared
 
 import pyscf_gradbea
-from pyscf_gradbea import fcidump
+from pyscf_gradbea import Hamiltonian, fcidump, lattice
 from pyscf_gradbea.method.settings import OPTIONS, OTHERS_NAMES, Settings
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -84,9 +84,44 @@ def test_irrep_example():
     assert names["energies"] == pytest.approx(expected, abs=1e-6)
 
 
+def test_spin_ladder_example(monkeypatch, capsys):
+    """With a Hubbard chain in the place of Fe2S2, and so free fermions for the exact ladder."""
+    model = lattice.hubbard(20, 1, 0, nelec=30, periodic=False)
+    fcidump.write(
+        "FCIDUMP", Hamiltonian(np.diag(levels := np.linalg.eigvalsh(model.h1)), model.eri, 30)
+    )
+    monkeypatch.setattr(sys, "argv", ["", "FCIDUMP", "1e-3"])
+    ladder = runpy.run_path(str(ROOT / "examples/13-spin_ladder.py"))["ladder"]
+    exact = [levels[: 15 + x].sum() + levels[: 15 - x].sum() for x in range(6)]
+    assert ladder.energies == pytest.approx(exact, abs=1e-6)
+    assert capsys.readouterr().out.count("<S_A.S_B>") == 6
+
+
+def test_select_active_example():
+    names = runpy.run_path(str(ROOT / "examples/14-select_active.py"))
+    theirs = mcscf.CASSCF(names["mf"], 6, 6).run(names["mo_coeff"])
+    assert names["mc"].e_tot == pytest.approx(theirs.e_tot, abs=1e-6)
+    assert 0 < names["total"] - theirs.e_tot - mrpt.NEVPT(theirs).kernel() < 0.005
+
+
+def test_ffsim_example():
+    pytest.importorskip("ffsim", reason="needs ffsim")
+    names = runpy.run_path(str(ROOT / "examples/15-ffsim.py"))
+    assert names["energy"] == pytest.approx(names["opt"].e_tot, abs=1e-3)
+
+
+def test_spin_orbit_example():
+    """NH2's g is nearly the free electron's across the plane, and above it within."""
+    lowest, middle, highest = runpy.run_path(str(ROOT / "examples/16-spin_orbit.py"))[
+        "so"
+    ].g_values()
+    assert lowest == pytest.approx(2.0023, abs=1e-4) and 2.003 < middle < highest < 2.012
+
+
 def test_nothing_but_pictures_needs_matplotlib():
     script = (
-        "import runpy, sys; sys.modules['matplotlib'] = None; from pyscf_gradbea import *; "
+        "import runpy, sys; sys.modules['matplotlib'] = None; from pyscf_gradbea import "
+        "Hamiltonian, lattice, *; "
         f"runpy.run_path({str(ROOT / 'examples/06-extrapolation.py')!r})"
     )
     assert "+-" in subprocess.check_output([sys.executable, "-c", script], text=True)

@@ -146,15 +146,14 @@ def transported(old: Hamiltonian, new: Hamiltonian) -> np.ndarray | None:
         return None
     if np.linalg.norm(after.eri - before.eri) <= UNMOVED * np.linalg.norm(before.eri):
         return None
+    irreps = [x.species or x.orbsym if x else (-1,) * new.norb for x in map(group_of, (new, old))]
+    if sorted(irreps[0]) != sorted(irreps[1]):
+        return None
     rng, unit = np.random.default_rng(0), energy_unit(new)
     turn = np.array(
         [_Pair(before, after, spin, unit).transport(rng) for spin in range(len(after.h1))]
     )
-    groups = group_of(old), group_of(new)
-    if groups[0] and groups[1]:
-        species = (x.species or x.orbsym for x in groups[::-1] if x)
-        turn = turn * np.equal.outer(*species)
-    return nearest_orthogonal(turn)
+    return nearest_orthogonal(turn * np.equal.outer(*irreps))
 
 
 def rotations_onto(old: Outline | None, hamiltonian: Hamiltonian) -> Iterator[np.ndarray]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
+from pyscf import lib
 
 from ..dmrg.ensemble import Ensemble
 from ..dmrg.extrapolation import (
@@ -85,7 +86,15 @@ def error_at_fixed_size(problem: Problem, runner: Runner, best: Ensemble) -> flo
 def error_line(error: float | None) -> str:
     if error is None:
         return "The truncation error is unknown, since D is too small for an estimate"
+    if not error:
+        return "There is no truncation error at this D"
     return (
         f"The truncation error in E is estimated at {error:.1e}, from DMRG at smaller D. Set "
         "accuracy for an error bar that is checked"
     )
+
+
+def log_error(problem: Problem, runner: Runner, best: Ensemble) -> None:
+    """Log the error at a fixed D. Its sweeps are spared if nobody would read it."""
+    if runner.log.verbose >= lib.logger.NOTE:
+        runner.log.note("%s", error_line(error_at_fixed_size(problem, runner, best)))

@@ -31,12 +31,12 @@ GIVEN_START: Recipe = {
 # The likeliest come first, in case time is short. The last two trials build on the best so far.
 CHOSEN_START: Recipe = {
     "mean field": MeanFieldGuess(),
-    "spin patterns": SpinPatterns(),
     "fallback": Fallback(),
     "given orbitals": Trial(start.given_orbitals),
     "open-shell orbitals": Trial(start.open_shell_orbitals),
     "localized orbitals": Trial(start.localized_orbitals),
     "split-localized orbitals": Trial(start.split_localized_orbitals),
+    "spin patterns": SpinPatterns(),
     "compact order": Trial(start.compact_order),
     "natural orbitals": Trial(start.natural_orbitals),
     FIRST_DMRG: FirstDMRG(precision=100),  # loosely, since the orbitals are about to move

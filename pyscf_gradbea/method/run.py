@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from pyscf import lib
 
 from ..backend.resources import check_fit
+from ..dmrg.ensemble import Ensemble
 from ..dmrg.workers import Workers
 from ..errors import InputError, OutOfTime, Unsupported
 from ..hamiltonian.fingerprint import IDENTICAL, RECONVERGED, distance
@@ -19,7 +19,7 @@ from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit
 from ..hamiltonian.origin import Origin
 from ..hamiltonian.source import Source
 from ..mps.state import Sector
-from .estimates import error_at_fixed_size, error_line
+from .estimates import log_error
 from .identity import OF_THE_SEARCH, OF_THE_STATE, changed_option, stored_options
 from .loop import FIRST_DMRG, Recipe, optimize
 from .problem import Problem
@@ -188,9 +188,8 @@ class Run:
             state = optimize(self.problem, runner, recipe_for(self.settings), recorder)
             with suppress(OutOfTime):  # at a large D this guard against a broken block2 takes long
                 runner.check(state.best)
-                if not self.settings.accuracy and runner.log.verbose >= lib.logger.NOTE:
-                    error = error_at_fixed_size(self.problem, runner, state.best)
-                    runner.log.note("%s", error_line(error))
+                if not self.settings.accuracy:
+                    log_error(self.problem, runner, state.best)
         return at(state)
 
     def at_bond_dims(self, workers: Workers, sizes: Sequence[int]) -> Iterator["Run"]:
@@ -199,3 +198,7 @@ class Run:
         with problem.running(workers) as runner:
             for entries in follow_schedule(problem, runner, state.best, sizes, state.schedule):
                 yield replace(self, state=state._replace(schedule=entries))
+            if len(set(sizes)) == 1:  # several are extrapolated instead
+                log_error(
+                    problem, runner, Ensemble.after(state.best.u, entries[0].swept, runner.weights)
+                )

@@ -57,8 +57,8 @@ def test_geometric_finds_the_geometry_of_fci():
 
 def test_small_steps_still_find_the_lower_state_after_a_crossing():
     """The two halves of a heptagon's degenerate level cross where it is regular."""
-    solver, angles = GradBEASolver(bond_dim=12, verbose=0), np.arange(7) * 2 * np.pi / 7
-    for stretch in (-0.03, -0.015, 0.001, 0.015, 0.03):
+    solver, angles = GradBEASolver(bond_dim=32, verbose=0), np.arange(7) * 2 * np.pi / 7
+    for stretch in (-0.03, -0.005, 0.02, 0.045, 0.07):
         atoms = [
             ("H", ((1.4 + stretch) * np.cos(x), (1.4 - stretch) * np.sin(x), 0)) for x in angles
         ]

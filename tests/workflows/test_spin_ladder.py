@@ -1,6 +1,7 @@
 """Gaps, exchange couplings and local spins, against PySCF's FCI."""
 
 import io
+import re
 
 import numpy as np
 import pytest
@@ -10,8 +11,9 @@ from systems import hydrogen_chain, in_process, mean_field, molecule, shared
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import GradBEASolver, Hamiltonian, InputError, SpinLadder, fcidump, plot
 from pyscf_gradbea.backend.engine import Engine
+from pyscf_gradbea.orbitals.bases import Bases
 from pyscf_gradbea.orbitals.mean_field import lowest_from
-from pyscf_gradbea.orbitals.spin_patterns import guess_occupations
+from pyscf_gradbea.orbitals.spin_patterns import guess_occupations, other_patterns
 
 
 def centres(count, size, hoppings):
@@ -197,10 +199,17 @@ def test_a_bad_guess(guess, cause, no_worker):
         Optimizer(DIMER, guess=guess).run()
 
 
-def test_fe4s4s_mean_fields_are_pyscfs_and_the_default_finds_the_lowest_pattern():
+def test_fe4s4s_mean_fields_are_pyscfs_and_flipping_irons_finds_the_lowest():
     model = fcidump.read(shared("data/fe4s4_standin.fcidump.gz"))
     filled = guess_occupations("222aaaaaaaaa222222222222bbbb2bbbbb22", model)
     field = lowest_from(model, [filled[:, :, None] * np.eye(36)], lambda: None)
     assert field.energy == pytest.approx(-327.09040, abs=1e-5)
-    opt = Optimizer(model, bond_dim=1, symmetry="sz", max_time=1e-3, verbose=0).run()
-    assert opt._state.mean_field.energy < -327.095  # the other two patterns end at -327.091
+    bases = Bases(model, False, np.random.default_rng(0), lambda: None)
+    patterns = list(other_patterns(model, field.density, lambda: bases.localized()[0]))
+    assert len(patterns) == 2 and lowest_from(model, patterns, lambda: None).energy < -327.095
+
+
+def test_the_default_start_tries_the_other_spin_patterns():
+    log, options = io.StringIO(), {"symmetry": "sz", "bond_dim": 4, "max_cycle": 0, "verbose": 4}
+    Optimizer(CLUSTER, stdout=log, **options).run()
+    assert re.search(r"trial at D = 4: E = \S+ from spin patterns", log.getvalue())

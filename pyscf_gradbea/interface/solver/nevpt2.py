@@ -5,6 +5,8 @@ MPS, and a transition density of five indices takes its place. PySCF assembles t
 """
 
 import math
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -80,14 +82,24 @@ def _contracted(
     bond_dim = WIDENING * max(state.bond_dim, 32)
     if not truncates(state._sector, bond_dim):
         bond_dim = exact_bond_dim(mps.sector)
-    report, threads = now_and_then(state._log, "NEVPT2"), settings.threads * settings.ranks
-    parts = zip(u.T @ one @ u, turned(eri, [u.T] * 4)) if any(mps.sector.nelec) else ()
-    with engine_without_hamiltonian(
-        mps.sector, _megabytes(norb + 1, mps.bond_dim), threads
-    ) as engine:
-        for c, own in enumerate(parts):
-            result[..., c] = engine.contracted_density(mps, *own, bond_dim)
-            report(f"transition density {c + 1} of {norb}")
+    report, megabytes = now_and_then(state._log, "NEVPT2"), _megabytes(norb + 1, mps.bond_dim)
+    ones, twos = u.T @ one @ u, turned(eri, [u.T] * 4)
+    # block2 keeps a second thread only partly busy here, so each gets a worker if memory allows.
+    threads, room = settings.threads * settings.ranks, settings.max_memory or available_megabytes()
+    count = max(min(threads, norb, int(room // megabytes)), 1)
+    with ExitStack() as stack:
+        pool = stack.enter_context(ThreadPoolExecutor(count))
+        engines = [
+            stack.enter_context(engine_without_hamiltonian(mps.sector, megabytes, threads // count))
+            for _ in range(count)
+        ]
+        for first in range(0, norb, count) if any(mps.sector.nelec) else ():
+            batch = zip(engines, ones[first:], twos[first:])
+            densities = pool.map(
+                lambda x: x[0].contracted_density(mps, x[1], x[2], bond_dim), batch
+            )
+            result[..., first : first + count] = np.stack(list(densities), -1)
+            report(f"{min(first + count, norb)} of {norb} transition densities")
     return turned(result, [u] * 6)
 
 

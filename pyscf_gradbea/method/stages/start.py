@@ -39,7 +39,6 @@ from ..recorder import UNTIMED, with_cycle
 from ..records import RunState
 
 STATES_PER_MULTIPLET = 3
-ONE_PATTERN = 1e-5  # a mean field that is lower by less is the same one, better converged
 FALLBACK_THRESHOLD = 1e-2
 UNRESTRICTED_NOTE = (
     "The start lies above the broken-symmetry mean field, E = %.6f. With a rotation for each spin, "
@@ -130,33 +129,6 @@ class MeanFieldGuess:
 
 
 @dataclass(frozen=True)
-class SpinPatterns:
-    """Tries the other ways to couple the mean field's open-shell centres, and keeps the lowest."""
-
-    moves_orbitals: ClassVar[bool] = False
-
-    def finished(self, problem: Problem, state: RunState) -> bool:
-        settings, hamiltonian = problem.settings, problem.hamiltonian
-        molecule = (
-            isinstance(interaction_of(hamiltonian), DenseInteraction) and hamiltonian.spin_free
-        )
-        return state.steps > 0 or bool(settings.guess or settings.point_group) or not molecule
-
-    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        reduced, own = scaled(problem.hamiltonian, 1 / problem.unit), _mean_field(state)
-        patterns = other_patterns(
-            reduced, own.density, lambda: _bases(problem, runner, state).localized()[0]
-        )
-        other = lowest_from(reduced, patterns, runner.engine.check_deadline)
-        if other is None or other.energy * problem.unit > own.energy - ONE_PATTERN * problem.unit:
-            return state
-        runner.log.info(
-            "another spin pattern lowers the mean field to %.6f", other.energy * problem.unit
-        )
-        return state._replace(mean_field=other._replace(energy=other.energy * problem.unit))
-
-
-@dataclass(frozen=True)
 class Fallback:
     """The quickest roots that there are, in case `max_time` ends their first trial."""
 
@@ -213,6 +185,34 @@ class Trial:
         if state.progress and state.current.energy <= swept.energy:
             return state
         return with_cycle(at_d, state, "trial", u, swept)._replace(first_dmrg_due=True)
+
+
+@dataclass(frozen=True)
+class SpinPatterns:
+    """Gives a trial to the lowest other coupling of the mean field's open-shell centres."""
+
+    moves_orbitals: ClassVar[bool] = False
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        settings, hamiltonian = problem.settings, problem.hamiltonian
+        molecule = (
+            isinstance(interaction_of(hamiltonian), DenseInteraction) and hamiltonian.spin_free
+        )
+        return state.steps > 0 or bool(settings.guess or settings.point_group) or not molecule
+
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
+        reduced, own = scaled(problem.hamiltonian, 1 / problem.unit), _mean_field(state)
+        patterns = other_patterns(
+            reduced, own.density, lambda: _bases(problem, runner, state).localized()[0]
+        )
+        if (other := lowest_from(reduced, patterns, runner.engine.check_deadline)) is None:
+            return state
+        other = other._replace(energy=other.energy * problem.unit)
+        runner.log.info("the best other spin pattern has the mean field %.6f", other.energy)
+        u = _bases(problem, runner, state).open_shell(other)
+        trial = Trial(lambda *_: state.current.u if u is None else u, skip_hopeless=False)
+        tried = trial.step(problem, runner, state._replace(mean_field=other))
+        return state if tried.progress is state.progress else tried
 
 
 @dataclass(frozen=True)
