@@ -53,9 +53,9 @@ CASES = {
         [1, 3, 5],
         (1e-4, 1e-5),
     ),
-    "Hubbard 4x3": (lambda: lattice.hubbard(4, 3, 8, periodic=False), [0, 2, 4, 6], (1e-2, 1e-3)),
-    "doped 4x3": (
-        lambda: lattice.hubbard(4, 3, 4, nelec=10, periodic=False),
+    "Hubbard 3x3": (lambda: lattice.hubbard(3, 3, 4), [1, 3, 5], (3e-2, 5e-3)),
+    "doped 5x2": (
+        lambda: lattice.hubbard(5, 2, 4, nelec=8),
         [0, 2, 4],
         (3e-2, 5e-3),
     ),

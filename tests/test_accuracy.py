@@ -251,7 +251,6 @@ def test_each_root_has_its_own_error_in_the_optimizer_and_the_solver(tmp_path):
         solver = GradBEASolver(**options, **QUIET)
         fronts.append((solver, solver.kernel(model.h1, model.eri, 10, 10)[0]))
         solver.close()
-    print(fronts[0][1], opt.extrapolations, solver.extrapolations)
     for front, energies in fronts:
         assert front.converged and front.extrapolations[0].error != front.extrapolations[1].error
         for fit, energy, right in zip(front.extrapolations, energies, exact, strict=True):

@@ -7,13 +7,7 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
-from .. import (
-    Checkpoint,
-    GradBEAOrbitalOptimizer,
-    InputError,
-    fcidump,
-)
-from ..method.settings import Settings
+from .. import Checkpoint, GradBEAOrbitalOptimizer, InputError, Settings, fcidump
 from ..system.files import PathLike, Unfailing
 from ..system.progress import now_and_then
 from .ladder_results import LadderResults

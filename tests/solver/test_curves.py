@@ -67,5 +67,4 @@ def test_small_steps_still_find_the_lower_state_after_a_crossing():
     exact = mcscf.CASCI(mf, 7, 7)
     exact.fcisolver.nroots = 2
     lower, upper = exact.kernel()[0]
-    print(energy - lower, upper - lower, solver._run.state.tracking[:9])
     assert 1e-5 < energy - lower < (upper - lower) / 2

@@ -283,7 +283,7 @@ def test_one_solver_in_two_active_spaces_of_a_symmetric_molecule():
 
 def test_multi_state_pdft_is_refused_plainly():
     mc = mcpdft.CASCI(mean_field(molecule("Li 0 0 0; H 0 0 1.6")), "tPBE", 2, 2, grids_level=1)
-    with pytest.raises(NotImplementedError, match="trans_rdm12 is not supported"):
+    with pytest.raises(NotImplementedError, match="no CI vector"):
         with_solver(mc).multi_state([0.5, 0.5], "cms").run()
 
 

@@ -64,7 +64,7 @@ def test_all_states_give_the_dense_spectrum(charge, nelec, counts):
     assert so.g_values() == pytest.approx(expected, abs=1e-5) and np.ptp(expected) > 1e-3
 
 
-# The splitting of the ground term in cm⁻¹, from NIST's Atomic Spectra Database.
+# The measured splitting of the ground term, in cm⁻¹.
 @pytest.mark.parametrize(
     ("atom", "nelec", "lower", "published"), [("F", 7, 4, 404.14), ("Al", 3, 2, 112.06)]
 )
