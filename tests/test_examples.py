@@ -120,8 +120,7 @@ def test_spin_orbit_example():
 
 def test_nothing_but_pictures_needs_matplotlib():
     script = (
-        "import runpy, sys; sys.modules['matplotlib'] = None; from pyscf_gradbea import "
-        "Hamiltonian, lattice, *; "
+        "import runpy, sys; sys.modules['matplotlib'] = None; from pyscf_gradbea import *; "
         f"runpy.run_path({str(ROOT / 'examples/06-extrapolation.py')!r})"
     )
     assert "+-" in subprocess.check_output([sys.executable, "-c", script], text=True)

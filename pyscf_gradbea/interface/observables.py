@@ -11,7 +11,7 @@ from ..dmrg.ensemble import Ensemble
 from ..errors import InputError
 from ..mps.observables import correlations
 from ..mps.observables.configurations import leading_configurations
-from ..mps.observables.determinants import determinants, fci_vector
+from ..mps.observables.determinants import Determinants, determinants, fci_vector
 from ..mps.observables.pair_density import pair_density
 from ..mps.observables.spin_square import spin_square
 from ..mps.projection import to_sz
@@ -35,6 +35,25 @@ def _check_tolerance(tol: Any) -> None:
 def public_rotation(u: np.ndarray) -> np.ndarray:
     """Return a copy of shape (n, n), unless the spins differ."""
     return u.copy() if len(u) == 2 else u[0].copy()
+
+
+def _leading_determinants(mps: MPS, tol: float, size: int, log: Any) -> Determinants:
+    room, count, report = available_megabytes(), 0, now_and_then(log, "determinants so far")
+
+    def check(number: float) -> None:
+        megabytes = number * BYTES_PER_DETERMINANT / MB
+        check_memory(f"listing determinants down to {tol:g}", megabytes, "Raise tol", room)
+
+    # At most 1 / tol² can exceed it, and real states stay far below that.
+    check(min(size, 1e-3 / tol**2 if tol else np.inf))
+    batches = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
+    for batch in determinants(mps, tol):
+        batches.append(batch)
+        report(count := count + len(batch[2]))
+        check(count)
+    alpha, beta, values = map(np.concatenate, zip(*batches))
+    order = np.argsort(-abs(values), kind="stable")
+    return alpha[order], beta[order], values[order]
 
 
 class StateObservables:
@@ -151,29 +170,7 @@ class StateObservables:
             >>> alpha, beta, coefficients = state.determinants(1e-3)
         """
         _check_tolerance(tol)
-        room, advice = available_megabytes(), "Raise tol"
-        # At most 1 / tol² can exceed it, and real states stay far below that.
-        likely = min(self.size, 1e-3 / tol**2 if tol else np.inf)
-        check_memory(
-            f"listing determinants down to {tol:g}",
-            likely * BYTES_PER_DETERMINANT / MB,
-            advice,
-            room,
-        )
-        batches, count, report = (
-            [(np.zeros(0, np.int64),) * 2 + (np.zeros(0),)],
-            0,
-            now_and_then(self._log, "determinants so far"),
-        )
-        for batch in determinants(self._ensemble.mps, tol):
-            batches.append(batch)
-            report(count := count + len(batch[2]))
-            check_memory(
-                "this list of determinants", count * BYTES_PER_DETERMINANT / MB, advice, room
-            )
-        alpha, beta, values = map(np.concatenate, zip(*batches))
-        order = np.argsort(-abs(values), kind="stable")
-        return alpha[order], beta[order], values[order]
+        return _leading_determinants(self._ensemble.mps, tol, self.size, self._log)
 
     def mutual_information(self) -> np.ndarray:
         """Return S_k + S_l − S_kl between the orbitals of `u` in nats, shape (n, n).

@@ -99,11 +99,8 @@ class Run:
 
     def continued(self, settings: Settings) -> "Run":
         """Return this run under new settings, or a new run if they ask for another calculation."""
-        old, state, fresh = (
-            self.settings,
-            self.state._replace(stop_reason=None),
-            Run(self.source, settings),
-        )
+        old, state = self.settings, self.state._replace(stop_reason=None)
+        fresh = Run(self.source, settings)
         if self.taken_from:  # so that it is the same whether options were set before or after
             fresh.check_takeover(self, self.taken_from)
         elif not state.progress or changed_option(old, settings):

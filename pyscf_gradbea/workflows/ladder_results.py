@@ -65,6 +65,12 @@ class LadderResults:
             squares = first**2 + bars**2 - 2 * CORRELATION * first * bars
         return np.append(0.0, np.sqrt(np.nan_to_num(squares[1:], nan=np.inf, posinf=np.inf)))
 
+    def _widest_bar(self, k: int) -> float:
+        """Return the bar of a spin that gives its gap the accuracy, beside the first spin's bar."""
+        if not k or (first := self._extrapolated[1, 0]) > self.accuracy:
+            return self.accuracy
+        return CORRELATION * first + np.sqrt(self.accuracy**2 - (1 - CORRELATION**2) * first**2)
+
     @property
     def gaps_cm(self) -> np.ndarray:
         """`gaps` in cm⁻¹."""

@@ -117,9 +117,9 @@ class SpinLadder(LadderResults, lib.StreamObject):
             if time.monotonic() < deadline or lower is None:
                 self._begin(k, lower, deadline)
         for k, optimizer in enumerate(self.optimizers):
-            bound = BOUND_PER_BAR * self.accuracy
+            bound = BOUND_PER_BAR * (bar := self._widest_bar(k))
             while time.monotonic() < deadline and not (
-                optimizer.converged and self._extrapolated[1, k] <= self.accuracy
+                optimizer.converged and self._extrapolated[1, k] <= bar
             ):
                 if not self._run(
                     k, deadline, accuracy=bound, bond_dim=most, overwrite=False

@@ -117,7 +117,8 @@ def test_a_solver_that_is_cut_short_has_not_converged(short_of, monkeypatch):
         solver.max_time = 1e-6
     else:
         monkeypatch.setattr("pyscf_gradbea.dmrg.schedules.MAX_ROUNDS", 1)
-        monkeypatch.setattr(tracking.Relax.__init__, "__defaults__", (1,))
+        monkeypatch.setattr(tracking.Relax.__init__, "__defaults__", (1, tracking.ENERGY_TOLERANCE))
+        monkeypatch.setattr(tracking, "SHAKE_WORK", 0)
     solve(solver, lattice.hubbard(4, 3, 8))
     assert not solver.converged
     assert f"discarded weight {solver.discarded_weight:.2e}, not converged" in log.getvalue()
