@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -148,7 +149,9 @@ class SpinLadder(LadderResults, lib.StreamObject):
         elif lower is not None and not optimizer.settings.guess and (state := self.states[lower]):
             unpaired = np.count_nonzero(np.digitize(state.natural_occupations(), OPEN_SHELL) == 1)
             if unpaired >= self.spins[k]:
-                optimizer.set(**first, guess=None).follow(self.optimizers[lower])
+                # In delocalized orbitals there may be no spin to flip, and it starts afresh.
+                with suppress(InputError):
+                    optimizer.set(**first, guess=None).follow(self.optimizers[lower])
         self._run(k, deadline, **first)
 
     def _run(self, k: int, deadline: float, **options: Any) -> GradBEAOrbitalOptimizer:

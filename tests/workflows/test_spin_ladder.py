@@ -213,3 +213,21 @@ def test_the_default_start_tries_the_other_spin_patterns():
     log, options = io.StringIO(), {"symmetry": "sz", "bond_dim": 4, "max_cycle": 0, "verbose": 4}
     Optimizer(CLUSTER, stdout=log, **options).run()
     assert re.search(r"trial at D = 4: E = \S+ from spin patterns", log.getvalue())
+
+
+@pytest.mark.parametrize("distance", [1.1, 2.2, 3.0])
+def test_a_ladder_up_to_the_highest_spin_in_delocalized_orbitals(distance):
+    mf = mean_field(molecule(f"N 0 0 0; N 0 0 {distance}", "sto-3g"))
+    ladder = SpinLadder(mcscf.CASCI(mf, 6, 6), [0, 2, 4, 6], 1e-4, verbose=0).run()
+    (h1, ecore), eri = (mc := mcscf.CASCI(mf, 6, 6)).get_h1eff(), mc.get_h2eff()
+    levels = [
+        np.linalg.eigvalsh(fci.direct_spin1.pspace(h1, eri, 6, (3 + x, 3 - x), np=400)[1])
+        for x in range(4)
+    ]
+    # A level of spin S is one of S_z = S that S_z = S + 1 lacks.
+    exact = [
+        next(e for e in own if not np.isclose(e, higher, 0, 1e-9).any())
+        for own, higher in zip(levels, [*levels[1:], []])
+    ]
+    assert ladder.converged.all()
+    assert ladder.energies == pytest.approx(np.add(exact, ecore), abs=1e-6)

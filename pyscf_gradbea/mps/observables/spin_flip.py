@@ -33,5 +33,8 @@ def with_higher_spin(state: MPS, bond_dim: int) -> MPS:
         )
     norms, modes = np.linalg.eigh(upper + upper.T + np.diag(own))
     if norms[-1] < LEAST_NORM:
-        raise InputError("the state to follow has too few unpaired electrons for this spin")
+        raise InputError(
+            "the state to follow has too few unpaired electrons in its own orbitals for this "
+            "spin; run without follow"
+        )
     return to_su2(apply_mode(form.state, RAISE, modes[:, -1]), bond_dim)
