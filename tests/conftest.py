@@ -1,5 +1,6 @@
 import os
 import signal
+from pathlib import Path
 
 # One thread: the systems are tiny, and results are then reproducible to the last bit.
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -22,21 +23,8 @@ FAST = {
     *("test_auto_start_escapes_canonical_orbitals", "test_standard_input_and_output"),
     "test_the_manual_has_every_option_and_no_dead_link",
 }
-# Tests of `pytest -m long`, which the README's command leaves to .ci/run: whole runs that take ten
-# seconds or more, of code that shorter tests cover too.
-LONG = {
-    "test_each_root_has_its_own_error_in_the_optimizer_and_the_solver",
-    "test_small_steps_still_find_the_lower_state_after_a_crossing",
-    "test_published_methods_lower_the_energy_well_below_its_start",
-    "test_excitations_let_the_papers_method_join_a_periodic_seam",
-    "test_orbitals_move_where_three_steps_show_the_error_to_fall_slowly",
-    "test_a_run_with_other_settings_is_never_resumed",
-    "test_the_result_does_not_depend_on_free_memory",
-    "test_c2_does_not_stick_in_an_excited_state",
-    *("test_a_slightly_truncated_state_is_close", "test_geometric_finds_the_geometry_of_fci"),
-    *("test_snippets[tutorial.md]", "test_example[04-lattice]", "test_spin_ladder_example"),
-    *("test_kill_9[keeper]", "test_kill_9[worker]", "test_benzenes_pi_system"),
-}
+# Tests of `pytest -m long`: whole runs of about ten seconds or more, which are left to .ci/run.
+LONG = set(Path(__file__).with_name("long.txt").read_text().splitlines())
 # Those that are about the processes themselves.
 OWN_WORKERS = {
     *("test_process", "test_blas", "test_mpi", "test_guards", "test_throttle"),
