@@ -2,6 +2,7 @@
 
 import io
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from pyscf_gradbea.backend.engine import Engine
 from pyscf_gradbea.backend.messages import Position
 from pyscf_gradbea.dmrg.schedules import next_bond_dim
 from pyscf_gradbea.dmrg.workers import site_reporter
+from pyscf_gradbea.method.stages.worthwhile import _gain_lasts
 
 QUIET = {"verbose": 0, "start": "given"}
 
@@ -82,23 +84,22 @@ def test_a_small_space_is_solved_exactly_with_no_other_setting():
     assert opt.extrapolation.energy == pytest.approx(mc.e_tot, abs=1e-7)
 
 
-def test_orbitals_move_only_where_the_accuracy_is_far():
-    model = lattice.hubbard(4, 3, 4)
-    near, far = (
-        Optimizer(model, accuracy=accuracy, bond_dim=72, max_cycle=2, **QUIET).run()
-        for accuracy in (2, 1e-3)
-    )
-    assert {cycle.stage for cycle in near.history} == {"start", "growth"}
-    assert [cycle.stage for cycle in far.history].count("descent") == 2
-    assert far.e_tot < near.e_tot and far.history[-1].stage == "growth"
+def test_orbitals_stay_where_the_accuracy_is_far_and_no_slow_fall_is_known():
+    opt = Optimizer(lattice.hubbard(4, 3, 4), accuracy=1e-3, bond_dim=72, **QUIET).run()
+    assert [cycle.stage for cycle in opt.history] == ["start"] + ["growth"] * 2
 
 
-def test_orbitals_move_where_three_steps_show_the_error_to_fall_slowly():
-    """At D = 48 the last gain is a sixth of the error, so the accuracy seems near."""
-    options = {"accuracy": 0.03, "bond_dim": 108, "max_cycle": 1, "threads": 1, "verbose": 0}
+def test_orbital_steps_last_at_a_larger_d_only_where_the_error_falls_slowly():
+    stages = ["start"] + ["growth"] * 4
+    cycles = [SimpleNamespace(stage=stage, two_site=True, energy=0.0) for stage in stages]
+    assert _gain_lasts(cycles, 1e-6, power=0.6) and not _gain_lasts(cycles, 1, power=1.4)
+
+
+def test_orbitals_move_where_the_accuracy_is_near():
+    options = {"accuracy": 0.03, "bond_dim": 72, "max_cycle": 1, "threads": 1, "verbose": 0}
     opt = Optimizer(lattice.hubbard(4, 4, 4), **options).run()
     rung, step = opt.history[-2:]
-    assert (rung.stage, step.stage, step.bond_dim) == ("growth", "descent", 108)
+    assert (rung.stage, step.stage, step.bond_dim) == ("growth", "descent", 72)
     assert step.energy < rung.energy - 0.02
 
 

@@ -1,7 +1,7 @@
 """Chooses the BLAS for block2, and puts it in place before block2 is imported.
 
 block2's wheel calls MKL, which is slow on tiny matrices, most of all on AMD processors.
-`kernels/small_blas.c` takes those calls over. Where it was not built, block2 keeps its own BLAS.
+`kernels/small_blas.h` takes those calls over. Where it was not built, block2 keeps its own BLAS.
 """
 
 import ctypes
@@ -56,8 +56,10 @@ def load_blas() -> str:
     if choice == "block2" or sys.platform != "linux":
         return DESCRIPTIONS["block2"]
     # SciPy first: had it been built on MKL, it would otherwise bind to our routines in a loop.
-    routines = _scipy_routine("dgemm"), _scipy_routine("dgemv")
+    routines = {x: (_scipy_routine(f"{x}gemm"), _scipy_routine(f"{x}gemv")) for x in "ds"}
     if (library := load_library(f"blas_{choice}", ctypes.RTLD_GLOBAL)) is None:
         return DESCRIPTIONS["block2"]
-    library.gradbea_bind(*routines)
+    for prefix, pair in routines.items():
+        library[f"{prefix}bind_library"](*pair)
+    library.flush_to_zero()
     return DESCRIPTIONS[choice]

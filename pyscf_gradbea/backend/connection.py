@@ -39,7 +39,7 @@ class Connection:
         """Start a worker. The last one must have been closed."""
         self.resources = resources
         self.blas = ""  # known once the worker has begun
-        self._loaded: tuple[Hamiltonian, bool, bool] | None = None  # the arguments of `_load`
+        self._loaded: tuple[Hamiltonian, bool, bool, bool] | None = None  # the arguments of `_load`
         self._mpo_pending = False  # whether the worker may still be building or freeing one
         self._second: Connection | None = None
         where = resources.scratch_root, resources.threads, resources.launcher
@@ -61,9 +61,7 @@ class Connection:
             self._announcements.pop()(self.blas)
         plan = self.resources
         ways = plan.in_memory, plan.internals, plan.throttle
-        ranks = self._call(
-            "begin", pad_sector(self.sector), plan.stack_bytes, *ways, plan.float_type
-        )
+        ranks = self._call("begin", pad_sector(self.sector), plan.stack_bytes, *ways)
         if ranks != (wanted := self.resources.ranks):
             self.close()
             raise InputError(f"ranks={wanted}, but the launcher joined {ranks} in one job")

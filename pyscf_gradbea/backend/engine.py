@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..errors import WorkerError
+from ..hamiltonian.centering import centered
 from ..hamiltonian.hamiltonian import Hamiltonian, group_of, h1_by_spin, interaction_of, scaled
 from ..hamiltonian.interaction import ProductInteraction
 from ..mps.irreps import with_irreps, without_irreps
@@ -31,6 +32,7 @@ class Engine(Connection):
     """block2 sees every Hamiltonian divided by `unit`, which is that of its thresholds too."""
 
     unit = 1.0
+    _constant = 0.0  # what the loaded MPO leaves out of the energy
 
     def __enter__(self) -> "Engine":
         return self
@@ -49,15 +51,22 @@ class Engine(Connection):
             self._post_integrals(None)
             self._loaded = None
 
-    def _load(self, hamiltonian: Hamiltonian, template: bool, between_states: bool = False) -> None:
+    def _load(
+        self,
+        hamiltonian: Hamiltonian,
+        template: bool,
+        between_states: bool = False,
+        single: bool = False,
+    ) -> None:
         """Have the worker build an MPO.
 
         The next call waits for the MPO. Learning the template takes as long as three.
         """
-        if (hamiltonian, template, between_states) == self._loaded:
+        if (hamiltonian, template, between_states, single) == self._loaded:
             return
         self.check_deadline()
-        reduced = scaled(hamiltonian, 1 / self.unit)
+        small = centered(hamiltonian) if single else hamiltonian
+        reduced, self._constant = scaled(small, 1 / self.unit), small.ecore
         h1, interaction = h1_by_spin(reduced), interaction_of(reduced)
         if self.resources.product_mpo and isinstance(interaction, ProductInteraction):
             integrals = Integrals(h1, interaction.terms)
@@ -70,44 +79,57 @@ class Engine(Connection):
         if group := group_of(hamiltonian):
             integrals = integrals._replace(orbsym=pad_orbsym(group.orbsym))
         integrals = integrals._replace(from_template=from_template, in_files=in_files)
-        self._post_integrals(integrals._replace(between_states=between_states))
-        self._loaded = hamiltonian, template, between_states
+        self._post_integrals(integrals._replace(between_states=between_states, single=single))
+        self._loaded = hamiltonian, template, between_states, single
 
     def sweep(
-        self, hamiltonian: Hamiltonian, state: MPS, sweeps: list[Sweep], template: bool = False
+        self,
+        hamiltonian: Hamiltonian,
+        state: MPS,
+        sweeps: list[Sweep],
+        template: bool = False,
+        single: bool = False,
     ) -> Swept:
         """Run DMRG from `state`.
 
-        Two-site sweeps come first; the last is one-site, with no noise.
+        Two-site sweeps come first. With `single`, the result is rounded to single precision.
         """
-        self._load(hamiltonian, template)
+        self._load(hamiltonian, template, single=single)
         if state.nroots > 1 and len(sweeps) % 2:  # the roots must end on the first site
             sweeps = [*sweeps, sweeps[-1]]
         result: Swept = self._call("sweep", _for_block2(state, hamiltonian), sweeps)
         if not np.isfinite(result.energy):
             raise WorkerError(f"block2 returned the energy {result.energy}")
-        core, unit = hamiltonian.ecore, self.unit
+        core, unit = self._constant, self.unit
         return Swept(
-            self._from_block2(result.state, hamiltonian),
+            self._from_block2(result.state, hamiltonian, single),
             result.energy * unit + core,
             None if result.sweep_energy is None else result.sweep_energy * unit + core,
             result.discarded_weight,
             tuple(energy * unit + core for energy in result.energies),
         )
 
-    def _from_block2(self, state: MPS, hamiltonian: Hamiltonian) -> MPS:
-        return unpad_state(without_irreps(state) if group_of(hamiltonian) else state, self.sector)
+    def _from_block2(self, state: MPS, hamiltonian: Hamiltonian, single: bool) -> MPS:
+        if group_of(hamiltonian):  # orthogonal to double precision, while the irreps are apart
+            state = without_irreps(schmidt_form(state).state if single else state)
+        return unpad_state(state, self.sector)
 
     def residual(
-        self, hamiltonian: Hamiltonian, state: MPS, energy: float, guess: MPS, bond_dim: int
+        self,
+        hamiltonian: Hamiltonian,
+        state: MPS,
+        energy: float,
+        guess: MPS,
+        bond_dim: int,
+        single: bool = False,
     ) -> Residual:
         """Return the part of (H − energy)|state> that `bond_dim` holds, fitted from `guess`."""
-        self._load(hamiltonian, template=False, between_states=True)
+        self._load(hamiltonian, template=False, between_states=True, single=single)
         ket, bra = (_for_block2(x, hamiltonian) for x in (state, guess))
-        reduced = (energy - hamiltonian.ecore) / self.unit
+        reduced = (energy - self._constant) / self.unit
         result, norm = self._call("residual", ket, reduced, bra, bond_dim)
-        own = self._call("expectation", result) * self.unit + hamiltonian.ecore
-        plain = schmidt_form(self._from_block2(result, hamiltonian)).state
+        own = self._call("expectation", result) * self.unit + self._constant
+        plain = schmidt_form(self._from_block2(result, hamiltonian, single)).state
         return Residual(plain, norm * self.unit, own - energy)
 
     def expectation(self, hamiltonian: Hamiltonian, state: MPS) -> float:

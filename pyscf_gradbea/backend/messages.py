@@ -15,6 +15,8 @@ DOORBELL = b"<<gradbea reply>>"  # the worker prints this once its reply is writ
 POSITION = b"<<gradbea at %d %d %d %d %d>>\n"
 POSITION_LINE = re.compile(POSITION.replace(b"%d", rb"(\d+)").replace(b"\n", b"\r?\n"))
 
+NO_CUTOFF = 1e-20  # block2's default
+
 Blocks = tuple[np.ndarray, ...]
 
 
@@ -24,7 +26,8 @@ class Integrals(NamedTuple):
     `interaction` is packed blocks for the conventional MPO, or terms for the product MPO.
     With `from_template` a conventional one may come from the template, which rounds otherwise.
     With `in_files` block2 holds one site of it at a time, which is slow. Only with
-    `between_states` may the bra differ from the ket, since that doubles the operators.
+    `between_states` may the bra differ from the ket, since that doubles the operators. With
+    `single` the MPO, and all that uses it, is in single precision.
     """
 
     h1: np.ndarray
@@ -33,6 +36,7 @@ class Integrals(NamedTuple):
     in_files: bool = False
     orbsym: tuple[int, ...] = ()
     between_states: bool = False
+    single: bool = False
 
     @property
     def share(self) -> float:
@@ -41,12 +45,14 @@ class Integrals(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """`threshold` bounds the square of the Davidson residual."""
+    """`threshold` bounds the square of the Davidson residual. A bond keeps no state whose weight
+    is below `cutoff`."""
 
     sites: int
     bond_dim: int
     noise: float
     threshold: float
+    cutoff: float = NO_CUTOFF
 
 
 class Position(NamedTuple):

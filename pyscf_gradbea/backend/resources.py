@@ -35,6 +35,7 @@ ROOMY_BOND_DIM = 250  # below it, a new worker and its MPO take as long as a swe
 
 class Resources(NamedTuple):
     bond_dim: int  # the largest that there is room for
+    thinning: float  # by a point group or single precision, for which that room is planned
     threads: int
     second_worker_threads: int  # 0 for none
     ranks: int
@@ -49,7 +50,6 @@ class Resources(NamedTuple):
     mpo_share: float  # an MPO with more than this share of the integrals goes to scratch files
     megabytes: float  # the estimated peak, with the environments if they take memory
     skipped: list[str]  # for the log: what is left out, and why
-    float_type: str = "float64"  # of all of block2's numbers
 
 
 def product_channels(hamiltonian: Hamiltonian, symmetry: str) -> float:
@@ -75,16 +75,17 @@ def prefers_products(hamiltonian: Hamiltonian, sector: Sector) -> bool:
 
 
 def estimate_megabytes(
-    sector: Sector, bond_dim: int, channels: float, whole_mpo: bool = True
+    sector: Sector, bond_dim: int, channels: float, whole_mpo: bool = True, thinning: float = 1.0
 ) -> tuple[float, float]:
     """Return (peak memory of the caller and the worker, size of the scratch folder).
 
-    `channels` are the product MPO's, or infinite. The constants follow benchmarks/scaling.py.
+    `channels` are the product MPO's, or infinite, and `thinning` shrinks each operator. The
+    constants follow benchmarks/scaling.py.
     """
     norb, product_mpo = sector.norb, channels < conventional_channels(sector)
     bond_dim = bond_dim if truncates(sector, bond_dim) else exact_bond_dim(sector)
     filled = {"su2": 0.12, "sz": 0.12, "spinless": 0.3}[sector.symmetry]
-    operator = 8 * filled * bond_dim**2 + 500
+    operator = 8 * filled * bond_dim**2 / thinning + 500
     if product_mpo:
         fixed = 6000 * channels * norb + min(1e9, channels * norb * operator)
     else:
@@ -97,7 +98,9 @@ def estimate_megabytes(
     return 400 + (fixed + working) / MB, (0.7 * norb * channels * operator + stored) / MB
 
 
-def check_fit(sector: Sector, bond_dim: int, channels: float, max_memory: float | None) -> None:
+def check_fit(
+    sector: Sector, bond_dim: int, channels: float, max_memory: float | None, thinning: float = 1.0
+) -> None:
     """Raise InputError, with the way out, for a run that needs more memory than it may take."""
     limit = available_megabytes() if max_memory is None else max_memory
     source = "is max_memory" if max_memory else "is free to this job (max_memory overrules this)"
@@ -105,7 +108,7 @@ def check_fit(sector: Sector, bond_dim: int, channels: float, max_memory: float 
         (1, "at any bond_dim", FEWER_ORBITALS),
         (bond_dim, f"at bond_dim={bond_dim}", "Lower bond_dim"),
     ):
-        if (needed := estimate_megabytes(sector, size, channels, False)[0]) > limit:
+        if (needed := estimate_megabytes(sector, size, channels, False, thinning)[0]) > limit:
             raise InputError(
                 f"{sector.norb} orbitals {when} need about {needed:.0f} MB of memory, but "
                 f"{limit:.0f} MB {source}. {advice}, or allow more memory"
@@ -189,6 +192,7 @@ def plan_without_hamiltonian(threads: int, megabytes: float, on_disk: bool = Fal
         in_memory=False,
         product_mpo=False,
         bond_dim=0,
+        thinning=1.0,
         threads=threads,
         second_worker_threads=0,
         ranks=1,
@@ -208,6 +212,7 @@ def plan_resources(
     threads: int,
     ranks: int,
     max_memory: float | None,
+    thinning: float = 1.0,
 ) -> Resources:
     """Raise InputError for a run that cannot work."""
     if chosen_blas() not in supported_choices():
@@ -215,11 +220,13 @@ def plan_resources(
         raise InputError(f"GRADBEA_BLAS={chosen_blas()}: this processor can use {choices}")
     warn_if_not_built()
     channels = product_channels(hamiltonian, sector.symmetry)
-    check_fit(sector, bond_dim, channels, max_memory)
+    check_fit(sector, bond_dim, channels, max_memory, thinning)
     version, product_mpo, skipped = _block2_version(), prefers_products(hamiltonian, sector), []
     free = min(max_memory or math.inf, available_megabytes(), 2 * _address_room(threads))
-    whole_mpo = product_mpo or estimate_megabytes(sector, bond_dim, channels)[0] <= free
-    memory, scratch = estimate_megabytes(sector, bond_dim, channels, whole_mpo)
+    whole_mpo = (
+        product_mpo or estimate_megabytes(sector, bond_dim, channels, True, thinning)[0] <= free
+    )
+    memory, scratch = estimate_megabytes(sector, bond_dim, channels, whole_mpo, thinning)
     room = 2 * scratch + 100
     if not whole_mpo:
         skipped.append("for lack of memory, an MPO of most of the integrals goes to scratch files")
@@ -243,6 +250,7 @@ def plan_resources(
             skipped.append("for lack of memory, there is no second worker")
     return Resources(
         bond_dim=bond_dim,
+        thinning=thinning,
         threads=threads,
         second_worker_threads=second,
         ranks=ranks,
@@ -267,7 +275,7 @@ def with_headroom(
     bond_dim = min(max(3 * tight.bond_dim, ROOMY_BOND_DIM), most)
     with contextlib.suppress(InputError):
         roomy = plan_resources(
-            hamiltonian, sector, bond_dim, tight.threads, tight.ranks, max_memory
+            hamiltonian, sector, bond_dim, tight.threads, tight.ranks, max_memory, tight.thinning
         )
         if (roomy.skipped, roomy.scratch_root) == (tight.skipped, tight.scratch_root):
             return roomy

@@ -12,16 +12,17 @@ from ..backend.engine import Engine
 from ..backend.messages import Swept
 from ..backend.resources import prefers_products
 from ..errors import WorkerError
-from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit, h1_by_spin, interaction_of
+from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit, group_of, h1_by_spin, interaction_of
 from ..hamiltonian.interaction import ProductInteraction
 from ..mps.entropy import significant_form
 from ..mps.gradient import one_particle_density
 from ..mps.products import interaction_energy, interaction_gradient
-from ..mps.roots import reweighted
+from ..mps.roots import reweighted, root_weights, split_roots
 from ..mps.schmidt import SchmidtForm, schmidt_form
+from ..mps.state import MPS
 from .ensemble import Ensemble
 
-AGREEMENT = 1e-7  # in the Hamiltonian's unit
+AGREEMENT, SINGLE_AGREEMENT = 1e-7, 1e-2  # in the Hamiltonian's unit
 
 
 def _contract(eri: np.ndarray, density: np.ndarray) -> np.ndarray:
@@ -67,8 +68,9 @@ def energy_and_gradient(
     return float(energy), 2 * (fock - fock.transpose(0, 2, 1))
 
 
-def compare(reported: float, own: float, unit: float) -> None:
-    if not abs(reported - own) <= AGREEMENT * unit + 1e-13 * abs(own):
+def compare(reported: float, own: float, unit: float, single: bool = False) -> None:
+    agreement = SINGLE_AGREEMENT if single else AGREEMENT
+    if not abs(reported - own) <= agreement * unit + 1e-13 * abs(own):
         raise WorkerError(
             f"block2 gave the energy {reported!r}, but the state's density matrices give {own!r}. "
             "Reinstall block2 0.5.4, or try GRADBEA_BLAS=block2"
@@ -94,13 +96,39 @@ def check_energy(
     compare(ensemble.energy, energy, energy_unit(hamiltonian))
 
 
-def unscreened(engine: Engine, whole: Hamiltonian, seen: Hamiltonian, swept: Swept) -> Swept:
-    """Return the result of sweeps under `seen`, with its energies under the `whole` Hamiltonian."""
-    engine.unload()
+def _exact_energy(
+    engine: Engine, whole: Hamiltonian, seen: Hamiltonian, mps: MPS
+) -> tuple[float, float, np.ndarray | None]:
+    """Return the energy under `seen` and under `whole`, and perhaps the gradient of the latter."""
+    if seen is whole and group_of(whole):  # which makes block2 much the faster
+        return (energy := engine.expectation(whole, mps)), energy, None
     with engine.timed("density"):
-        pairs = engine.pair_density(form := significant_form(swept.state))
+        form = significant_form(mps)
+        if seen is whole:
+            energy, gradient = energy_and_gradient(engine, whole, form)
+            return energy, energy, gradient
+        engine.unload()
+        pairs = engine.pair_density(form)
         own = energy_and_gradient(engine, seen, form, pairs)[0]
-        energy, gradient = energy_and_gradient(engine, whole, form, pairs)
-    compare(swept.energy, own, engine.unit)
-    two_site = swept.sweep_energy and swept.sweep_energy + energy - own
-    return swept._replace(energy=energy, sweep_energy=two_site, gradient=gradient)
+        return own, *energy_and_gradient(engine, whole, form, pairs)
+
+
+def with_exact_energies(
+    engine: Engine, whole: Hamiltonian, seen: Hamiltonian, swept: Swept, single: bool
+) -> Swept:
+    """Return the result of sweeps under `seen`, perhaps in `single` precision, with its energies
+    under the `whole` Hamiltonian and in double precision."""
+    state = schmidt_form(swept.state).state if single and not group_of(seen) else swept.state
+    own, energies, gradients = zip(
+        *(_exact_energy(engine, whole, seen, x) for x in split_roots(state))
+    )
+    for reported, energy in zip(swept.energies or [swept.energy], own):
+        compare(reported, energy, engine.unit, single)
+    mean = (
+        float(np.average(energies, weights=root_weights(state))) if swept.energies else energies[0]
+    )
+    two_site = swept.sweep_energy and swept.sweep_energy + mean - swept.energy
+    gradient = None if swept.energies else gradients[0]
+    return Swept(
+        state, mean, two_site, swept.discarded_weight, swept.energies and energies, gradient
+    )

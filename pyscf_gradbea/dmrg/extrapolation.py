@@ -1,26 +1,28 @@
 """Estimates of the exact energy, from DMRG at several bond dimensions."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize import brentq
 
 from ..errors import InputError
+from .schedules import GROWTH_RATIO
 
 NOTHING_DISCARDED = 1e-12
-SHALLOWEST, STEEPEST = 1.0, 10.0  # the powers of D by which the error may fall
-
-
-class Calibration(NamedTuple):
-    """Fitted to the runs of benchmarks/calibration.py."""
-
-    steepening: float  # added to the power
-    bar: float  # as a share of the distance from the lowest energy
-
-
-# States from two sweeps lag behind their D, and catch up as it grows.
-LEAN, CONVERGED = Calibration(0.2, 0.7), Calibration(0.0, 0.85)
+STEEPEST = 10.0  # the highest power of D by which the error may fall
+# Fitted to the runs of benchmarks/calibration.py: the lowest power, and the error bar as a share
+# of the distance from the lowest energy. For converged states, and for those of one sweep each.
+SHALLOWEST, BAR = 1.0, 0.85
+SHALLOWEST_IN_GROWTH, BAR_IN_GROWTH = 0.6, 0.7
+# Between these D the first floor rises to the second. With its bar that covers the power of 0.63
+# which Z. Li's energies of Fe4S4 have from D = 500 to 2000.
+RISING_FLOOR = 300, 1000
+STEEPENING = 0.1  # states of one sweep lag behind their D, and catch up as it grows
+QUICKENING = 1.5  # a gain that is so much above the last shows a state on its way elsewhere
+SHORT_STEP = 1.4  # in D. The gain of a shorter one is too erratic to show a higher power
+GROWTH_POINTS = 4  # that give a power and its change
 
 
 class Point(Protocol):
@@ -56,9 +58,14 @@ class Extrapolation(NamedTuple):
         return energy - self.energy + self.error
 
 
-def _power_of_gains(sizes: Sequence[int], earlier: float, later: float) -> float:
-    """Return the p for which an error that falls as D⁻ᵖ gives these two gains; 0 if none does."""
-    first, second = np.log(np.divide(sizes[1:], sizes[:-1]))
+def _power_of_gains(points: Sequence[Point], steps: Sequence[float]) -> float | None:
+    """Return the p for which an error that falls as D⁻ᵖ gives these two gains; 0 if none does.
+
+    `steps` are those in ln D. It is None unless the energy falls and D grows at both.
+    """
+    (earlier, later), (first, second) = -np.diff([x.energy for x in points]), steps
+    if min(earlier, later, *np.diff([x.bond_dim for x in points])) <= 0:
+        return None
 
     def excess(power: float) -> float:
         return -np.expm1(-power * second) / np.expm1(power * first) - later / earlier
@@ -69,27 +76,56 @@ def _power_of_gains(sizes: Sequence[int], earlier: float, later: float) -> float
     return brentq(excess, low, high)
 
 
-def measured_power(points: Sequence[Point], kind: Calibration = LEAN) -> float | None:
-    """Return the power of D by which the error falls, from three gains and discarded weights."""
-    first, middle, last = points
-    earlier, later = first.energy - middle.energy, middle.energy - last.energy
-    widening = min(middle.bond_dim - first.bond_dim, last.bond_dim - middle.bond_dim)
-    if min(earlier, later, widening, middle.discarded_weight, last.discarded_weight) <= 0:
+def _fit(points: Sequence[Point], step: float, power: float, bar: float) -> Extrapolation:
+    """Return the limit of an error that falls by this power, over a last `step` in ln D."""
+    before, last = points[-2:]
+    distance = float((before.energy - last.energy) / np.expm1(power * step))
+    return Extrapolation(last.energy - distance, bar * distance, distance / last.discarded_weight)
+
+
+def _power_law_estimate(points: Sequence[Point]) -> Extrapolation | None:
+    """Extrapolate three converged states, by the mean power of their gains and their weights."""
+    steps = np.diff(np.log([x.bond_dim for x in points])).tolist()
+    if len(points) < 3 or (by_gains := _power_of_gains(points, steps)) is None:
         return None
-    step = np.log(last.bond_dim / middle.bond_dim)
-    by_gains = _power_of_gains([x.bond_dim for x in points], earlier, later)
-    by_weights = np.log(middle.discarded_weight / last.discarded_weight) / step
-    return (by_gains + by_weights) / 2 + kind.steepening if max(by_gains, by_weights) > 0 else None
+    if points[1].discarded_weight <= 0:
+        return None
+    by_weights = np.log(points[1].discarded_weight / points[2].discarded_weight) / steps[1]
+    if max(by_gains, by_weights) <= 0:
+        return None
+    return _fit(points, steps[1], max((by_gains + by_weights) / 2, SHALLOWEST), BAR)
 
 
-def distance_left(before: Point, last: Point, power: float) -> float:
-    """Return how far `last` lies above the exact energy, if the error falls as that power of D."""
-    step = np.log(last.bond_dim / before.bond_dim)
-    return float((before.energy - last.energy) / np.expm1(power * step))
+def _growth_steps(points: Sequence[Point]) -> list[float]:
+    """Return the steps in ln D that the gains act like. Half of a gain is the sweep's own."""
+    return ((np.diff(np.log([x.bond_dim for x in points])) + np.log(GROWTH_RATIO)) / 2).tolist()
 
 
-def power_law_estimate(points: Sequence[Point], kind: Calibration = LEAN) -> Extrapolation | None:
-    """Extrapolate the last three of states that grew out of each other, in the same orbitals."""
+def ratio_for_step(step: float) -> float:
+    """Return the ratio in D whose sweep acts like this step in ln D."""
+    return float(np.exp(2 * min(step, STEEPEST)) / GROWTH_RATIO)
+
+
+def growth_power(points: Sequence[Point]) -> float | None:
+    """Return the power of D by which the error falls: the last gains', less half of its change.
+
+    One sweep's discarded weight tells more of its step in D than of the error, so it has no say.
+    """
+    steps, gains = _growth_steps(points), -np.diff([x.energy for x in points])
+    last = _power_of_gains(points[-3:], steps[-2:]) if len(points) >= 3 else None
+    if last is None or gains[-1] > QUICKENING * gains[-2]:
+        return None
+    before = _power_of_gains(points[-4:-1], steps[-3:-1]) if len(points) >= 4 else None
+    change = abs(last - (SHALLOWEST if before is None else before))
+    floors = SHALLOWEST_IN_GROWTH, SHALLOWEST
+    floor = np.interp(np.log(points[-1].bond_dim), np.log(RISING_FLOOR), floors)
+    power = float(max(last - change / 2 + STEEPENING, floor))
+    short = any(b.bond_dim < SHORT_STEP * a.bond_dim for a, b in pairwise(points[-3:]))
+    return min(power, growth_power(points[:-1]) or power) if short else power
+
+
+def growth_estimate(points: Sequence[Point]) -> Extrapolation | None:
+    """Extrapolate the last of states that grew out of each other, in the same orbitals."""
     if len(points) < 3:
         return None
     first, middle, last = points[-3:]
@@ -97,35 +133,32 @@ def power_law_estimate(points: Sequence[Point], kind: Calibration = LEAN) -> Ext
     if last.discarded_weight < NOTHING_DISCARDED or last.bond_dim == middle.bond_dim:
         # What is left is Davidson's error, whose threshold followed the earlier gain.
         return Extrapolation(min(middle.energy, last.energy), abs(later) + abs(earlier) / 100, 0.0)
-    if (power := measured_power(points[-3:], kind)) is None:
+    if (power := growth_power(points)) is None:
         return None
-    distance = distance_left(middle, last, max(power, SHALLOWEST))
-    return Extrapolation(
-        last.energy - distance, kind.bar * distance, distance / last.discarded_weight
-    )
+    return _fit(points, _growth_steps(points)[-1], power, BAR_IN_GROWTH)
 
 
 def root_estimate(
     means: Sequence[Point], energies: Sequence[float], mean: Extrapolation
 ) -> Extrapolation:
-    """Extrapolate one root's `energies`, given the last three means and their extrapolation.
+    """Extrapolate one root's `energies`, given the last means and their extrapolation.
 
     The roots trade states at each step, so one may gain next to nothing and yet have far to go. So
     no root is taken to converge faster than the mean.
     """
-    own = power_law_estimate(
+    own = growth_estimate(
         [PlainPoint(x.bond_dim, e, x.discarded_weight) for x, e in zip(means, energies)]
     )
     if own and not mean.slope:
         return own
     gains, mean_gains = abs(np.diff(energies)), -np.diff([x.energy for x in means])
-    share = max(gains[1] / mean_gains[1], gains[0] / mean_gains[0])
+    share = max(gains[-2:] / mean_gains[-2:])
     distance = max(
         share * (means[-1].energy - mean.energy), energies[-1] - own.energy if own else 0
     )
     return Extrapolation(
         float(energies[-1] - distance),
-        float(LEAN.bar * distance),
+        float(BAR_IN_GROWTH * distance),
         float(distance / means[-1].discarded_weight),
     )
 
@@ -135,7 +168,7 @@ def _line(first: Point, last: Point) -> Extrapolation | None:
         return None
     slope = (first.energy - last.energy) / (first.discarded_weight - last.discarded_weight)
     distance = slope * last.discarded_weight
-    return Extrapolation(last.energy - distance, CONVERGED.bar * distance, slope)
+    return Extrapolation(last.energy - distance, BAR * distance, slope)
 
 
 def extrapolate(results: Sequence[Point]) -> Extrapolation:
@@ -160,7 +193,7 @@ def extrapolate(results: Sequence[Point]) -> Extrapolation:
     best, last = min(results, key=lambda x: x.energy), points[-1]
     if min(best.discarded_weight, last.discarded_weight) < NOTHING_DISCARDED:
         return Extrapolation(best.energy, 0.0, 0.0)
-    fits = [x for x in (power_law_estimate(points, CONVERGED), _line(points[0], last)) if x]
+    fits = [x for x in (_power_law_estimate(points), _line(points[0], last)) if x]
     if best.energy < last.energy or not fits:
         raise InputError("the energy does not fall with D and the discarded weight; use larger D")
     return max(fits)

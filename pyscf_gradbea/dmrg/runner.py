@@ -8,19 +8,22 @@ from pyscf.lib.logger import Logger
 from ..backend.engine import Engine
 from ..backend.messages import Sweep, Swept
 from ..errors import InputError, OutOfRoom
-from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit, group_of
+from ..hamiltonian.hamiltonian import Hamiltonian, adapted, energy_unit, group_of, thinning_of
 from ..mps.entropy import significant_form
 from ..mps.observables.pair_density import pair_density
 from ..mps.roots import basis_weights, reweighted
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
 from . import screening
-from .densities import check_energy, compare, energy_and_gradient, unscreened
-from .ensemble import Ensemble
+from .densities import check_energy, compare, energy_and_gradient, with_exact_energies
+from .ensemble import Ensemble, Root
 from .random_states import most_roots, seeded, with_further_roots
 from .schedules import Rounds, trial_sweeps
 from .selection import too_few_states, wanted_roots, with_roots
+from .shortcuts import ANY_NORB, USUAL, Shortcuts, single_pays
 from .workers import Demand, plan
+
+CHECKED_BOND_DIM = 256
 
 
 @dataclass(eq=False)
@@ -44,12 +47,13 @@ class Runner:
     def __post_init__(self) -> None:
         self.engine.unit = energy_unit(self.hamiltonian)
 
-    def make_room(self, bond_dim: int) -> None:
-        """Start a new worker if the last has ended, or was planned for a smaller D."""
-        engine = self.engine
-        if bond_dim > engine.resources.bond_dim:
+    def make_room(self, bond_dim: int, shortcuts: Shortcuts = USUAL) -> None:
+        """Start a new worker if the last has ended, or was planned for smaller operators."""
+        engine, planned = self.engine, self.engine.resources
+        thinning = max(self.demand.thinning, 1 if self.changing_integrals else shortcuts.thinning)
+        if bond_dim**2 / thinning > planned.bond_dim**2 / planned.thinning:
             engine.close()  # first, so that its memory counts as free
-            demand = self.demand._replace(bond_dim=bond_dim)
+            demand = self.demand._replace(bond_dim=bond_dim, thinning=thinning)
             try:
                 engine.restart(plan(self.hamiltonian, engine.sector, demand))
             except InputError as error:
@@ -67,25 +71,33 @@ class Runner:
             self._last_rotation = u.copy(), self.hamiltonian.rotated(np.ascontiguousarray(u))
         return self._last_rotation[1]
 
-    def screened(
-        self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], trial: bool = False
-    ) -> Hamiltonian:
-        """Return what these sweeps need of the Hamiltonian; a `trial` needs less.
+    def seen(
+        self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], shortcuts: Shortcuts
+    ) -> tuple[Hamiltonian, bool]:
+        """Return what these sweeps need of the Hamiltonian, and whether that is screened.
 
-        Several roots need all of it, or they would interact through what is dropped.
+        Several roots need all of it, or they would interact through what is dropped. Spare ones
+        may.
         """
         whole = self.rotated(u)
-        many = whole.norb > (screening.TRIAL_NORB if trial else screening.ANY_NORB)
-        if not many or mps.nroots > 1 or self.engine.resources.product_mpo:
-            return whole
+        if shortcuts.group:
+            return adapted(whole, shortcuts.group), False
+        several = len(self.weights) > 1 or mps.nroots > 1 and not shortcuts.rough
+        sparse = self.engine.resources.product_mpo or group_of(whole) and whole.norb <= ANY_NORB
+        if whole.norb <= shortcuts.screen_above or several or sparse:
+            return whole, False
         form = schmidt_form(mps)
-        squares = np.inf if trial else screening.harmless_squares(form, sweeps)
-        return screening.screened(whole, form, squares, self.engine.unit)
+        harmless = np.inf if shortcuts.rough else screening.harmless_squares(form, sweeps)
+        squares = harmless and max(harmless, shortcuts.squares)
+        seen = screening.screened(whole, form, squares, self.engine.unit)
+        return seen, seen is not whole
 
     def expectation(self, u: np.ndarray, mps: MPS) -> float:
         return self.engine.expectation(self.rotated(u), mps)
 
-    def sweep(self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], trial: bool = False) -> Swept:
+    def sweep(
+        self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], shortcuts: Shortcuts = USUAL
+    ) -> Swept:
         """Return the lowest states that are wanted, one for each weight.
 
         Spare roots take part evenly, and are then dropped. Lower states of another angular
@@ -93,7 +105,7 @@ class Runner:
         """
         group, sector, bond_dim = group_of(self.rotated(u)), self.engine.sector, sweeps[-1].bond_dim
         while True:
-            swept, wanted = self.sweep_all(u, mps, sweeps, trial)
+            swept, wanted = self.sweep_all(u, mps, sweeps, shortcuts)
             if len(wanted) >= len(self.weights):
                 return with_roots(swept, wanted[: len(self.weights)], wanted, self.weights)
             assert group
@@ -106,20 +118,28 @@ class Runner:
             sweeps = [*trial_sweeps(bond_dim, thorough=True)[:-1], *sweeps[-2:]]
 
     def sweep_all(
-        self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], trial: bool = False
+        self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], shortcuts: Shortcuts = USUAL
     ) -> tuple[Swept, list[int]]:
         """Return every root, and the numbers of those that have the wanted angular momentum.
 
-        Energies are those of the whole Hamiltonian, even if block2 was given a screened one.
+        Energies are those of the whole Hamiltonian in double precision, whatever block2 was given.
         """
-        whole, seen = self.rotated(u), self.screened(u, mps, sweeps, trial)
+        whole, (seen, screened) = self.rotated(u), self.seen(u, mps, sweeps, shortcuts)
         initial = self.initial_orbitals is not None and np.array_equal(u, self.initial_orbitals)
         if mps.nroots > 1:
             weights = self.weights if mps.nroots == len(self.weights) else np.ones(mps.nroots)
             mps = reweighted(schmidt_form(mps).state, basis_weights(weights))
         template = (self.changing_integrals or not initial) and seen is whole
-        swept = self.engine.sweep(seen, mps, sweeps, template)
-        swept = swept if seen is whole else unscreened(self.engine, whole, seen, swept)
+        single = not self.changing_integrals and single_pays(
+            mps, sweeps, screened, thinning_of(seen)
+        )
+        if screened or single and not group_of(seen):
+            self.engine.start_second_worker()  # for its half of the density matrix
+        swept = self.engine.sweep(seen, mps, sweeps, template, single)
+        if screened or single:
+            swept = with_exact_energies(
+                self.engine, whole if screened else seen, seen, swept, single
+            )
         return wanted_roots(swept, group_of(whole))
 
     def converge(
@@ -144,8 +164,15 @@ class Runner:
         return swept._replace(gradient=gradient)
 
     def check(self, ensemble: Ensemble) -> None:
-        """Raise WorkerError unless the states have the energy that block2 has reported."""
-        if not ensemble.checked:
-            self.engine.check_deadline()
-            limits = self.demand.threads, self.engine.check_deadline
-            check_energy(self.rotated(ensemble.u), ensemble, lambda x: pair_density(x, *limits))
+        """Raise WorkerError unless the states have the energy that block2 has reported.
+
+        Density matrices gain nothing from a point group, so a large state is cut to size first.
+        """
+        if ensemble.checked:
+            return
+        self.engine.check_deadline()
+        if ensemble.mps.bond_dim > CHECKED_BOND_DIM:
+            small = schmidt_form(ensemble.roots[0].mps, CHECKED_BOND_DIM // 4).state
+            ensemble = Ensemble(ensemble.u, (Root(small, self.expectation(ensemble.u, small)),))
+        limits = self.demand.threads, self.engine.check_deadline
+        check_energy(self.rotated(ensemble.u), ensemble, lambda x: pair_density(x, *limits))

@@ -9,8 +9,10 @@ TRIAL_BOND_DIM = 32  # below this a sweep's time is mostly overhead
 MAX_ROUNDS = 8
 CHEAP_BOND_DIM = 64
 LOOSEST, TIGHTEST = 1e-5, 1e-12
-GROWTH_RATIO = 1.5  # in D. Two sweeps can fill that many new states, and they about halve the error
+GROWTH_RATIO = 1.5  # in D. A step can fill that many new states, and about halves the error
 ERROR_POWER = 1.5  # of D, by which the error falls on the suite between D = 50 and 400
+NOISY_BOND_DIM = 108  # up to which the bonds are still finding their quantum numbers
+CUTOFF = 1.5  # in units of the discarded weight per state that a step is expected to leave
 ROUNDING = 1e-9  # a smaller gain in energy is none
 
 
@@ -81,6 +83,18 @@ def growing_sweeps(bond_dim: int, last: Outcome, gain: float, unit: float) -> li
     """Return the sweeps at a larger D, after one that has gained `gain`."""
     error = max(gain / 2, truncation_error(last, unit))
     return cycle_sweeps(bond_dim, davidson_threshold(error, unit))
+
+
+def lean_sweep(sweep: Sweep, reached: int, discarded: float) -> Sweep:
+    """Return a sweep from a settled state, which had that D and discarded that weight.
+
+    It needs no noise. Each bond keeps only the states that weigh about as much as the last ones on
+    the most entangled bond.
+    """
+    if sweep.bond_dim <= NOISY_BOND_DIM:
+        return sweep
+    last_weight = discarded / reached * (reached / sweep.bond_dim) ** (ERROR_POWER + 1)
+    return sweep._replace(noise=0, cutoff=max(CUTOFF * last_weight, sweep.cutoff))
 
 
 def relaxing_sweeps(bond_dim: int, threshold: float, count: int = 1) -> list[Sweep]:

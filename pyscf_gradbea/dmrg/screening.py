@@ -14,8 +14,6 @@ from ..mps.schmidt import SchmidtForm
 from ..mps.state import truncates
 from .schedules import ERROR_POWER, GROWTH_RATIO
 
-# Above these numbers of orbitals it pays: for a trial, which has its own MPO, and for any DMRG.
-TRIAL_NORB, ANY_NORB = 24, 40
 LARGEST_DROPPED = 1e-3  # in the Hamiltonian's unit
 # The sum of the dropped squares, over the weight that a step in D adds. On the iron dimer that
 # costs about 4% of the truncation error.

@@ -24,12 +24,13 @@ class Demand(NamedTuple):
     threads: int
     ranks: int
     max_memory: float | None
+    thinning: float = 1.0  # by a point group or single precision
 
 
 def plan(hamiltonian: Hamiltonian, sector: Sector, demand: Demand) -> Resources:
     """Return the resources for a run. Raises InputError if the machine does not have them."""
-    bond_dim, most, threads, ranks, max_memory = demand
-    resources = plan_resources(hamiltonian, sector, bond_dim, threads, ranks, max_memory)
+    bond_dim, most, threads, ranks, max_memory, thinning = demand
+    resources = plan_resources(hamiltonian, sector, bond_dim, threads, ranks, max_memory, thinning)
     if most <= bond_dim:
         return resources
     return with_headroom(hamiltonian, sector, resources, most, max_memory)

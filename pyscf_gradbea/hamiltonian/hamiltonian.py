@@ -96,10 +96,8 @@ class Hamiltonian:
         u = check_rotation("the rotation", u, self.norb)
         h1 = u.transpose(0, 2, 1) @ h1_by_spin(self) @ u
         interaction, group = self._interaction.rotated(u), self._group and self._group.rotated(u)
-        if group:
-            h1, *blocks = group.allowed(h1, interaction.packed())
-            interaction = DenseInteraction(self.norb, tuple(blocks))
-        return in_group(Hamiltonian(h1, interaction, self.nelec, self.ecore), group)
+        result = Hamiltonian(h1, interaction, self.nelec, self.ecore)
+        return adapted(result, group) if group else result
 
 
 def labelled(hamiltonian: Hamiltonian, labels: Labels | None) -> Hamiltonian:
@@ -112,6 +110,17 @@ def in_group(hamiltonian: Hamiltonian, group: PointGroup | None) -> Hamiltonian:
     other = copy.copy(hamiltonian)
     other._group = group
     return other
+
+
+def adapted(hamiltonian: Hamiltonian, group: PointGroup) -> Hamiltonian:
+    """Put the group in force, and clear the rounding errors in the integrals that it forbids."""
+    h1, *blocks = group.allowed(h1_by_spin(hamiltonian), hamiltonian._interaction.packed())
+    interaction = DenseInteraction(hamiltonian.norb, tuple(blocks))
+    return in_group(Hamiltonian(h1, interaction, hamiltonian.nelec, hamiltonian.ecore), group)
+
+
+def thinning_of(hamiltonian: Hamiltonian) -> float:
+    return hamiltonian._group.thinning if hamiltonian._group else 1.0
 
 
 def group_of(hamiltonian: Hamiltonian) -> PointGroup | None:

@@ -27,6 +27,12 @@ class PointGroup:
     lz: np.ndarray | None = field(default=None, compare=False)
     momentum: int | None = field(default=None, compare=False)
 
+    @property
+    def thinning(self) -> float:
+        """The factor by which it leaves fewer integrals, and fewer elements of an operator."""
+        pairs = np.bincount(np.bitwise_xor.outer(self.orbsym, self.orbsym).ravel())
+        return float(pairs.sum() ** 2 / (pairs @ pairs))
+
     def irreps_of(self, orbitals: np.ndarray) -> np.ndarray:
         return np.array(self.orbsym)[abs(orbitals).argmax(-2)]
 

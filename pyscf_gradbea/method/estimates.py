@@ -13,7 +13,7 @@ from ..dmrg.extrapolation import (
     Extrapolation,
     PlainPoint,
     extrapolate,
-    power_law_estimate,
+    growth_estimate,
     root_estimate,
 )
 from ..dmrg.runner import Runner
@@ -21,15 +21,22 @@ from ..dmrg.schedules import GROWTH_RATIO, cycle_sweeps, davidson_threshold
 from ..errors import InputError
 from ..mps.schmidt import schmidt_form
 from .problem import Problem
-from .records import Check, Cycle, RunState
+from .records import Check, Cycle, RunState, count_cycles
 
 SMALLEST = 3  # states per root, below which a smaller D tells nothing
 
 
 def last_growth(cycles: Sequence[Cycle]) -> list[Cycle]:
-    """Return the last unbroken growth of D, after the state that they grew from."""
+    """Return the last unbroken growth of D, after the state that they grew from.
+
+    A state from orbital steps does not lag behind its D as they do, so it counts only if needed.
+    One that a one-site sweep has settled never does.
+    """
+    cycles = [cycle for cycle in cycles if cycle.two_site or cycle.stage != "growth"]
     end = max((i + 1 for i, cycle in enumerate(cycles) if cycle.stage == "growth"), default=0)
     begin = max((i + 1 for i in range(end) if cycles[i].stage != "growth"), default=0)
+    if end - begin >= 3 and count_cycles(cycles[begin - 1 : begin]):
+        return list(cycles[begin:end])
     return [min(cycles[:begin], key=lambda x: x.energy), *cycles[begin:end]] if begin else []
 
 
@@ -37,7 +44,7 @@ def estimate(state: RunState) -> Extrapolation | None:
     """Return the estimate of the exact energy, or None if there is none or it is disproved."""
     if isinstance(state.memory, Check) and state.memory.refuted:
         return None
-    fit = power_law_estimate(last_growth(state.cycles))
+    fit = growth_estimate(last_growth(state.cycles))
     if fit and not fit.slope:  # nothing is truncated, and energies differ by rounding
         return fit._replace(energy=state.best.energy)
     return fit if fit and fit.energy < state.best.energy else None
@@ -47,7 +54,7 @@ def estimates(state: RunState) -> list[Extrapolation] | None:
     """Return the same for each root."""
     if (mean := estimate(state)) is None or len(state.best.roots) == 1:
         return mean and [mean]
-    points = last_growth(state.cycles)[-3:]
+    points = last_growth(state.cycles)
     fits = (
         root_estimate(points, list(x), mean) for x in np.transpose([p.e_states for p in points])
     )

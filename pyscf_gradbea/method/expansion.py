@@ -11,6 +11,8 @@ from ..backend.messages import Residual, Sweep
 from ..dmrg.ensemble import Ensemble
 from ..dmrg.random_states import occupations_of, random_state
 from ..dmrg.runner import Runner
+from ..dmrg.shortcuts import Shortcuts, single_pays
+from ..hamiltonian.hamiltonian import group_of
 from ..mps.algebra import direct_sum, superpose
 from ..mps.roots import basis_weights, reweighted
 from ..mps.schmidt import schmidt_form
@@ -27,19 +29,17 @@ def residuals(
     ensemble: Ensemble,
     sweeps: list[Sweep],
     rng: np.random.Generator,
+    shortcuts: Shortcuts,
 ) -> list[Residual]:
     """Return a residual for each root, under as much of the Hamiltonian as these `sweeps` would be
     given.
     """
-    seen, group, fitted = (
-        runner.screened(ensemble.u, ensemble.mps, sweeps),
-        problem.group(ensemble.u),
-        [],
-    )
+    seen, screened = runner.seen(ensemble.u, ensemble.mps, sweeps, shortcuts)
+    single, group, fitted = single_pays(ensemble.mps, sweeps, screened), group_of(seen), []
     for mps, energy, _ in ensemble.roots:
         seed = random_state(problem.sector, group, occupations_of(mps), RESIDUAL_BOND_DIM, rng)
         ket = schmidt_form(mps).state
-        fitted.append(runner.engine.residual(seen, ket, energy, seed, RESIDUAL_BOND_DIM))
+        fitted.append(runner.engine.residual(seen, ket, energy, seed, RESIDUAL_BOND_DIM, single))
     return fitted
 
 

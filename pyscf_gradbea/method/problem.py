@@ -10,12 +10,15 @@ from threadpoolctl import threadpool_limits
 
 from ..dmrg.random_states import seeded
 from ..dmrg.runner import Runner
+from ..dmrg.shortcuts import FRESH_MPO_NORB, SQUARES_PER_ACCURACY, USUAL, Shortcuts
 from ..dmrg.workers import Demand, Workers
-from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit, group_of
+from ..hamiltonian.detected_group import detected_group
+from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit, group_of, thinning_of
 from ..hamiltonian.point_group import PointGroup
 from ..mps.entropy import Renyi
+from ..mps.irreps import own_irrep
 from ..mps.observables.pair_density import THREADED_BLAS_BOND_DIM
-from ..mps.state import Sector, truncates
+from ..mps.state import MPS, Sector, truncates
 from .settings import Settings
 
 
@@ -27,11 +30,15 @@ class Problem:
     settings: Settings
     sector: Sector
     unit: float
+    shortcuts: Shortcuts = USUAL  # that the accuracy allows, also in a step at a fixed D
 
     @classmethod
     def of(cls, hamiltonian: Hamiltonian, settings: Settings) -> "Problem":
         """Raise InputError for settings that do not fit the Hamiltonian."""
-        return cls(hamiltonian, settings, settings.sector(hamiltonian), energy_unit(hamiltonian))
+        sector, unit, shortcuts = settings.sector(hamiltonian), energy_unit(hamiltonian), USUAL
+        if settings.accuracy:
+            shortcuts = Shortcuts(FRESH_MPO_NORB, SQUARES_PER_ACCURACY * settings.accuracy / unit)
+        return cls(hamiltonian, settings, sector, unit, shortcuts)
 
     @property
     def bond_dim(self) -> int:
@@ -40,7 +47,14 @@ class Problem:
     @property
     def demand(self) -> Demand:
         x = self.settings
-        return Demand(x.first_bond_dim, x.bond_dim, x.threads, x.ranks, x.max_memory)
+        return Demand(
+            x.first_bond_dim,
+            x.bond_dim,
+            x.threads,
+            x.ranks,
+            x.max_memory,
+            thinning_of(self.hamiltonian),
+        )
 
     @property
     def objective(self) -> Renyi:
@@ -63,13 +77,25 @@ class Problem:
         group = group_of(self.hamiltonian)
         return group and group.rotated(u)
 
+    def free_group(self, u: np.ndarray, mps: MPS | None = None) -> PointGroup | None:
+        """Return a point group that nobody asked for, if the orbitals and the state have it anyway.
+
+        Several roots would each have an irrep of their own.
+        """
+        if self.settings.point_group or self.settings.nroots > 1:
+            return None
+        if not (group := detected_group(self.hamiltonian)) or not (group := group.rotated(u)):
+            return None
+        irrep = own_irrep(mps, group.orbsym) if mps else 0
+        return None if irrep is None else replace(group, wfnsym=irrep)
+
     def at(self, bond_dim: int, **changes: Any) -> "Problem":
         """Return the same problem at another D, and perhaps with other settings."""
         return replace(self, settings=replace(self.settings, bond_dim=bond_dim, **changes))
 
-    def fixed_at(self, bond_dim: int, runner: Runner) -> "Problem":
+    def fixed_at(self, bond_dim: int, runner: Runner, group: PointGroup | None = None) -> "Problem":
         """Return the same problem at a fixed D, for which `runner` then has room."""
-        runner.make_room(bond_dim)
+        runner.make_room(bond_dim, self.shortcuts._replace(group=group))
         return self.at(bond_dim, accuracy=None)
 
     def rng(self, purpose: str, step: int = 0) -> np.random.Generator:

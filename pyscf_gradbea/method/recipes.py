@@ -4,27 +4,29 @@ from .loop import FIRST_DMRG, START, Recipe
 from .recorder import deadline_after
 from .records import RunState
 from .settings import Settings
-from .stages import start
+from .stages import start_orbitals
 from .stages.baselines import TwoModeCycles, fiedler_reordering, swap_layers
 from .stages.check import CheckedGrowth, Rivals
 from .stages.descent import FastDescent, PaperDescent
 from .stages.energy import EnergyStage
-from .stages.growth import BeforeGrowth, Growth, WhileCostEffective
+from .stages.growth import Growth
 from .stages.start import (
     AcceptStart,
     Adopt,
     Fallback,
     FirstDMRG,
+    FirstSweep,
     MeanFieldGuess,
     SpinPatterns,
     Trial,
 )
 from .stages.tracking import Conclude, FullSearch, Improve, MoveAlong, Relax, Respond, Restart
+from .stages.worthwhile import BeforeGrowth, IfAffordable, WhileCostEffective
 
 GIVEN_START: Recipe = {
     "mean field": MeanFieldGuess(),
     "fallback": Fallback(),
-    "given orbitals": Trial(start.given_orbitals),
+    "given orbitals": Trial(start_orbitals.given_orbitals),
     FIRST_DMRG: FirstDMRG(),
     START: AcceptStart(),
 }
@@ -32,17 +34,40 @@ GIVEN_START: Recipe = {
 CHOSEN_START: Recipe = {
     "mean field": MeanFieldGuess(),
     "fallback": Fallback(),
-    "given orbitals": Trial(start.given_orbitals),
-    "open-shell orbitals": Trial(start.open_shell_orbitals),
-    "localized orbitals": Trial(start.localized_orbitals),
-    "split-localized orbitals": Trial(start.split_localized_orbitals),
+    "given orbitals": Trial(start_orbitals.given_orbitals),
+    "open-shell orbitals": Trial(start_orbitals.open_shell_orbitals),
+    "localized orbitals": Trial(start_orbitals.localized_orbitals),
+    "split-localized orbitals": Trial(start_orbitals.split_localized_orbitals),
     "spin patterns": SpinPatterns(),
-    "compact order": Trial(start.compact_order),
-    "natural orbitals": Trial(start.natural_orbitals),
+    "compact order": Trial(start_orbitals.compact_order),
+    "natural orbitals": Trial(start_orbitals.natural_orbitals),
     FIRST_DMRG: FirstDMRG(precision=100),  # loosely, since the orbitals are about to move
     "rivals": Rivals(),
-    "paired orbitals": Trial(start.paired_orbitals),
+    "paired orbitals": Trial(start_orbitals.paired_orbitals),
     "first DMRG in paired orbitals": FirstDMRG(precision=100),
+    START: AcceptStart(),
+}
+FIRST_SWEEP = BeforeGrowth(FirstSweep())
+GIVEN_START_OF_GROWTH: Recipe = GIVEN_START | {FIRST_DMRG: FIRST_SWEEP}
+# The check has the rivals.
+CHOSEN_START_OF_GROWTH: Recipe = {
+    "mean field": MeanFieldGuess(),
+    "fallback": Fallback(),
+    "given orbitals": Trial(start_orbitals.given_orbitals),
+    "open-shell orbitals": Trial(start_orbitals.compact_open_shell_orbitals),
+    "localized orbitals": IfAffordable(
+        Trial(start_orbitals.localized_orbitals), 3, or_if_given=True
+    ),
+    "split-localized orbitals": IfAffordable(
+        Trial(start_orbitals.split_localized_orbitals), 3, or_if_given=True
+    ),
+    "spin patterns": IfAffordable(SpinPatterns(), 5),
+    "compact order": IfAffordable(Trial(start_orbitals.compact_order), 4),
+    "natural orbitals": IfAffordable(Trial(start_orbitals.natural_orbitals), 4),
+    "point group": Trial(start_orbitals.symmetric_orbitals),
+    FIRST_DMRG: FIRST_SWEEP,
+    "paired orbitals": Trial(start_orbitals.paired_orbitals),
+    "first DMRG in paired orbitals": FIRST_SWEEP,
     START: AcceptStart(),
 }
 DESCENTS: dict[str, Recipe] = {
@@ -53,16 +78,16 @@ DESCENTS: dict[str, Recipe] = {
 }
 REFINEMENT: Recipe = {"energy stage": EnergyStage()}
 DESCENT_IF_COST_EFFECTIVE = WhileCostEffective(
-    FastDescent(), relative_time=3, window=2, expected_gain=0.1
+    FastDescent(), relative_time=3, window=1, expected_gain=0.2
 )
 ENERGY_STAGE_IF_COST_EFFECTIVE = WhileCostEffective(
-    EnergyStage(), relative_time=2, window=8, expected_gain=0.03
+    EnergyStage(), relative_time=1.2, window=4, expected_gain=0.03
 )
 TO_ACCURACY: Recipe = {
-    "first growth": Growth(until=48),
+    "first growth": Growth(until=72),
     "descent at a small D": DESCENT_IF_COST_EFFECTIVE,
     "energy stage at a small D": ENERGY_STAGE_IF_COST_EFFECTIVE,
-    "second growth": Growth(until=100),
+    "second growth": Growth(until=160),
     "descent at a larger D": DESCENT_IF_COST_EFFECTIVE,
     "energy stage at a larger D": ENERGY_STAGE_IF_COST_EFFECTIVE,
     "growth": CheckedGrowth(),
@@ -75,12 +100,10 @@ ADOPTION: Recipe = {"adoption": Adopt()}
 def recipe_for(settings: Settings) -> Recipe:
     """Return the optimizer's recipe."""
     chosen = isinstance(settings.start, str) and settings.start == "auto"
-    rows = CHOSEN_START if chosen else GIVEN_START
     if settings.accuracy is None:
+        rows = CHOSEN_START if chosen else GIVEN_START
         return rows | DESCENTS[settings.method] | (REFINEMENT if settings.refine else {})
-    brief = BeforeGrowth(FirstDMRG(precision=100, widen=False, max_rounds=1))
-    rows = {name: brief if isinstance(x, FirstDMRG) else x for name, x in rows.items()}
-    rows.pop("rivals", None)  # the check has them
+    rows = CHOSEN_START_OF_GROWTH if chosen else GIVEN_START_OF_GROWTH
     wanted = (name for name in TO_ACCURACY if settings.refine or "energy stage" not in name)
     return rows | {name: TO_ACCURACY[name] for name in wanted}
 

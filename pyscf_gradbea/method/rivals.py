@@ -14,6 +14,7 @@ from ..dmrg.ensemble import Ensemble
 from ..dmrg.random_states import in_irrep
 from ..dmrg.runner import Runner
 from ..dmrg.schedules import trial_sweeps, truncation_error
+from ..dmrg.shortcuts import ROUGH, USUAL
 from ..mps.algebra import overlap
 from ..mps.roots import join_roots, recombined, split_roots
 from ..mps.schmidt import schmidt_form
@@ -47,7 +48,12 @@ def _by_spare_roots(
     joint, count = join_roots(own, np.ones(len(own)), at_d.bond_dim), len(ensemble.roots)
     if (guess := with_spare_roots(at_d, runner, ensemble.u, joint, rng)).nroots == len(own):
         return
-    swept, wanted = runner.sweep_all(ensemble.u, guess, trial_sweeps(at_d.bond_dim, thorough=True))
+    swept, wanted = runner.sweep_all(
+        ensemble.u,
+        guess,
+        trial_sweeps(at_d.bond_dim, thorough=True),
+        ROUGH if not at_d.settings.point_group else USUAL,
+    )
     if len(wanted) <= count:
         return
     # The space of the wanted roots falls into the part that is most like `ensemble`, and the rest.

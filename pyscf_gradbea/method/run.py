@@ -49,7 +49,9 @@ class Run:
         """Raise InputError before a molecule's integrals are transformed in vain."""
         if (space := self.source.untransformed) and not space.is_model:
             sector = Sector(self.settings.symmetry, space.mc.ncas, space.request.nelec)
-            check_fit(sector, self.settings.first_bond_dim, np.inf, self.settings.max_memory)
+            settings = self.settings  # irreps are not known yet, so D2h's thinning is assumed
+            thinning = 8.0 if settings.point_group else 1.0
+            check_fit(sector, settings.first_bond_dim, np.inf, settings.max_memory, thinning)
 
     @property
     def fits_memory(self) -> bool:

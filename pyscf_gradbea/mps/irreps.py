@@ -8,10 +8,16 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from .algebra import overlap
 from .entropy import SCHMIDT_CUTOFF
 from .projection import recouple
 from .schmidt import schmidt_form
 from .state import LOCAL_STATES, MPS, Sector, fuse
+
+PARITY_BOND_DIM = 32  # enough to tell a state's irrep
+PURE = 0.995  # the least magnitude of each parity
 
 
 @dataclass(frozen=True)
@@ -33,18 +39,37 @@ def with_irreps(
 ) -> MPS:
     """Return the part of a state that has this irrep, normalized. It must have such a part."""
     sites: list[Any] = []
-    reached = {state.sector.first_label: {0}}
+    # By label and irrep, the states of a bond that are reached. Most are not, in a pure state.
+    reached: dict[Any, dict[int, Any]] = {
+        state.sector.first_label: {0: np.ones(state.nroots, bool)}
+    }
     for site, irrep in zip(state.sites, orbsym):
-        before, reached = reached, defaultdict(set)
-        sites.append({})
+        before, blocks = reached, {}
+        reached = defaultdict(dict)
         for (left, local, right), block in site.items():
             own = irrep * (local[0] % 2)
-            for so_far in sorted(before.get(left, ())):
-                sites[-1][(*left, so_far), (*local, own), (*right, so_far ^ own)] = block
-                reached[right].add(so_far ^ own)
+            for so_far, rows in sorted(before.get(left, {}).items()):
+                if (used := block[rows].any(0)).any():
+                    blocks[(*left, so_far), (*local, own), (*right, so_far ^ own)] = block[rows]
+                    reached[right][so_far ^ own] = used | reached[right].get(so_far ^ own, False)
+        sites.append({key: x[:, reached[key[2][:2]][key[2][2]]] for key, x in blocks.items()})
     plain = state.sector
     sector = IrrepSector(plain.symmetry, plain.norb, plain.nelec, orbsym, wfnsym)
     return schmidt_form(MPS(sector, sites), bond_dim or state.bond_dim, SCHMIDT_CUTOFF).state
+
+
+def own_irrep(state: MPS, orbsym: tuple[int, ...]) -> int | None:
+    """Return the irrep that has nearly all of a state's weight, or None if none has."""
+    small, irrep = schmidt_form(state, PARITY_BOND_DIM).state, 0
+    for bit in (1 << i for i in range(max(orbsym).bit_length())):
+        mirrored = [
+            {key: -block if own & bit and key[1][0] % 2 else block for key, block in site.items()}
+            for site, own in zip(small.sites, orbsym)
+        ]
+        if abs(parity := overlap(small, MPS(small.sector, mirrored))) < PURE:
+            return None
+        irrep += bit * (parity < 0)
+    return irrep
 
 
 def without_irreps(state: MPS) -> MPS:

@@ -16,37 +16,45 @@ def compiled(choice):
     library = load_library(f"blas_{choice}")
     if library is None:
         pytest.skip("the package was installed without a C compiler")
-    library.gradbea_bind(blas._scipy_routine("dgemm"), blas._scipy_routine("dgemv"))
+    for x in "ds":
+        library[f"{x}bind_library"](*map(blas._scipy_routine, (f"{x}gemm", f"{x}gemv")))
     return library
 
 
+each_precision = pytest.mark.parametrize(
+    ("prefix", "real", "eps"), [("d", ctypes.c_double, 1e-15), ("s", ctypes.c_float, 5e-7)]
+)
+
+
+@each_precision
 @pytest.mark.parametrize("choice", ["avx512", "avx2"])
-def test_scaled_sums_against_numpy(choice):
+def test_scaled_sums_against_numpy(choice, prefix, real, eps):
     library, rng = compiled(choice), np.random.default_rng(0)
-    for count, x_step, y_step in itertools.product(range(20), (1, 3), (1, 2)):
-        x, y, scale = rng.normal(size=64), rng.normal(size=64), rng.normal()
+    for count, x_step, y_step in itertools.product(range(40), (1, 3), (1, 2)):
+        (x, y), scale = rng.normal(size=(2, 128)).astype(real), rng.normal()
         expected = y.copy()
         expected[::y_step][:count] += scale * x[::x_step][:count]
         n, incx, incy = (ctypes.byref(ctypes.c_int(i)) for i in (count, x_step, y_step))
-        library.daxpy(n, ctypes.byref(ctypes.c_double(scale)), x.ctypes, incx, y.ctypes, incy)
-        np.testing.assert_allclose(y, expected, atol=1e-14)
+        library[f"{prefix}axpy"](n, ctypes.byref(real(scale)), x.ctypes, incx, y.ctypes, incy)
+        np.testing.assert_allclose(y, expected, atol=10 * eps)
 
 
+@each_precision
 @pytest.mark.parametrize("choice", ["avx512", "avx2", "openblas"])
-def test_matrix_products_against_numpy(choice):
+def test_matrix_products_against_numpy(choice, prefix, real, eps):
     library = compiled(choice)
     rng = np.random.default_rng(0)
     shapes = [
-        *rng.integers(1, 40, (150, 3)),
+        *rng.integers(1, 90, (200, 3)),
         *[(m, 1, 1) for m in range(1, 20)] * 3,
         (1, 5, 9),
         (3000, 1, 1),
         (2, 3, 5000),
-        (140, 130, 150),
+        (170, 160, 180),
     ]
 
     def stored(rows, columns):  # with a margin that must stay untouched
-        return np.asfortranarray(rng.normal(size=(rows + rng.integers(3), columns)))
+        return np.asfortranarray(rng.normal(size=(rows + rng.integers(3), columns)), real)
 
     for (m, n, k), ta, tb in itertools.product(shapes, "nt", "NT"):
         a, b = (
@@ -60,12 +68,12 @@ def test_matrix_products_against_numpy(choice):
         if beta == 0:
             c[:m] = np.nan
         ints = [ctypes.byref(ctypes.c_int(x)) for x in (m, n, k, len(a), len(b), len(c))]
-        scalars = [ctypes.byref(ctypes.c_double(x)) for x in (alpha, beta)]
-        library.dgemm(
+        scalars = [ctypes.byref(real(x)) for x in (alpha, beta)]
+        library[f"{prefix}gemm"](
             *(ta.encode(), tb.encode(), *ints[:3], scalars[0]),
             *(a.ctypes, ints[3], b.ctypes, ints[4], scalars[1], c.ctypes, ints[5]),
         )
-        np.testing.assert_allclose(c, expected, atol=1e-10)
+        np.testing.assert_allclose(c, expected, atol=10 * eps * (k + 3))
 
 
 def test_every_blas_gives_the_same_energy(h8_hamiltonian, monkeypatch):

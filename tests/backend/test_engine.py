@@ -198,10 +198,12 @@ def test_large_lattices_get_an_mpo_of_linear_size():
 
 
 @pytest.mark.parametrize(("symmetry", "products"), [("su2", False), ("sz", True)])
-def test_the_floating_point_type_is_one_parameter(symmetry, products):
+def test_single_precision_is_near_the_exact_energy_and_double_can_follow(symmetry, products):
     model, sector = lattice.hubbard(3, 2, 4), Sector(symmetry, 6, (3, 3))
     guess = spread_state(sector, 64, np.random.default_rng(0))
     sweeps = [Sweep(2, 64, 1e-4, 1e-8)] * 3 + [Sweep(1, 64, 0, 1e-8)]
-    with engine_for(model, sector, float_type="float32", product_mpo=products) as engine:
-        swept = engine.sweep(model, guess, sweeps)
-    assert 1e-9 < abs(swept.energy - exact_energy(model, symmetry == "su2")) < 1e-4
+    with engine_for(model, sector, product_mpo=products) as engine:
+        single = engine.sweep(model, guess, sweeps, single=True)
+        double = engine.sweep(model, single.state, [Sweep(1, 64, 0, 1e-12)] * 2)
+    exact = exact_energy(model, symmetry == "su2")
+    assert abs(double.energy - exact) < 1e-9 < abs(single.energy - exact) < 1e-4

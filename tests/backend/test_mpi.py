@@ -52,6 +52,8 @@ def test_two_ranks_agree_with_one(symmetry, nelec, product_mpo):
             # One-site TDVP has an error of its own in su2, which varies with rounding.
             assert rough == pytest.approx(moved, abs=2e-3)
             gradient = energy_and_gradient(engine, hamiltonian, schmidt_form(state))[1]
+            single = engine.sweep(hamiltonian, state, cycle_sweeps(99, 1e-8), single=True)
+            assert single.energy == pytest.approx(swept.energy, abs=1e-4)
             residual = engine.residual(hamiltonian, state, 1.0, state, 99)
         found.append([swept.energy, moved, *gradient.ravel(), *residual[1:]])
     assert found[1] == pytest.approx(found[0], abs=1e-6)

@@ -12,10 +12,9 @@ from pyscf_gradbea import Hamiltonian
 from pyscf_gradbea.backend.messages import Integrals, Sweep
 from pyscf_gradbea.backend.worker.template import (
     HEADER_BYTES,
-    TOP_BYTE,
     Layout,
     _differences,
-    _doubles,
+    _numbers,
     learn_template,
 )
 from pyscf_gradbea.mps.gradient import one_particle_density
@@ -24,6 +23,7 @@ from pyscf_gradbea.mps.observables.pair_density import pair_density
 from pyscf_gradbea.mps.schmidt import schmidt_form
 from pyscf_gradbea.mps.state import Sector
 
+DOUBLE = np.dtype(float)
 NELEC = {"su2": (6, 5), "sz": (6, 5), "spinless": (6, 0)}
 
 
@@ -48,7 +48,7 @@ def random_integrals(norb, symmetry):
 
 @pytest.mark.parametrize("norb", [5, 11])
 def test_a_template_reproduces_a_file_whose_layout_it_does_not_know(norb):
-    template = learn_template(lambda *x: toy_file(toy_numbers(*x)), norb, "su2")
+    template = learn_template(lambda *x: toy_file(toy_numbers(*x)), norb, "su2", DOUBLE)
     integrals = random_integrals(norb, "su2")
     found, expected = (
         data[HEADER_BYTES:].view("u1, f8, f8")
@@ -72,31 +72,34 @@ def test_there_is_no_template_for_a_file_with_an_unexplained_number(extra):
     def save(h1, blocks):
         return toy_file([*toy_numbers(h1, blocks), extra(h1)])
 
-    assert learn_template(save, 11, "su2") is None
+    assert learn_template(save, 11, "su2", DOUBLE) is None
 
 
-def largest_error_in_block2s_file(symmetry, norb, folder):
+def largest_error_in_block2s_file(symmetry, norb, single, folder):
     from pyscf_gradbea.backend.worker.session import Session
 
     session = Session(folder, 1, mpi=False)
     session.begin(Sector(symmetry, norb, NELEC[symmetry]), 10**8, True, True, True)
+    session._use_precision(single)
     builder, integrals = session.builder, random_integrals(norb, symmetry)
     built, loaded = (builder.build(Integrals(*integrals, flag)) for flag in (False, True))
     assert (type(built).__name__, type(loaded).__name__) == ("SimplifiedMPO", "MPO")
-    template = builder._template
+    template = builder._template()
     found, expected = template.filled(*integrals), builder._save(*integrals)
-    errors = _doubles(found)[template.blanks] - _doubles(expected)[template.blanks]
-    _doubles(found)[template.blanks] = _doubles(expected)[template.blanks]
+    ours, theirs = (_numbers(x, template.dtype) for x in (found, expected))
+    errors = (ours[template.blanks] - theirs[template.blanks]) / np.finfo(template.dtype).eps
+    ours[template.blanks] = theirs[template.blanks]
     rest = _differences(found, expected)
-    assert not _doubles(expected)[rest - TOP_BYTE].any()  # only the signs of zeros
+    assert not theirs[rest - template.dtype.itemsize + 1].any()  # only the signs of zeros
     return abs(errors).max()
 
 
 @pytest.mark.parametrize(("symmetry", "norb"), [("su2", 16), ("sz", 12), ("spinless", 13)])
-def test_block2s_own_files_have_a_template(symmetry, norb, tmp_path):
-    command = [sys.executable, __file__, symmetry, str(norb), tmp_path]  # keeps block2 out of here
+@pytest.mark.parametrize("precision", ["single", "double"])
+def test_block2s_own_files_have_a_template(symmetry, norb, precision, tmp_path):
+    command = [sys.executable, __file__, symmetry, str(norb), precision, tmp_path]  # no block2 here
     output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(ROOT / "tests")})
-    assert float(output) < 1e-13
+    assert float(output) < 400  # units of the last place
 
 
 def energy(model, state):
@@ -129,4 +132,8 @@ def test_one_hamiltonian_after_another_gives_the_right_energy(symmetry, in_memor
 
 
 if __name__ == "__main__":
-    print(largest_error_in_block2s_file(sys.argv[1], int(sys.argv[2]), Path(sys.argv[3])))
+    print(
+        largest_error_in_block2s_file(
+            sys.argv[1], int(sys.argv[2]), sys.argv[3] == "single", Path(sys.argv[4])
+        )
+    )

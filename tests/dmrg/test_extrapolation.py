@@ -3,6 +3,7 @@ import pytest
 from systems import point
 
 from pyscf_gradbea import InputError, extrapolate
+from pyscf_gradbea.dmrg.extrapolation import growth_estimate
 
 
 def results(sizes, weights, energies):
@@ -56,3 +57,19 @@ def test_cr2_where_the_weight_hardly_falls():
 def test_no_estimate(points):
     with pytest.raises(InputError):
         extrapolate(results([100, 200], *points))
+
+
+@pytest.mark.parametrize("power", [0.6, 1, 1.5, 2.5])
+@pytest.mark.parametrize("last", [1.2, 1.5, 1.7])
+def test_the_bound_in_growth_covers_a_power_law_after_any_last_step(power, last):
+    sizes = np.cumprod([32, 1.5, 1.5, 1.5, last]).round()
+    errors = (sizes / 10) ** -power
+    fit = growth_estimate(results(sizes, errors / 20, errors - 3))
+    assert 0.85 * errors[-1] < fit.error_bound(errors[-1] - 3) < 3 * errors[-1]
+
+
+def test_the_bound_in_growth_covers_the_slow_fall_of_fe4s4():
+    """The exact energy is near -327.253. The weights alone would give a power of 1."""
+    energies = [-327.219660, -327.224717, -327.229269, -327.233642]
+    fit = growth_estimate(results([108, 162, 243, 364], [1.3e-4, 7.8e-5, 5.3e-5, 3.4e-5], energies))
+    assert abs(fit.energy + 327.253) < fit.error

@@ -8,6 +8,7 @@ from pyscf_gradbea import GradBEAOrbitalOptimizer, Hamiltonian
 from pyscf_gradbea.backend.engine import Engine
 from pyscf_gradbea.backend.resources import plan_resources
 from pyscf_gradbea.dmrg import screening
+from pyscf_gradbea.dmrg.runner import Runner
 from pyscf_gradbea.dmrg.schedules import cycle_sweeps
 from pyscf_gradbea.hamiltonian.hamiltonian import h1_by_spin, interaction_of
 from pyscf_gradbea.mps.guess import spread_state
@@ -37,8 +38,8 @@ def test_what_is_dropped_is_bounded_and_leaves_its_mean_field(symmetry, chain):
 def test_a_screened_run_reports_energies_of_the_whole_hamiltonian(chain, monkeypatch):
     options, seen, sweep = {"bond_dim": 8, "start": "given", "max_cycle": 5}, [], Engine.sweep
     whole = GradBEAOrbitalOptimizer(chain, **options).run()
-    monkeypatch.setattr(screening, "TRIAL_NORB", 0)
-    monkeypatch.setattr(screening, "ANY_NORB", 0)
+    choose = Runner.seen
+    monkeypatch.setattr(Runner, "seen", lambda *x: choose(*x[:-1], x[-1]._replace(screen_above=0)))
     monkeypatch.setattr(Engine, "sweep", lambda *x: seen.append(x[1].eri) or sweep(*x))
     opt = GradBEAOrbitalOptimizer(chain, **options).run()
     assert sum(np.mean(eri == 0) > 0.5 for eri in seen) > 2

@@ -12,7 +12,7 @@ from pyblock2.driver.core import DMRGDriver
 from ...mps.state import MPS, Sector
 from .convert import from_block2, to_block2
 from .mpo import HamiltonianBuilder
-from .precision import symmetry_type
+from .precision import is_double, symmetry_type
 from .throttle import Throttle
 
 
@@ -56,7 +56,6 @@ class Driver:
         in_memory: bool,
         internals: bool,
         throttle: bool,
-        float_type: str = "float64",
     ) -> int:
         """Set up the driver, and return the number of ranks.
 
@@ -66,11 +65,12 @@ class Driver:
         self._next_report = 0.0
         self.sector: Any = None
         self.mpo: Any = None
+        self.single = self.mpo_in_files = False  # of that MPO
         self.stacks: list[Any] = []
         self.check_crowding = self.throttle.check if throttle else lambda: None
         self.driver = DMRGDriver(
             scratch=str(self.scratch / "block2"),
-            symm_type=symmetry_type(sector.symmetry, float_type),
+            symm_type=symmetry_type(sector.symmetry, single=False),
             n_threads=self.throttle.threads,
             stack_mem=stack_bytes,
             fp_codec_cutoff=-1,
@@ -92,7 +92,17 @@ class Driver:
             )
             self.sector = sector
 
-    def _load(self, state: MPS, sites: int = 1, tag: str = "KET") -> Any:
+    def _use_precision(self, single: bool) -> None:
+        """block2 works in one precision at a time. An MPO outlasts a spell in the other."""
+        if single == is_double(self.driver):
+            sector, self.sector = self.sector, None
+            self.driver.symm_type = symmetry_type(sector.symmetry, single)
+            self.driver.frame.activate(0)
+            self.driver.frame.minimal_memory_usage = self.mpo_in_files
+            self._enter(sector)
+
+    def _load(self, state: MPS, sites: int = 1, tag: str = "KET", single: bool = False) -> Any:
+        self._use_precision(single)
         self._enter(state.sector)
         block2.Random.rand_seed(1)  # so that no result depends on the calls before it
         with self._timed("transfer"):

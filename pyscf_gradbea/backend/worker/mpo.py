@@ -3,7 +3,6 @@
 Under MPI each rank holds the MPO of its share of the terms, and block2 adds them up.
 """
 
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 from ...mps.products import DensityTerms, channel_mpo
 from ...mps.state import Sector
 from ..messages import Blocks, Integrals
-from .precision import as_floats, is_double
+from .precision import as_floats
 from .product_mpo import assemble
 from .template import Template, learn_template
 
@@ -100,6 +99,7 @@ class HamiltonianBuilder:
     def __init__(self, driver: Any, sector: Sector) -> None:
         self.driver, self.sector = driver, sector
         self._path = Path(driver.scratch, "template")
+        self._templates: dict[np.dtype, Template | None] = {}
 
     def _save(self, h1: np.ndarray, blocks: Blocks) -> np.ndarray:
         mpo = _conventional_mpo(self.driver, self.sector.symmetry, h1, blocks)
@@ -116,16 +116,14 @@ class HamiltonianBuilder:
         self._path.unlink()
         return mpo
 
-    @cached_property
     def _template(self) -> Template | None:
-        """Takes as long as three MPOs."""
-        if (
-            self.driver.mpi is not None
-            or self.sector.norb < TEMPLATE_NORB
-            or not is_double(self.driver)
-        ):
+        """Return that for the driver's precision. Learning it takes as long as three MPOs."""
+        if self.driver.mpi is not None or self.sector.norb < TEMPLATE_NORB:
             return None
-        return learn_template(self._save, self.sector.norb, self.sector.symmetry)
+        if (dtype := as_floats(self.driver, 0).dtype) not in self._templates:
+            shape = self.sector.norb, self.sector.symmetry
+            self._templates[dtype] = learn_template(self._save, *shape, dtype)
+        return self._templates[dtype]
 
     def build(self, integrals: Integrals) -> Any:
         driver, symmetry, interaction = self.driver, self.sector.symmetry, integrals.interaction
@@ -138,8 +136,8 @@ class HamiltonianBuilder:
             )
             return assemble(driver, self.sector, channel_mpo(symmetry, h1, terms))
         blocks = tuple(_two_body_share(driver, self.sector.norb, block) for block in interaction)
-        if integrals.from_template and integrals.share > DENSE and self._template is not None:
-            return self._load(self._template.filled(h1, blocks))
+        if integrals.from_template and integrals.share > DENSE and (template := self._template()):
+            return self._load(template.filled(h1, blocks))
         kind = integrals.orbsym, integrals.between_states
         return _conventional_mpo(driver, symmetry, h1, blocks, *kind)
 

@@ -9,11 +9,8 @@ from pyblock2.driver.core import SymmetryTypes
 _SYMMETRIES = {"su2": SymmetryTypes.SU2, "sz": SymmetryTypes.SZ, "spinless": SymmetryTypes.SGF}
 
 
-def symmetry_type(symmetry: str, float_type: str) -> Any:
-    return (
-        _SYMMETRIES[symmetry]
-        | {"float64": SymmetryTypes.Nothing, "float32": SymmetryTypes.SP}[float_type]
-    )
+def symmetry_type(symmetry: str, single: bool) -> Any:
+    return _SYMMETRIES[symmetry] | (SymmetryTypes.SP if single else SymmetryTypes.Nothing)
 
 
 def is_double(driver: Any) -> bool:

@@ -28,6 +28,10 @@ class Session(Driver):
     def set_hamiltonian(self, integrals: Integrals | None) -> None:
         self.mpo = None  # frees the old one first
         if integrals is not None:
+            if integrals.single != self.single:
+                self.single, self.stacks = integrals.single, []
+            self.mpo_in_files = integrals.in_files
+            self._use_precision(self.single)
             self.mpo = self.builder.build(integrals)
             # Fresh pages cost a tenth of a sweep, so the stacks are kept. Not so with a product
             # MPO: the caller's gradient then needs that memory for environments of its own.
@@ -43,10 +47,10 @@ class Session(Driver):
     def sweep(self, state: MPS, sweeps: list[Sweep]) -> Swept:
         """Run DMRG.
 
-        Two-site sweeps come first. If the last is one-site, with no noise, its last eigenvalue is
-        the energy of the state that it leaves.
+        Two-site sweeps come first. The very last site has no noise and no cutoff, and no bond is
+        full there. So its eigenvalue is the energy of the state that is left.
         """
-        ket = self._load(state, sweeps[0].sites)
+        ket = self._load(state, sweeps[0].sites, single=self.single)
         with self._timed("dmrg"):
             problem = self.driver, self.mpo, ket, sweeps
             self.throttle.watch()
@@ -66,7 +70,7 @@ class Session(Driver):
         return Swept(result, mean, *outcome[1:], energies if energies[1:] else ())
 
     def expectation(self, state: MPS) -> float:
-        ket = self._load(state)
+        ket = self._load(state, single=self.single)
         with self._timed("dmrg"):
             return float(self.driver.expectation(ket, self.mpo, ket))
 
@@ -74,7 +78,7 @@ class Session(Driver):
         """Return (H − energy)|state>, fitted at `bond_dim` and normalized, and the norm that it
         had.
         """
-        ket, driver = self._load(state, 2), self.driver
+        ket, driver = self._load(state, 2, single=self.single), self.driver
         bra = driver.adjust_mps(to_block2(driver, guess, "RESIDUAL"), dot=2)[0]
         self.mpo.const_e = -energy
         with self._timed("residual"):
@@ -118,6 +122,7 @@ class Session(Driver):
 
     def save(self, state: MPS, folder: str, tag: str) -> None:
         """Write the files that `DMRGDriver.load_mps(tag)` reads."""
+        self._use_precision(single=False)
         self._enter(state.sector)
         source = Path(self.driver.scratch)
         before = set(source.iterdir())

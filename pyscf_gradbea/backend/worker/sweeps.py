@@ -11,10 +11,13 @@ from typing import Any, NamedTuple
 
 import block2
 
-from ..messages import Position, Sweep
-from .precision import typed
+from ..messages import NO_CUTOFF, Position, Sweep
+from .precision import is_double, typed
 
 INDEX_BYTES, INDEX_BYTES_PER_STATE = 1 << 18, 4000  # for the tables that locate a bond's blocks
+# block2 clears room for so many at each site. Tight thresholds and several roots need more.
+DAVIDSON_VECTORS = {False: 10, True: 50}
+DAVIDSON_STEPS = {False: 100, True: 4000}  # rounding may keep single precision from its threshold
 EMPTY_STACK = bytes(16)  # as a file
 
 
@@ -40,6 +43,8 @@ def _dmrg(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep], **options: Any) 
         noises=[sweep.noise for sweep in sweeps],
         thrds=[sweep.threshold for sweep in sweeps],
         store_wfn_spectra=False,
+        dav_max_iter=DAVIDSON_STEPS[is_double(driver)],
+        dav_def_max_size=DAVIDSON_VECTORS[is_double(driver) or hasattr(ket, "weights")],
         **options,
     )
 
@@ -48,7 +53,8 @@ def sweep_by_driver(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep]) -> Out
     """Sweep through files, and through nothing but the driver's documented methods."""
     two_site = sum(sweep.sites == 2 for sweep in sweeps)
     switch = two_site if 0 < two_site < len(sweeps) else None
-    _dmrg(driver, mpo, ket, sweeps, n_sweeps=len(sweeps), twosite_to_onesite=switch)
+    cutoff = min(sweep.cutoff for sweep in sweeps)
+    _dmrg(driver, mpo, ket, sweeps, n_sweeps=len(sweeps), twosite_to_onesite=switch, cutoff=cutoff)
     _, discarded, energies = driver.get_dmrg_results()
     if not two_site:
         return Outcome(())
@@ -198,10 +204,12 @@ def sweep_by_sites(
     )
     lowest = discarded = None
     for number, sweep in enumerate(sweeps):
-        forward, steps = number % 2 == 0, []
+        forward, steps = number % 2 == 0, list[Any]()
+        sites = driver.n_sites - sweep.sites + 1
         for site in environments.walk(forward, sweep.sites):
-            steps.append(dmrg.blocking(site, forward, sweep.bond_dim, sweep.noise, sweep.threshold))
-            sites = driver.n_sites - sweep.sites + 1
+            ending = (number, len(steps)) == (len(sweeps) - 1, sites - 1)
+            noise, dmrg.cutoff = (0, NO_CUTOFF) if ending else (sweep.noise, sweep.cutoff)
+            steps.append(dmrg.blocking(site, forward, sweep.bond_dim, noise, sweep.threshold))
             after_site(Position(sweep.bond_dim, number + 1, len(sweeps), len(steps), sites))
         if sweep.sites == 2:
             lowest = min(_mean(ket, step.energies) for step in steps)

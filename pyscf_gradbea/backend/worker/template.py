@@ -17,15 +17,16 @@ if TYPE_CHECKING:
 
 SMALL_NORB = 8  # four on each side of the middle, so that every kind of sum occurs
 HEADER_BYTES = 64  # block2 leaves some of these unset
-TOP_BYTE, TOP_BYTE_UNIT = 7, 2**16  # a double times the unit differs in that byte alone
-ROUNDING = 1e-12
+TOP_BYTE_UNIT = 2.0**16  # a number times the unit differs in its last byte alone
+SETS_PER_OCTAVE = 2**15  # single precision tells so many apart, and has octaves for 95 orbitals
+ROUNDINGS = 200  # by which block2's sum may differ from ours, in units of the last place
 
 Save = Callable[[np.ndarray, Blocks], np.ndarray]  # from h1 and blocks to the bytes of their MPO
 
 
-def _doubles(data: np.ndarray) -> np.ndarray:
+def _numbers(data: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Return the number that begins at each byte."""
-    return np.ndarray(len(data) - TOP_BYTE, float, data, strides=(1,))
+    return np.ndarray(len(data) - dtype.itemsize + 1, dtype, data, strides=(1,))
 
 
 def _differences(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -68,14 +69,17 @@ class Template(NamedTuple):
     data: np.ndarray
     blanks: np.ndarray  # their first bytes
     sums: "sparse.csr_array"  # [blank, flat integral]
+    dtype: np.dtype
 
     def filled(self, h1: np.ndarray, blocks: Blocks) -> np.ndarray:
         """Return the MPO's bytes for these integrals. They are valid until the next call."""
-        _doubles(self.data)[self.blanks] = self.sums @ _flat(h1, blocks)
+        _numbers(self.data, self.dtype)[self.blanks] = self.sums @ _flat(h1, blocks)
         return self.data
 
 
-def _kinds_of_sum(save: Save, layout: Layout, marks: np.ndarray) -> np.ndarray | None:
+def _kinds_of_sum(
+    save: Save, layout: Layout, marks: np.ndarray, dtype: np.dtype
+) -> np.ndarray | None:
     """Return the coefficients at [kind, place], by rising total.
 
     They show when one mark is doubled.
@@ -84,12 +88,13 @@ def _kinds_of_sum(save: Save, layout: Layout, marks: np.ndarray) -> np.ndarray |
     plain, scaled, *doubled = (save(*layout.integrals(x * marks[layout.places])) for x in factors)
     if any(len(other) != len(plain) for other in (scaled, *doubled)):
         return None
-    blanks = _differences(plain, scaled) - TOP_BYTE
-    totals, examples = np.unique(_doubles(plain)[blanks], return_index=True)
-    return np.array([_doubles(other)[blanks[examples]] - totals for other in doubled]).T / marks
+    blanks = _differences(plain, scaled) - dtype.itemsize + 1
+    totals, examples = np.unique(_numbers(plain, dtype)[blanks].astype(float), return_index=True)
+    changes = np.array([_numbers(other, dtype)[blanks[examples]] - totals for other in doubled])
+    return changes.T / marks
 
 
-def learn_template(save: Save, norb: int, symmetry: str) -> Template | None:
+def learn_template(save: Save, norb: int, symmetry: str, dtype: np.dtype) -> Template | None:
     """Return the MPO's template, or None if a byte that depends on the integrals is left
     unexplained.
     """
@@ -97,27 +102,31 @@ def learn_template(save: Save, norb: int, symmetry: str) -> Template | None:
 
     small, layout = Layout(SMALL_NORB, symmetry), Layout(norb, symmetry)
     marks = np.random.default_rng(0).uniform(1, 2, small.places.max() + 1)
-    if (kinds := _kinds_of_sum(save, small, marks)) is None:
+    if (kinds := _kinds_of_sum(save, small, marks, dtype)) is None:
         return None
 
     # A blank's value in the first file tells its kind, and its ratio to the second's its set.
     flat, totals = marks[layout.places], kinds @ marks
-    data, scaled = (save(*layout.integrals(x * flat)) for x in (1, TOP_BYTE_UNIT + layout.sets))
+    factors = 1, TOP_BYTE_UNIT * np.exp2(layout.sets / SETS_PER_OCTAVE)
+    data, scaled = (save(*layout.integrals(x * flat)) for x in factors)
     if len(data) != len(scaled):
         return None
-    near_one = np.isin(np.arange(256) & 0x7F, (0x3F, 0x40))  # as top bytes; spares most candidates
-    blanks = np.flatnonzero((near_one[data] & (data != scaled))[TOP_BYTE:])
-    values = _doubles(data)[blanks]
+    top, rounding = dtype.itemsize - 1, ROUNDINGS * np.finfo(dtype).eps
+    usual = np.isin(np.arange(256), totals.astype(dtype).view(np.uint8)[top :: top + 1])
+    blanks = np.flatnonzero((usual[data] & (data != scaled))[top:])  # spares most candidates
+    values = _numbers(data, dtype)[blanks]
     kind = np.searchsorted((totals[1:] + totals[:-1]) / 2, values)
-    known = (totals[kind] - ROUNDING < values) & (values < totals[kind] + ROUNDING)
-    blanks, kind = blanks[known], kind[known]
-    ratios = _doubles(scaled)[blanks] / totals[kind]
-    _doubles(scaled)[blanks] = values[known]
-    if len(_differences(data, scaled)) or not np.allclose(ratios, ratios.round(), ROUNDING, 0):
+    known = abs(values - totals[kind]) < rounding
+    blanks, kind, values = blanks[known], kind[known], values[known]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        octaves = np.log2(_numbers(scaled, dtype)[blanks].astype(float) / values / TOP_BYTE_UNIT)
+    _numbers(scaled, dtype)[blanks] = values
+    sets = (octaves * SETS_PER_OCTAVE).round()
+    if len(_differences(data, scaled)) or not (abs(octaves * SETS_PER_OCTAVE - sets) < 0.3).all():
         return None
 
-    sets = ratios.round().astype(int) - TOP_BYTE_UNIT
+    sets = sets.astype(int)
     terms = sparse.csr_array(kinds)[kind]
     columns = layout.find(np.repeat(sets, np.diff(terms.indptr)), terms.indices)
     sums = sparse.csr_array((terms.data, columns, terms.indptr), (len(blanks), len(flat)))
-    return Template(data, blanks, sums)
+    return Template(data, blanks, sums, dtype)

@@ -18,7 +18,7 @@ from ..recorder import with_cycle
 from ..records import Check, Progress, RunState
 from ..rivals import near_rivals, same_states
 from ..tolerances import recent_gain
-from .growth import Growth, accurate
+from .growth import Growth, accurate, growth_shortcuts
 
 ONE_LEVEL = 1e-7  # in the Hamiltonian's unit: a state that is lower by less is no other state
 # The residual's gain is a lower bound on the error, and ordinary truncation gives a few hundredths
@@ -82,10 +82,10 @@ class CheckedGrowth:
             return growth.step(problem, runner, state)._replace(memory=Check(check.expanding))
         if check.rival is not None:
             return self._grow_rival(problem, runner, state, check, growth)
-        at_d = problem.fixed_at(
-            max(state.best.mps.bond_dim, problem.settings.trial_bond_dim), runner
-        )
         ensemble, error = state.best, estimated_error(state)
+        bond_dim = max(ensemble.mps.bond_dim, problem.settings.trial_bond_dim)
+        shortcuts = growth_shortcuts(problem.at(bond_dim), ensemble)
+        at_d = problem.fixed_at(bond_dim, runner, shortcuts.group)
         if check.waiting is None:
             check = check._replace(
                 waiting=near_rivals(at_d, runner, ensemble, ensemble.energy - error, rng)
@@ -93,13 +93,16 @@ class CheckedGrowth:
         elif check.waiting:
             small = at_d.at(problem.settings.trial_bond_dim)
             swept = runner.sweep(
-                ensemble.u, check.waiting[0], cycle_sweeps(small.bond_dim, LOOSEST)
+                ensemble.u,
+                check.waiting[0],
+                cycle_sweeps(small.bond_dim, LOOSEST),
+                problem.shortcuts,
             )
             rival = with_cycle(small, RunState(), "start", ensemble.u, swept).progress
             check = check._replace(waiting=check.waiting[1:], rival=rival)
         else:
             sweeps = growing_sweeps(at_d.bond_dim, state.history[-1], error, problem.unit)
-            missing = missing_energy(residuals(at_d, runner, ensemble, sweeps, rng))
+            missing = missing_energy(residuals(at_d, runner, ensemble, sweeps, rng, shortcuts))
             result = missing > max(FINDING * error, _negligible(problem))
             say = runner.log.note if result else runner.log.info
             say("the check finds %.1e of correlation energy beyond the sweeps' reach", missing)

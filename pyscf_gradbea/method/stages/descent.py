@@ -10,6 +10,7 @@ from scipy.linalg import expm
 
 from ...dmrg.runner import Runner
 from ...dmrg.schedules import ROUNDING, cycle_sweeps, davidson_threshold, pending_gain
+from ...dmrg.shortcuts import FRESH_MPO_NORB
 from ...mps.roots import RootForms
 from ...mps.state import MPS
 from ...orbitals.direction import Direction, largest_angle, polak_ribiere, preconditioner
@@ -123,7 +124,12 @@ class FastDescent:
         u, mps = disentangle_bonds(problem, runner, u, mps)
         scale = max(energy_scale(state, problem.unit), pending_gain(state.history[-1]))
         threshold = davidson_threshold(scale, problem.unit)
-        swept = runner.sweep(u, mps, cycle_sweeps(problem.bond_dim, threshold))
+        swept = runner.sweep(
+            u,
+            mps,
+            cycle_sweeps(problem.bond_dim, threshold),
+            problem.shortcuts._replace(screen_above=FRESH_MPO_NORB),
+        )
         lower = swept.energy < state.current.energy
         steps = min(memory.steps + 1, self.max_steps) if lower else max(memory.steps // 2, 1)
         state = with_cycle(problem, state, "descent", u, swept)

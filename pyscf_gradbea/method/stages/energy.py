@@ -41,7 +41,7 @@ def _evaluate(
     sweeps = relaxing_sweeps(problem.bond_dim, davidson_threshold(0.2 * scale, unit))
     if two_site:
         sweeps = cycle_sweeps(problem.bond_dim, davidson_threshold(scale, unit)) + sweeps
-    swept = runner.sweep(u, mps, sweeps)
+    swept = runner.sweep(u, mps, sweeps, problem.shortcuts)
     runner.engine.unload()
     swept = runner.with_gradient(u, swept)
     assert swept.gradient is not None

@@ -1,39 +1,33 @@
-"""Towards an accuracy: D grows step by step, and the orbitals move where that is cheaper."""
+"""Towards an accuracy: D grows step by step."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ...dmrg.extrapolation import (
-    SHALLOWEST,
-    distance_left,
-    measured_power,
-)
+from ...dmrg.ensemble import Ensemble
+from ...dmrg.extrapolation import growth_power, ratio_for_step
 from ...dmrg.runner import Runner
 from ...dmrg.schedules import (
-    ERROR_POWER,
-    GROWTH_RATIO,
     MAX_ROUNDS,
     growing_sweeps,
+    lean_sweep,
     next_bond_dim,
-    truncation_error,
 )
+from ...dmrg.shortcuts import Shortcuts
 from ...errors import OutOfRoom
 from ...mps.state import exact_bond_dim, truncates
-from ..estimates import estimated_error, last_growth
+from ..estimates import estimate, estimated_error, last_growth
 from ..expansion import expanded, residuals
 from ..guesses import unbiased
-from ..loop import Stage
 from ..problem import Problem
 from ..recorder import NO_GRADIENT, with_cycle
-from ..records import Cycle, RunState, count_cycles
+from ..records import RunState
 from ..tolerances import recent_gain
 
-# As the suite behaves between D = 50 and 400, the time of a step in D is an overhead, plus as
-# much again times this power of D / BUSY_BOND_DIM.
-TIME_POWER, BUSY_BOND_DIM = 2.3, 80
-SLOWEST = 0.5  # the power of D by which the error falls on Fe4S4, the worst of the suite
+AIM = 0.95  # the share of the accuracy at which the last step aims
+SETTLING = 0.15  # the share of the error that a one-site sweep takes off after a step
+SHORTEST_STEP, LONGEST_STEP = 1.2, 1.7  # in D. A shorter one tells nothing; a longer one lags
+GROUP_BOND_DIM = 100  # below it, block2's further blocks cost more than they save
 
 
 def accurate(problem: Problem, state: RunState) -> bool:
@@ -41,16 +35,50 @@ def accurate(problem: Problem, state: RunState) -> bool:
     return estimated_error(state) <= problem.settings.accuracy
 
 
-def _working_bond_dim(problem: Problem, state: RunState) -> int:
-    return min(max(state.history[-1].bond_dim, problem.settings.trial_bond_dim), problem.bond_dim)
+def growth_shortcuts(problem: Problem, ensemble: Ensemble) -> Shortcuts:
+    """Return those for orbitals that stay. An exact state must be free to change its irrep."""
+    pays = problem.truncates and problem.bond_dim >= GROUP_BOND_DIM
+    group = problem.free_group(ensemble.u, ensemble.mps) if pays else None
+    return problem.shortcuts._replace(group=group)
+
+
+def _next_bond_dim(problem: Problem, state: RunState) -> int:
+    """Return the next D. If a step can reach the accuracy, it is only as long as that needs."""
+    assert problem.settings.accuracy
+    reached, excess = state.history[-1].bond_dim, estimated_error(state) / problem.settings.accuracy
+    if 1 < excess < math.inf and (power := growth_power(last_growth(state.cycles))):
+        ratio = max(ratio_for_step(math.log(excess / AIM) / power), SHORTEST_STEP)
+        if ratio <= LONGEST_STEP and ratio * reached < problem.bond_dim:
+            return math.ceil(ratio * reached)
+    return next_bond_dim(reached, problem.bond_dim)
+
+
+def _narrowly_missed(problem: Problem, state: RunState) -> bool:
+    """Return whether a one-site sweep should reach the accuracy, in half the time of a step."""
+    fit, best = estimate(state), state.best
+    assert problem.settings.accuracy
+    if not fit or len(best.roots) + len(best.intruders) > 1 or not state.history[-1].two_site:
+        return False
+    miss = estimated_error(state) - problem.settings.accuracy
+    return 0 < miss < SETTLING * (best.energy - fit.energy)
+
+
+def _settled(problem: Problem, runner: Runner, state: RunState) -> RunState:
+    ensemble, last = state.best, state.history[-1]
+    shortcuts = growth_shortcuts(problem.at(last.bond_dim), ensemble)
+    at_d = problem.fixed_at(last.bond_dim, runner, shortcuts.group)
+    sweeps = growing_sweeps(last.bond_dim, last, recent_gain(state.cycles, 1) / 2, problem.unit)
+    swept = runner.sweep(ensemble.u, ensemble.mps, sweeps[1:], shortcuts)
+    with at_d.caller_threads():
+        return with_cycle(at_d, state, "growth", ensemble.u, swept, NO_GRADIENT)
 
 
 @dataclass(frozen=True)
 class Growth:
-    """Steps in D of two sweeps each, up to `until` or to the accuracy.
+    """Steps in D of one two-site sweep each, up to `until` or to the accuracy.
 
-    With `expanding` each begins with room for the residual. So does each with a point group, where
-    sweeps stick far more often: that saves time on N2 in D2h, and on no system without.
+    With `expanding` each begins with room for the residual. So does each in orbitals that keep to a
+    point group, where sweeps stick far more often.
     """
 
     until: float = math.inf
@@ -62,8 +90,10 @@ class Growth:
         return accurate(problem, state) or reached and self.until < math.inf
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
+        if _narrowly_missed(problem, state):
+            return _settled(problem, runner, state)
         ensemble, last, sector = state.best, state.history[-1], problem.sector
-        bond_dim = next_bond_dim(last.bond_dim, problem.bond_dim)
+        bond_dim = _next_bond_dim(problem, state)
         count = len(ensemble.roots) + len(ensemble.intruders)
         if not (lossy := truncates(sector, bond_dim, count)):
             bond_dim = max(exact_bond_dim(sector, count), last.bond_dim)
@@ -71,90 +101,21 @@ class Growth:
                 raise OutOfRoom(f"D = {bond_dim} truncates nothing, but the energy does not settle")
         elif bond_dim == last.bond_dim:
             raise OutOfRoom(f"bond_dim allows no D above {bond_dim}")
-        at_d, rng = problem.fixed_at(bond_dim, runner), problem.rng(state.stage, state.steps)
+        shortcuts = growth_shortcuts(problem.at(bond_dim), ensemble)
+        at_d = problem.fixed_at(bond_dim, runner, shortcuts.group)
+        rng = problem.rng(state.stage, state.steps)
         gain = recent_gain(state.cycles, 1) if len(state.cycles) > 1 else 0.0
         guess, sweeps = ensemble.mps, growing_sweeps(bond_dim, last, gain, problem.unit)
-        if self.expanding or lossy and problem.settings.point_group:
-            guess = expanded(ensemble, residuals(at_d, runner, ensemble, sweeps, rng))
+        symmetric = problem.group(ensemble.u) or problem.free_group(ensemble.u)
+        if self.expanding or lossy and symmetric:
+            guess = expanded(ensemble, residuals(at_d, runner, ensemble, sweeps, rng, shortcuts))
+        elif lossy and last.stage == "growth":
+            sweeps[0] = lean_sweep(sweeps[0], last.bond_dim, last.discarded_weight)
         if bond_dim > last.bond_dim:
             guess = unbiased(at_d, runner, ensemble.u, guess, rng)
-        swept = runner.sweep(ensemble.u, guess, sweeps)
+        # Several roots must come back to the first site, and an exact state must settle.
+        swept = runner.sweep(
+            ensemble.u, guess, sweeps[: 1 if lossy and count == 1 else 2], shortcuts
+        )
         with at_d.caller_threads():
             return with_cycle(at_d, state, "growth", ensemble.u, swept, NO_GRADIENT)
-
-
-@dataclass(frozen=True)
-class BeforeGrowth:
-    """`stage` at the D of the trials, or of a state that was taken over, and not at the largest."""
-
-    stage: Stage
-    moves_orbitals: ClassVar[bool] = False
-
-    def finished(self, problem: Problem, state: RunState) -> bool:
-        return self.stage.finished(problem, state)
-
-    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        return self.stage.step(
-            problem.fixed_at(_working_bond_dim(problem, state), runner), runner, state
-        )
-
-
-def _predicted_error(cycles: Sequence[Cycle], unit: float) -> tuple[float, float]:
-    """Return the error that is left, and the power of D by which further growth would lower it.
-
-    A step in D about halves the error, so its gain is what is left, until three tell better.
-    Orbital steps take some off.
-    """
-    last = max((i for i, cycle in enumerate(cycles) if cycle.stage == "growth"), default=0)
-    before, after, now = (min(x.energy for x in cycles[:n]) for n in (last or 1, last + 1, None))
-    left, power, points = before - after, ERROR_POWER, last_growth(cycles)[-3:]
-    if len(points) == 3 and points[1].bond_dim < points[2].bond_dim:
-        power = max(measured_power(points) or SHALLOWEST, SLOWEST)
-        left = distance_left(points[1], points[2], power)
-    left = max(left, truncation_error(cycles[last], unit))
-    return max(left - (after - now), left / 3), power
-
-
-def _growth_time(bond_dim: float) -> float:
-    return 1 + (bond_dim / BUSY_BOND_DIM) ** TIME_POWER
-
-
-@dataclass(frozen=True)
-class WhileCostEffective:
-    """Steps of `stage` at the D reached, while each saves more time in later growth than it takes.
-
-    Times are modelled and not measured, so that one seed gives one result.
-    """
-
-    stage: Stage
-    relative_time: float  # its time, against a step in D of the same size
-    window: int  # steps over which the gain is measured
-    expected_gain: float  # the least share of the error that a step is taken to remove until then
-    moves_orbitals: ClassVar[bool] = False  # so that max_cycle ends this row, and not the run
-
-    def finished(self, problem: Problem, state: RunState) -> bool:
-        settings, at_d = problem.settings, problem.at(_working_bond_dim(problem, state))
-        error, power = _predicted_error(state.cycles, problem.unit)
-        assert settings.accuracy
-        if (
-            accurate(problem, state)
-            or not (error and at_d.truncates)
-            or count_cycles(state.cycles) >= settings.max_cycle
-            or self.stage.finished(at_d, state)
-        ):
-            return True
-        steps = min(state.steps, self.window)
-        share = recent_gain(state.cycles, steps) / steps / error if steps else 0.0
-        if steps < self.window:
-            share = max(share, self.expected_gain)
-        needed = at_d.bond_dim * (error / settings.accuracy) ** (1 / power)
-        # The error estimate needs two steps in D in the new orbitals, whatever they gain.
-        avoidable = _growth_time(needed) - _growth_time(GROWTH_RATIO**2 * at_d.bond_dim)
-        # About half of a gain lasts to a larger D, and the last step is half of all growth.
-        saved = share * TIME_POWER / power * avoidable
-        return saved < self.relative_time * _growth_time(at_d.bond_dim)
-
-    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        return self.stage.step(
-            problem.fixed_at(_working_bond_dim(problem, state), runner), runner, state
-        )

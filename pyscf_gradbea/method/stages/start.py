@@ -12,48 +12,39 @@ from typing import ClassVar
 import numpy as np
 
 from ...backend.messages import Swept
+from ...dmrg.ensemble import Ensemble
 from ...dmrg.random_states import STATES_PER_ROOT
 from ...dmrg.runner import Runner
 from ...dmrg.schedules import (
     GROWTH_RATIO,
-    MAX_ROUNDS,
     ROUNDING,
     TIGHTEST,
     Rounds,
     relaxing_sweeps,
     trial_sweeps,
 )
+from ...dmrg.shortcuts import ROUGH, USUAL
 from ...errors import InputError, Unsupported
 from ...hamiltonian.hamiltonian import interaction_of, scaled
 from ...hamiltonian.interaction import DenseInteraction
 from ...mps.determinant import determinant_loss
-from ...mps.gradient import one_particle_density
 from ...mps.observables.spin_flip import with_higher_spin
 from ...mps.schmidt import schmidt_form
-from ...orbitals.bases import Bases
-from ...orbitals.mean_field import MeanField, lowest_from, lowest_mean_field
+from ...orbitals.mean_field import lowest_from, lowest_mean_field
 from ...orbitals.spin_patterns import guess_occupations, other_patterns
+from ..costs import beats
 from ..guesses import first_guess, unbiased
 from ..problem import Problem
 from ..recorder import UNTIMED, with_cycle
 from ..records import RunState
+from .start_orbitals import bases_for, given_orbitals, mean_field_of
 
 STATES_PER_MULTIPLET = 3
 FALLBACK_THRESHOLD = 1e-2
-UNRESTRICTED_NOTE = (
-    "The start lies above the broken-symmetry mean field, E = %.6f. With a rotation for each spin, "
-    "D = 1 holds that state, so unrestricted=True would gain much at this D. It breaks the spin "
-    "symmetry."
-)
-
-
-def _mean_field(state: RunState) -> MeanField:
-    assert state.mean_field
-    return state.mean_field
 
 
 def _density(state: RunState, u: np.ndarray) -> np.ndarray:
-    return u.transpose(0, 2, 1) @ _mean_field(state).density @ u
+    return u.transpose(0, 2, 1) @ mean_field_of(state).density @ u
 
 
 def _hopeless(problem: Problem, state: RunState, density: np.ndarray, bond_dim: int) -> bool:
@@ -62,50 +53,6 @@ def _hopeless(problem: Problem, state: RunState, density: np.ndarray, bond_dim: 
     return (
         determinant_loss(density, states) > to_beat + state.history[-1].discarded_weight + ROUNDING
     )
-
-
-def _bases(problem: Problem, runner: Runner, state: RunState) -> Bases:
-    rng, unrestricted = problem.rng(state.stage), problem.settings.unrestricted
-    return Bases(problem.hamiltonian, unrestricted, rng, runner.engine.check_deadline)
-
-
-def given_orbitals(problem: Problem, runner: Runner, state: RunState) -> np.ndarray:
-    return problem.settings.given_rotation(problem.sector.norb)
-
-
-def open_shell_orbitals(problem: Problem, runner: Runner, state: RunState) -> np.ndarray | None:
-    return _bases(problem, runner, state).open_shell(_mean_field(state))
-
-
-def localized_orbitals(problem: Problem, runner: Runner, state: RunState) -> np.ndarray:
-    return _bases(problem, runner, state).localized()
-
-
-def split_localized_orbitals(problem: Problem, runner: Runner, state: RunState) -> np.ndarray:
-    return _bases(problem, runner, state).split_localized(_mean_field(state))
-
-
-def compact_order(problem: Problem, runner: Runner, state: RunState) -> np.ndarray | None:
-    return _bases(problem, runner, state).compacted(state.current.u)
-
-
-def natural_orbitals(problem: Problem, runner: Runner, state: RunState) -> np.ndarray:
-    density = one_particle_density(schmidt_form(state.current.mps))
-    return _bases(problem, runner, state).natural(state.current.u, density)
-
-
-def paired_orbitals(problem: Problem, runner: Runner, state: RunState) -> np.ndarray | None:
-    """Return paired orbitals, but only for a start above the mean field.
-
-    They hold that at any D, but gain least from a larger D and from the descent, so as an ordinary
-    trial they would win where they end higher.
-    """
-    if state.mean_field is None or state.current.energies[0] <= state.mean_field.energy:
-        return None
-    paired = _bases(problem, runner, state).paired(state.mean_field)
-    if paired is not None:
-        runner.log.note(UNRESTRICTED_NOTE, state.mean_field.energy)
-    return paired
 
 
 @dataclass(frozen=True)
@@ -180,9 +127,13 @@ class Trial:
         runner.initial_orbitals = u
         guess = first_guess(at_d, runner, u, density, problem.rng(state.stage, 1))
         thorough = guess.nroots > 1 or problem.settings.point_group  # the mean field is far off
-        swept = runner.sweep(u, guess, trial_sweeps(bond_dim, thorough), self.screen)
+        swept = runner.sweep(
+            u, guess, trial_sweeps(bond_dim, thorough), ROUGH if self.screen else USUAL
+        )
         runner.log.info("trial at D = %d: E = %.8f from %s", bond_dim, swept.energy, state.stage)
-        if state.progress and state.current.energy <= swept.energy:
+        if state.progress and not beats(
+            problem, Ensemble.after(u, swept, runner.weights), state.current
+        ):
             return state
         return with_cycle(at_d, state, "trial", u, swept)._replace(first_dmrg_due=True)
 
@@ -201,15 +152,15 @@ class SpinPatterns:
         return state.steps > 0 or bool(settings.guess or settings.point_group) or not molecule
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        reduced, own = scaled(problem.hamiltonian, 1 / problem.unit), _mean_field(state)
+        reduced, own = scaled(problem.hamiltonian, 1 / problem.unit), mean_field_of(state)
         patterns = other_patterns(
-            reduced, own.density, lambda: _bases(problem, runner, state).localized()[0]
+            reduced, own.density, lambda: bases_for(problem, runner, state).localized()[0]
         )
         if (other := lowest_from(reduced, patterns, runner.engine.check_deadline)) is None:
             return state
         other = other._replace(energy=other.energy * problem.unit)
         runner.log.info("the best other spin pattern has the mean field %.6f", other.energy)
-        u = _bases(problem, runner, state).open_shell(other)
+        u = bases_for(problem, runner, state).open_shell(other)
         trial = Trial(lambda *_: state.current.u if u is None else u, skip_hopeless=False)
         tried = trial.step(problem, runner, state._replace(mean_field=other))
         return state if tried.progress is state.progress else tried
@@ -221,7 +172,6 @@ class FirstDMRG:
 
     precision: float = 0.5  # see `Rounds`
     widen: bool = True
-    max_rounds: int = MAX_ROUNDS
     moves_orbitals: ClassVar[bool] = False
 
     def finished(self, problem: Problem, state: RunState) -> bool:
@@ -239,8 +189,28 @@ class FirstDMRG:
             if ensemble.energy < swept.energy and ensemble.mps.bond_dim <= problem.bond_dim:
                 swept = ensemble.replacing(swept)
             state = with_cycle(problem, state, "trial", ensemble.u, swept)
-        due = not rounds.converged and rounds.done < self.max_rounds
+        due = not rounds.finished
         return state._replace(memory=rounds, first_dmrg_due=due)
+
+
+@dataclass(frozen=True)
+class FirstSweep:
+    """In the place of `FirstDMRG` where D is about to grow: one sweep under the usual screening."""
+
+    moves_orbitals: ClassVar[bool] = False
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        return not state.first_dmrg_due
+
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
+        ensemble, runner.initial_orbitals = state.best, state.best.u
+        guess = unbiased(problem, runner, ensemble.u, ensemble.mps, problem.rng(state.stage))
+        sweeps = Rounds(guess).sweeps(problem.bond_dim)
+        sweeps = sweeps[:1] if problem.truncates and guess.nroots == 1 else sweeps
+        swept = runner.sweep(ensemble.u, guess, sweeps, problem.shortcuts)
+        if ensemble.energy < swept.energy and ensemble.mps.bond_dim <= problem.bond_dim:
+            swept = ensemble.replacing(swept)
+        return with_cycle(problem, state, "trial", ensemble.u, swept)._replace(first_dmrg_due=False)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,4 @@
+/* The routines of small_blas.h in double precision. */
+typedef double real;
+#define BLAS(name) d##name
+#include "small_blas.h"

@@ -1,0 +1,55 @@
+"""A model of the time to an accuracy. The clock has no part in it, so one seed gives one result.
+
+Times are in units of the overhead of one step in D.
+"""
+
+import math
+
+from ..dmrg.ensemble import Ensemble
+from ..dmrg.extrapolation import BAR_IN_GROWTH
+from ..dmrg.schedules import ERROR_POWER, GROWTH_RATIO
+from .problem import Problem
+
+# As the suite behaves between D = 50 and 400, the time of a step in D is an overhead, plus as
+# much again times this power of D / BUSY_BOND_DIM.
+TIME_POWER, BUSY_BOND_DIM = 2.3, 80
+TRIAL_TIME = 4
+BOUND_PER_ERROR = 1 + BAR_IN_GROWTH
+ERROR_PER_WEIGHT = 1 / 16  # times the square of the number of orbitals, at the D of the trials
+
+
+def step_time(bond_dim: float) -> float:
+    return 1 + (bond_dim / BUSY_BOND_DIM) ** TIME_POWER
+
+
+def _rough_error(problem: Problem, trial: Ensemble) -> float:
+    return ERROR_PER_WEIGHT * problem.sector.norb**2 * trial.discarded_weight * problem.unit
+
+
+def _thinning(problem: Problem, trial: Ensemble) -> float:
+    group = problem.free_group(trial.u)
+    return group.thinning if group else 1.0
+
+
+def growth_time(problem: Problem, trial: Ensemble) -> float:
+    """Return about how long it takes from a trial to the accuracy."""
+    assert problem.settings.accuracy
+    excess = BOUND_PER_ERROR * _rough_error(problem, trial) / problem.settings.accuracy
+    small = problem.settings.trial_bond_dim
+    needed = min(small * max(excess, 1) ** (1 / ERROR_POWER), problem.bond_dim)
+    steps = math.log(needed / small) / math.log(GROWTH_RATIO)
+    return steps + step_time(needed) / (1 - GROWTH_RATIO**-TIME_POWER)
+
+
+def beats(problem: Problem, trial: Ensemble, other: Ensemble) -> bool:
+    """Return whether a trial is the better start: the lower one, or the faster to an accuracy.
+
+    A point group speeds sweeps up about as it thins them, which makes up for a larger error.
+    """
+    thinnings = [_thinning(problem, x) if problem.settings.accuracy else 1 for x in (trial, other)]
+    if thinnings[0] == thinnings[1]:
+        return trial.energy < other.energy
+    lower = min(trial, other, key=lambda x: x.energy)
+    exact = lower.energy - _rough_error(problem, lower)
+    own, theirs = ((x.energy - exact) / g**0.5 for x, g in zip((trial, other), thinnings))
+    return own < theirs
