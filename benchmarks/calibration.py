@@ -11,7 +11,7 @@ from pyscf import gto
 from suite import SUITE, System, casci, diatomic, hydrogen_sheet, suite_parser
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError, extrapolate, lattice
-from pyscf_gradbea.dmrg.extrapolation import power_law_estimate
+from pyscf_gradbea.dmrg.extrapolation import growth_estimate
 from pyscf_gradbea.method.estimates import last_growth
 
 
@@ -74,7 +74,7 @@ def estimates(kind, records, points):
     """The energy and the estimate, or None, at each D that could have one."""
     for end in range(points, len(records) + 1):
         if kind == "growth" and records[end - 1].stage == "growth":
-            yield records[end - 1].energy, power_law_estimate(last_growth(records[:end]))
+            yield records[end - 1].energy, growth_estimate(last_growth(records[:end]))
         elif kind == "fixed":
             try:
                 yield records[end - 1].energy, extrapolate(records[end - points : end])

@@ -7,18 +7,18 @@ import argparse
 
 import numpy as np
 from pyblock2.driver.core import DMRGDriver, MPOAlgorithmTypes, SymmetryTypes
-from pyscf import ao2mo, gto, scf
+from pyscf import ao2mo
 from pyscf.tools import fcidump
 
-BOND_DIMS = [64] * 6 + [size for size in (128, 250, 400, 600, 1000) for _ in range(4)]
-NOISES = [1e-4] * 6 + [1e-4, 1e-5, 1e-5, 0] * 5
+BOND_DIMS = [64] * 6 + [size for size in (128, 250, 400, 600, 1000, 1500, 2500) for _ in range(4)]
+NOISES = [1e-4] * 6 + [1e-4, 1e-5, 1e-5, 0] * 7
 
 if __name__ == "__main__":
     options = argparse.ArgumentParser(description=__doc__)
     for name in ("fcidump", "threads", "scratch"):
         options.add_argument(name)
     options.add_argument("--given-order", action="store_true", help="and not Fiedler's")
-    options.add_argument("--random", action="store_true", help="a first state with no mean field")
+    options.add_argument("--occupations", help="a text file; without it the first state is random")
     options.add_argument("--bipartite", action="store_true", help="the MPO for sparse integrals")
     arguments = options.parse_args()
     file = fcidump.read(arguments.fcidump, verbose=False)
@@ -39,11 +39,10 @@ if __name__ == "__main__":
     )
     mpo = driver.get_qc_mpo(h1, eri, ecore=file["ECORE"], algo_type=form, iprint=0)
     occupations = None
-    if not arguments.random:
-        mf = scf.RHF(gto.M(verbose=0).set(nelectron=file["NELEC"], spin=file["MS2"]))
-        mf.set(get_hcore=lambda *_: file["H1"], get_ovlp=lambda *_: np.eye(norb), _eri=file["H2"])
-        mf.run(init_guess="1e", chkfile=None)
-        occupations = (mf.mo_coeff**2 @ mf.mo_occ)[order].clip(0.05, 0.95 if spinless else 1.95)
+    if arguments.occupations:
+        occupations = np.loadtxt(arguments.occupations)[order].clip(
+            0.05, 0.95 if spinless else 1.95
+        )
     ket = driver.get_random_mps("KET", BOND_DIMS[0], occs=occupations)
     schedule = {"bond_dims": BOND_DIMS, "noises": NOISES, "thrds": [1e-6] * len(NOISES)}
     driver.dmrg(mpo, ket, n_sweeps=len(NOISES), tol=0, iprint=1, **schedule)

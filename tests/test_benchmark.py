@@ -3,13 +3,14 @@ import threading
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 
+import h5py
 import numpy as np
 import pytest
 from pyscf import ao2mo, mcscf
-from systems import ROOT, in_process, mean_field, shared, water
+from systems import ROOT, in_process, mean_field, random_hamiltonian, shared, water
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError
-from pyscf_gradbea.benchmark import dimer
+from pyscf_gradbea.benchmark import dimer, femoco
 from pyscf_gradbea.benchmark.cases import CASES
 from pyscf_gradbea.benchmark.download import PublishedFile, fetch
 
@@ -62,6 +63,19 @@ def test_the_dimers_files_are_checked(served, capsys):
     (served.parent / "mf-1").mkdir()
     (served.parent / "mf-1" / "mf.chk").write_bytes(CONTENT)
     assert "published checksum" in in_process(capsys, "benchmark", "dimer55", status=2)
+
+
+def test_the_femo_cofactor_is_checked_and_read_as_published(served, capsys, monkeypatch):
+    (published := served.parent / "eri_reiher.h5").write_bytes(CONTENT)
+    assert "published checksum" in in_process(capsys, "benchmark", "femoco", status=2)
+    model = random_hamiltonian(np.random.default_rng(0), 4, (2, 2))
+    with h5py.File(published, "w") as file:
+        file.update(h0=model.h1, eri=ao2mo.restore(1, model.eri, 4), ecore=-1.5)
+    monkeypatch.setattr(femoco, "NELEC", 4)
+    found = CASES["femoco"]._replace(norb=4).hamiltonian(published)
+    assert (found.ecore, found.eri) == (-1.5, pytest.approx(model.eri))
+    message = in_process(capsys, "benchmark", "femoco", "--fcidump", published, status=2)
+    assert "has 4 orbitals, but this benchmark has 54" in message
 
 
 def test_runs_resume_stand_side_by_side_and_verify(tmp_path, capsys):

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import h5py
+
 from ..errors import InputError
 from ..hamiltonian import fcidump, lattice
 from ..hamiltonian.hamiltonian import Hamiltonian
-from . import dimer
+from . import dimer, femoco
 from .download import PublishedFile, fetch
 
 
@@ -21,7 +23,8 @@ class Case(NamedTuple):
     def hamiltonian(self, path: str | None) -> Hamiltonian:
         if path is None:
             return self.source() if callable(self.source) else fcidump.read(fetch(self.source))
-        result = fcidump.read(path)
+        as_published = self.source is femoco.hamiltonian and h5py.is_hdf5(path)
+        result = femoco.hamiltonian(path) if as_published else fcidump.read(path)
         if result.norb != self.norb:
             raise InputError(
                 f"{path} has {result.norb} orbitals, but this benchmark has {self.norb}"
@@ -62,6 +65,9 @@ CASES = {
     "hubbard8": _hubbard(8, 128, _paper(128, -54.183, -53.995, -53.882)),
     "fe4s4": Case(_FE4S4, 128, "sz", _paper(128, -327.222, -327.208, -327.206), 36),
     "fe2s2": Case(_FE2S2, 100, "su2", {"converged DMRG (Li and Chan)": -116.6056091}, 20),
+    "femoco": Case(
+        femoco.hamiltonian, 64, "su2", {"extrapolated (Li et al.)": -13482.181}, femoco.NORB
+    ),
     "dimer36": _dimer(36, 64, -4733.939798, -4733.939888),
     "dimer55": _dimer(55, 64, -4734.078173, -4734.08043),
     "dimer63": _dimer(63, 64, -4734.232146, -4734.23497),
