@@ -89,15 +89,17 @@ class Engine(Connection):
         sweeps: list[Sweep],
         template: bool = False,
         single: bool = False,
+        free_step: bool = False,
     ) -> Swept:
         """Run DMRG from `state`.
 
-        Two-site sweeps come first. With `single`, the result is rounded to single precision.
+        Two-site sweeps come first. With `single`, the result is rounded to single precision. With
+        `free_step`, Davidson's method takes its last correction on trust.
         """
         self._load(hamiltonian, template, single=single)
         if state.nroots > 1 and len(sweeps) % 2:  # the roots must end on the first site
             sweeps = [*sweeps, sweeps[-1]]
-        result: Swept = self._call("sweep", _for_block2(state, hamiltonian), sweeps)
+        result: Swept = self._call("sweep", _for_block2(state, hamiltonian), sweeps, free_step)
         if not np.isfinite(result.energy):
             raise WorkerError(f"block2 returned the energy {result.energy}")
         core, unit = self._constant, self.unit

@@ -46,13 +46,14 @@ class Integrals(NamedTuple):
 
 class Sweep(NamedTuple):
     """`threshold` bounds the square of the Davidson residual. A bond keeps no state whose weight
-    is below `cutoff`."""
+    is below `cutoff`. With a free step, a site may also leave the share `slack` of its gain."""
 
     sites: int
     bond_dim: int
     noise: float
     threshold: float
     cutoff: float = NO_CUTOFF
+    slack: float = 0.0
 
 
 class Position(NamedTuple):

@@ -20,7 +20,7 @@ from .ensemble import Ensemble, Root
 from .random_states import most_roots, seeded, with_further_roots
 from .schedules import Rounds, trial_sweeps
 from .selection import too_few_states, wanted_roots, with_roots
-from .shortcuts import ANY_NORB, USUAL, Shortcuts, single_pays
+from .shortcuts import ANY_NORB, USUAL, Shortcuts, free_step_pays, single_pays
 from .workers import Demand, plan
 
 CHECKED_BOND_DIM = 256
@@ -133,9 +133,10 @@ class Runner:
         single = not self.changing_integrals and single_pays(
             mps, sweeps, screened, thinning_of(seen)
         )
+        free_step = not self.changing_integrals and free_step_pays(mps, sweeps)
         if screened or single and not group_of(seen):
             self.engine.start_second_worker()  # for its half of the density matrix
-        swept = self.engine.sweep(seen, mps, sweeps, template, single)
+        swept = self.engine.sweep(seen, mps, sweeps, template, single, free_step)
         if screened or single:
             swept = with_exact_energies(
                 self.engine, whole if screened else seen, seen, swept, single

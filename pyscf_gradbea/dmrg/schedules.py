@@ -13,6 +13,7 @@ GROWTH_RATIO = 1.5  # in D. A step can fill that many new states, and about halv
 ERROR_POWER = 1.5  # of D, by which the error falls on the suite between D = 50 and 400
 NOISY_BOND_DIM = 108  # up to which the bonds are still finding their quantum numbers
 CUTOFF = 1.5  # in units of the discarded weight per state that a step is expected to leave
+SLACK = 0.12  # the share of its gain that a site may leave to the next site and the next step
 ROUNDING = 1e-9  # a smaller gain in energy is none
 
 
@@ -82,7 +83,8 @@ def next_bond_dim(reached: int, goal: int) -> int:
 def growing_sweeps(bond_dim: int, last: Outcome, gain: float, unit: float) -> list[Sweep]:
     """Return the sweeps at a larger D, after one that has gained `gain`."""
     error = max(gain / 2, truncation_error(last, unit))
-    return cycle_sweeps(bond_dim, davidson_threshold(error, unit))
+    sweeps = cycle_sweeps(bond_dim, davidson_threshold(error, unit))
+    return [sweep._replace(slack=SLACK) for sweep in sweeps]
 
 
 def lean_sweep(sweep: Sweep, reached: int, discarded: float) -> Sweep:

@@ -12,6 +12,7 @@ from ..mps.state import MPS, truncates
 FRESH_MPO_NORB, ANY_NORB = 24, 40
 SQUARES_PER_ACCURACY = 0.05  # dropping them costs about a fifth as much in energy
 SINGLE_THRESHOLD = 2e-8  # rounding hides a smaller square of Davidson's residual
+FREE_STEP_THRESHOLD = 1e-9  # a tighter one asks for a smooth surface
 # From this accuracy on, memory is planned for single precision. Density matrices stay in double.
 SINGLE_ACCURACY, SINGLE_THINNING = 1e-4, 1.6
 # From this D on single precision repays an energy in double precision: from density matrices, or
@@ -48,3 +49,9 @@ def single_pays(mps: MPS, sweeps: list[Sweep], screened: bool, thinning: float =
     least = SINGLE_BOND_DIM_IN_GROUP * thinning**0.5 if thinning > 1 else SINGLE_BOND_DIM
     bond_dim, loose = sweeps[-1].bond_dim, min(x.threshold for x in sweeps) >= SINGLE_THRESHOLD
     return loose and (screened or bond_dim >= least) and truncates(mps.sector, bond_dim, mps.nroots)
+
+
+def free_step_pays(mps: MPS, sweeps: list[Sweep]) -> bool:
+    """Return whether truncation hides the error of a Davidson step that is taken on trust."""
+    loose = min(x.threshold for x in sweeps) >= FREE_STEP_THRESHOLD
+    return loose and mps.nroots == 1 and truncates(mps.sector, sweeps[-1].bond_dim)

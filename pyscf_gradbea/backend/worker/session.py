@@ -44,7 +44,7 @@ class Session(Driver):
             self._next_report = time.monotonic() + REPORT_SECONDS
             os.write(1, POSITION % position)
 
-    def sweep(self, state: MPS, sweeps: list[Sweep]) -> Swept:
+    def sweep(self, state: MPS, sweeps: list[Sweep], free_step: bool = False) -> Swept:
         """Run DMRG.
 
         Two-site sweeps come first. The very last site has no noise and no cutoff, and no bond is
@@ -56,7 +56,8 @@ class Session(Driver):
             self.throttle.watch()
             if self.internals:
                 stacks = (self.stacks or bond_stacks(self.driver)) if self.in_memory else None
-                outcome = sweep_by_sites(*problem, stacks, self._after_site)
+                free_step &= not self.communicator  # ranks must agree on every product
+                outcome = sweep_by_sites(*problem, stacks, self._after_site, free_step)
             else:
                 outcome = sweep_by_driver(*problem)
                 self.check_crowding()

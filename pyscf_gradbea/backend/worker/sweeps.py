@@ -5,13 +5,14 @@ block2 holds one environment at a time, and swaps the others through files on a 
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import block2
 
 from ..messages import NO_CUTOFF, Position, Sweep
+from .davidson import Davidson, solving
 from .precision import is_double, typed
 
 INDEX_BYTES, INDEX_BYTES_PER_STATE = 1 << 18, 4000  # for the tables that locate a bond's blocks
@@ -189,6 +190,7 @@ def sweep_by_sites(
     sweeps: list[Sweep],
     stacks: list[Any] | None,
     after_site: Callable[[Position], None],
+    free_step: bool,
 ) -> Outcome:
     """Sweep with the environments on `stacks`, or else in files.
 
@@ -205,11 +207,13 @@ def sweep_by_sites(
     lowest = discarded = None
     for number, sweep in enumerate(sweeps):
         forward, steps = number % 2 == 0, list[Any]()
-        sites = driver.n_sites - sweep.sites + 1
+        sites, davidson = driver.n_sites - sweep.sites + 1, Davidson()
         for site in environments.walk(forward, sweep.sites):
             ending = (number, len(steps)) == (len(sweeps) - 1, sites - 1)
             noise, dmrg.cutoff = (0, NO_CUTOFF) if ending else (sweep.noise, sweep.cutoff)
-            steps.append(dmrg.blocking(site, forward, sweep.bond_dim, noise, sweep.threshold))
+            quick = free_step and not ending  # where the eigenvalue must be the state's energy
+            with solving(dmrg, not is_double(driver), davidson, sweep) if quick else nullcontext():
+                steps.append(dmrg.blocking(site, forward, sweep.bond_dim, noise, sweep.threshold))
             after_site(Position(sweep.bond_dim, number + 1, len(sweeps), len(steps), sites))
         if sweep.sites == 2:
             lowest = min(_mean(ket, step.energies) for step in steps)

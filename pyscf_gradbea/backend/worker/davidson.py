@@ -1,0 +1,112 @@
+"""Davidson's method with a free last step, in the place of block2's own at loose thresholds.
+
+Each product with H gives a residual, and so the next correction. The following product only tells
+how far to go along it, which hardly changes from site to site. So that length is measured now and
+then, and the last correction is taken on trust. A sweep then needs about one product for each site.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import block2
+import numpy as np
+
+from ..messages import Sweep
+
+Multiply = Callable[[np.ndarray, np.ndarray, float], None]  # adds the product to its second
+
+TRUSTED_SITES = 5  # after so many, the length is measured again
+MOST_PRODUCTS = 30
+LEVEL_SHIFT = 0.01  # keeps the preconditioner finite
+LEAST_LEFT = 0.03  # of its gain: no step is trusted to leave less
+
+
+class Davidson:
+    """`length` is the best one for a correction, and `left` the share of its gain that remains."""
+
+    def __init__(self) -> None:
+        self.length, self.left, self.trusted = 0.0, 1.0, 0
+
+    def solve(self, multiply: Multiply, x: np.ndarray, diagonal: np.ndarray, sweep: Sweep) -> float:
+        """Improve the unit vector x in place. Return its energy before the free step."""
+        basis, images = np.empty((2, MOST_PRODUCTS, len(x)), x.dtype)
+        basis[0], small = x, np.zeros((MOST_PRODUCTS,) * 2)
+        gains: list[float] = []
+        for k in range(MOST_PRODUCTS):
+            images[k] = 0
+            multiply(basis[k], images[k], 1.0)
+            if not k:
+                offset = float(x @ images[0])  # taken off H, or rounding would hide the gains
+            images[k] -= offset * basis[k]
+            small[k, : k + 1] = basis[: k + 1] @ images[k]
+            values, vectors = np.linalg.eigh(small[: k + 1, : k + 1])
+            energy, weights = float(values[0]), vectors[:, 0].astype(x.dtype)
+            x[:] = weights @ basis[: k + 1]
+            residual = weights @ images[: k + 1] - energy * x
+            correction = _correction(x, residual, diagonal - (offset + energy))
+            gains.append(float(correction @ residual))
+            gained, square = small[0, 0] - energy, float(residual @ residual)
+            if k == 1:
+                self.length, self.left = min(gained / gains[0], 1.2), gains[1] / gains[0]
+                self.trusted = TRUSTED_SITES
+            left = min(max(self.left, gains[k] / gains[k - 1] if k else 0, LEAST_LEFT), 1)
+            if square < sweep.threshold:
+                break
+            gain = self.length * gains[k]
+            near = left * square < sweep.threshold or left * gain < sweep.slack * (gained + gain)
+            if near and self.trusted > 0 or k + 1 == MOST_PRODUCTS:
+                break
+            for _ in range(2):
+                correction -= (basis[: k + 1] @ correction) @ basis[: k + 1]
+            basis[k + 1] = correction / np.linalg.norm(correction)
+        self.trusted -= 1
+        x -= float(self.length) * correction
+        x /= np.linalg.norm(x)
+        return offset + energy
+
+
+def _correction(x: np.ndarray, residual: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """Return Olsen's correction, which is orthogonal to x."""
+    inverse = 1 / (abs(gaps) + LEVEL_SHIFT)
+    correction, along = inverse * residual, inverse * x
+    return correction - (x @ correction) / (x @ along) * along
+
+
+class _Diagonal(block2.CallbackKernel):
+    """Catches the diagonal of each site's H, which block2 shows only to a callback."""
+
+    dmrg: Any
+
+    def compute(self, event: str, _: int) -> None:
+        if event == "DMRG::sweep::iter.eff_ham":
+            self.values = np.array(self.dmrg.current_eff_ham.diag.data)
+
+
+class _Solution:
+    """Hands block2 the solution as its first vector, with a product that shows it as converged."""
+
+    solve: Callable[[Multiply, np.ndarray], float]
+
+    def compute(self, _: float, multiply: Multiply, x: np.ndarray, image: Any, __: Any) -> None:
+        image[:] = self.solve(multiply, x) * x
+
+
+class _InDouble(_Solution, block2.EffectiveKernel): ...
+
+
+class _InSingle(_Solution, block2.sp.EffectiveKernel): ...
+
+
+@contextmanager
+def solving(dmrg: Any, single: bool, davidson: Davidson, sweep: Sweep) -> Iterator[None]:
+    """Have `davidson` solve the local problems of block2's `dmrg` in a `with` block."""
+    diagonal, solution = _Diagonal(), _InSingle() if single else _InDouble()
+    solution.solve = lambda multiply, x: davidson.solve(multiply, x, diagonal.values, sweep)
+    diagonal.dmrg, dmrg.eff_kernel = dmrg, solution
+    block2.set_callback(diagonal)
+    try:
+        yield
+    finally:
+        dmrg.eff_kernel = None
+        block2.set_callback(block2.CallbackKernel())
