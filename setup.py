@@ -3,7 +3,7 @@
 from setuptools import Extension, setup
 
 BLAS = ["blas_double.c", "blas_single.c"]
-HEADERS = ["small_blas.h", "vectors.h"]
+HEADERS = ["small_blas.h", "vectors.h", "sandwiches.h"]
 KERNELS = {
     "scan": (["scan.c"], []),
     "blas_openblas": (BLAS, []),

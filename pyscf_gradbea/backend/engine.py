@@ -7,7 +7,7 @@ from ..hamiltonian.centering import centered
 from ..hamiltonian.hamiltonian import Hamiltonian, group_of, h1_by_spin, interaction_of, scaled
 from ..hamiltonian.interaction import ProductInteraction
 from ..mps.irreps import with_irreps, without_irreps
-from ..mps.observables.pair_density import from_leftmost_elements, leftmost_elements, pair_density
+from ..mps.observables.pair_density import pair_density
 from ..mps.roots import join_roots, root_weights, split_roots
 from ..mps.schmidt import SchmidtForm, schmidt_form
 from ..mps.state import MPS
@@ -167,19 +167,7 @@ class Engine(Connection):
             return unpad_state(self._collect(self._second.worker), self.sector)
 
     def pair_density(self, form: SchmidtForm) -> np.ndarray:
-        """Return the two-particle density.
-
-        The second worker takes half, since threads mostly wait for Python's lock.
-        """
-        threads = self.resources.threads
-        if self._second is None:
-            return pair_density(form, threads, self.check_deadline)
-        with self._ending_on_error():
-            self._second._post("leftmost_elements", form, 1)
-            threads -= self.resources.second_worker_threads
-            elements = leftmost_elements(form, threads, 0, self.check_deadline)
-            elements += self._collect(self._second.worker)
-        return from_leftmost_elements(elements)
+        return pair_density(form, self.resources.threads, self.check_deadline)
 
     def mutual_information(self, state: MPS) -> np.ndarray:
         """Compute the mutual information in the worker, so that the deadline can cut it short."""

@@ -16,9 +16,9 @@ from ..errors import InputError
 from ..hamiltonian.hamiltonian import Hamiltonian, interaction_of
 from ..hamiltonian.interaction import ProductInteraction
 from ..mps.state import Sector, exact_bond_dim, truncates
+from ..system.blas import chosen_blas, supported_choices
 from ..system.memory import FEWER_ORBITALS, MB, address_space_megabytes, available_megabytes
 from ..system.native import warn_if_not_built
-from .blas import chosen_blas, supported_choices
 from .padding import MIN_SITES
 
 KNOWN_BLOCK2 = "0.5.4"  # whose internals the sweeps by sites and the MPO's template rely on
@@ -243,9 +243,8 @@ def plan_resources(
         skipped.append(f"for lack of {lacking}, DMRG's environments go to scratch files")
     peak, second = memory + scratch * (in_memory or root == SHARED_MEMORY), 0
     if threads > 1 and ranks == 1 and not product_mpo and sector.norb >= SECOND_WORKER_NORB:
-        extra = SECOND_WORKER_MEGABYTES + memory / 10  # for its half of the two-particle density
-        if peak + extra < free:
-            second, peak = threads // 2, peak + extra
+        if peak + SECOND_WORKER_MEGABYTES < free:
+            second, peak = threads // 2, peak + SECOND_WORKER_MEGABYTES
         else:
             skipped.append("for lack of memory, there is no second worker")
     return Resources(

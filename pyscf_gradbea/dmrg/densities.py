@@ -46,26 +46,32 @@ def two_body_fock(hamiltonian: Hamiltonian, pairs: np.ndarray) -> np.ndarray:
     return np.array([alpha, _contract(eri[2], pairs[2]) + _contract(eri[1].T, mirrored)])
 
 
-def one_body_fock(hamiltonian: Hamiltonian, form: SchmidtForm) -> np.ndarray:
-    density = one_particle_density(form)
+def one_body_fock(hamiltonian: Hamiltonian, density: np.ndarray) -> np.ndarray:
     return h1_by_spin(hamiltonian)[: len(density)] @ density
 
 
+def _from_fock(
+    hamiltonian: Hamiltonian, density: np.ndarray, two: np.ndarray
+) -> tuple[float, np.ndarray]:
+    one = one_body_fock(hamiltonian, density)
+    energy, fock = hamiltonian.ecore + np.einsum("sii->", one + two / 2), one + two
+    return float(energy), 2 * (fock - fock.transpose(0, 2, 1))
+
+
 def energy_and_gradient(
-    engine: Engine, hamiltonian: Hamiltonian, form: SchmidtForm, pairs: np.ndarray | None = None
+    engine: Engine, hamiltonian: Hamiltonian, form: SchmidtForm
 ) -> tuple[float, np.ndarray]:
     """Return the energy and its gradient G.
 
     G has dE = ½ Σ G_kl K_kl for the orbitals expm(K); one for each spin in `sz`.
     """
-    interaction, one = interaction_of(hamiltonian), one_body_fock(hamiltonian, form)
+    interaction, density = interaction_of(hamiltonian), one_particle_density(form)
     if engine.resources.product_mpo and isinstance(interaction, ProductInteraction):
         derivative = interaction_gradient(form.state, interaction.terms)[1]
-        two = (interaction.terms.modes.transpose(0, 2, 1) @ derivative)[: len(one)] / 2
+        two = (interaction.terms.modes.transpose(0, 2, 1) @ derivative)[: len(density)] / 2
     else:
-        two = two_body_fock(hamiltonian, engine.pair_density(form) if pairs is None else pairs)
-    energy, fock = hamiltonian.ecore + np.einsum("sii->", one + two / 2), one + two
-    return float(energy), 2 * (fock - fock.transpose(0, 2, 1))
+        two = two_body_fock(hamiltonian, engine.pair_density(form))
+    return _from_fock(hamiltonian, density, two)
 
 
 def compare(reported: float, own: float, unit: float, single: bool = False) -> None:
@@ -85,7 +91,10 @@ def check_energy(
     `hamiltonian` is in their orbitals, and `pairs_of` gives a two-particle density matrix.
     """
     form = schmidt_form(reweighted(ensemble.mps, ensemble.weights))
-    interaction, one = interaction_of(hamiltonian), one_body_fock(hamiltonian, form)
+    interaction, one = (
+        interaction_of(hamiltonian),
+        one_body_fock(hamiltonian, one_particle_density(form)),
+    )
     if isinstance(interaction, ProductInteraction) and prefers_products(
         hamiltonian, ensemble.sector
     ):
@@ -108,9 +117,9 @@ def _exact_energy(
             energy, gradient = energy_and_gradient(engine, whole, form)
             return energy, energy, gradient
         engine.unload()
-        pairs = engine.pair_density(form)
-        own = energy_and_gradient(engine, seen, form, pairs)[0]
-        return own, *energy_and_gradient(engine, whole, form, pairs)
+        density, pairs = one_particle_density(form), engine.pair_density(form)
+        own, exact = (_from_fock(x, density, two_body_fock(x, pairs)) for x in (seen, whole))
+        return own[0], *exact
 
 
 def with_exact_energies(

@@ -134,8 +134,6 @@ class Runner:
             mps, sweeps, screened, thinning_of(seen)
         )
         free_step = not self.changing_integrals and free_step_pays(mps, sweeps)
-        if screened or single and not group_of(seen):
-            self.engine.start_second_worker()  # for its half of the density matrix
         swept = self.engine.sweep(seen, mps, sweeps, template, single, free_step)
         if screened or single:
             swept = with_exact_energies(

@@ -17,9 +17,10 @@ from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit, group_of, thinni
 from ..hamiltonian.point_group import PointGroup
 from ..mps.entropy import Renyi
 from ..mps.irreps import own_irrep
-from ..mps.observables.pair_density import THREADED_BLAS_BOND_DIM
 from ..mps.state import MPS, Sector, truncates
 from .settings import Settings
+
+THREADED_BLAS_BOND_DIM = 500  # below this, blocks are too small for a BLAS to share out
 
 
 @dataclass(frozen=True, eq=False)

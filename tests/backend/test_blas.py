@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError
-from pyscf_gradbea.backend import blas
+from pyscf_gradbea.system import blas
 from pyscf_gradbea.system.native import load_library
 
 

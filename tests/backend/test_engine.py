@@ -21,7 +21,6 @@ from pyscf_gradbea.backend.messages import Sweep
 from pyscf_gradbea.backend.resources import estimate_megabytes, plan_resources, prefers_products
 from pyscf_gradbea.dmrg.densities import energy_and_gradient
 from pyscf_gradbea.mps.guess import spread_state
-from pyscf_gradbea.mps.observables.pair_density import pair_density
 from pyscf_gradbea.mps.products import channel_mpo
 from pyscf_gradbea.mps.schmidt import schmidt_form
 from pyscf_gradbea.mps.state import Sector
@@ -154,8 +153,6 @@ def test_a_second_worker_shares_the_work():
     others = set(workers_of())
     with engine_for(hamiltonian, sector, threads=2, second_worker_threads=1) as engine:
         engine.start_second_worker()
-        form = schmidt_form(state)
-        assert engine.pair_density(form) == pytest.approx(pair_density(form), abs=1e-12)
         energy = engine.expectation(hamiltonian, state)
         moved = engine.evolve(state, generator, 100, sites=2, meanwhile=following)
         assert len(set(workers_of()) - others) == 4

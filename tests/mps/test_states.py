@@ -7,6 +7,7 @@ from scipy.special import entr
 from systems import SECTORS, each_sector, random_rotation
 
 from pyscf_gradbea.method.gates import best_angles
+from pyscf_gradbea.mps import stacks
 from pyscf_gradbea.mps.algebra import overlap, superpose
 from pyscf_gradbea.mps.determinant import determinant_state
 from pyscf_gradbea.mps.entropy import Renyi
@@ -15,8 +16,6 @@ from pyscf_gradbea.mps.guess import spread_state, state_near
 from pyscf_gradbea.mps.observables.correlations import mutual_information, spin_densities
 from pyscf_gradbea.mps.observables.determinants import fci_vector
 from pyscf_gradbea.mps.observables.pair_density import (
-    from_leftmost_elements,
-    leftmost_elements,
     pair_density,
 )
 from pyscf_gradbea.mps.observables.spin_square import spin_square
@@ -174,12 +173,13 @@ def test_spin_square(nelec, spins, rng):
     ids=str,
 )
 @pytest.mark.parametrize(("bond_dim", "threads"), [(1, 1), (3, 2), (20, 3)])
-def test_pair_density(sector, bond_dim, threads, rng):
+def test_pair_density(sector, bond_dim, threads, rng, monkeypatch):
+    monkeypatch.setattr("pyscf_gradbea.mps.observables.pair_density.TASK_SIZE", 40)
     form = schmidt_form(schmidt_form(spread_state(sector, 20, rng), bond_dim).state)
     arguments = fci_vector(form.state), sector.norb, sector.nelec
     expected = fci.direct_spin1.make_rdm12s(*arguments)[1]
     if sector.symmetry != "sz":
         expected = [fci.direct_spin1.make_rdm12(*arguments)[1]]
     assert pair_density(form, threads) == pytest.approx(np.array(expected), abs=1e-12)
-    halves = leftmost_elements(form, threads, 0) + leftmost_elements(form, threads, 1)
-    assert from_leftmost_elements(halves) == pytest.approx(np.array(expected), abs=1e-12)
+    monkeypatch.setattr(stacks, "_kernel", lambda: None)  # as without a compiler
+    assert pair_density(form, threads) == pytest.approx(np.array(expected), abs=1e-12)

@@ -7,7 +7,7 @@ import sys
 import traceback
 from pathlib import Path
 
-from ..blas import load_blas
+from ...system.blas import load_blas
 from ..messages import DOORBELL, Reply, message_path, receive, send
 
 

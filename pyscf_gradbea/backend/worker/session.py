@@ -8,10 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ...mps.observables.correlations import mutual_information
-from ...mps.observables.pair_density import leftmost_elements
 from ...mps.products import DensityTerms
 from ...mps.roots import root_weights, split_roots
-from ...mps.schmidt import SchmidtForm
 from ...mps.state import MPS
 from ..messages import POSITION, Integrals, Position, Sweep, Swept
 from .convert import to_block2
@@ -95,9 +93,6 @@ class Session(Driver):
         with self._timed("tdvp"):
             ket = evolved(self.driver, self.sector, ket, generator, steps, bond_dim)
         return self._export(ket)
-
-    def leftmost_elements(self, form: SchmidtForm, half: int) -> np.ndarray:
-        return leftmost_elements(form, self.throttle.threads, half)
 
     def mutual_information(self, state: MPS) -> np.ndarray:
         return mutual_information(state, self.throttle.threads)

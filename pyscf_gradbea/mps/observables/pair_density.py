@@ -9,19 +9,19 @@ block2 has its own, but ours needs no worker, outlives it, and checks block2's e
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
-from functools import cache, partial
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from functools import cache
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..channels import Channel, Product, Step, pair_products
-from ..schmidt import SchmidtForm, Spectrum
-from ..state import Site, fuse
-from ..transfer import Environment, stack, transfer, transfer_back, weight_environment
+from ..schmidt import SchmidtForm
+from ..stacks import Crossing, PackedSite, crossing, diagonal_row, layout
+from ..state import Label
 
-THREADED_BLAS_BOND_DIM = 500  # below this, blocks are too small for a BLAS to share out
+TASK_SIZE = 1 << 19  # numbers in the rows that a thread takes at once
 
 Move = tuple[Channel, Channel, Step]  # the step's source and target, and the step
 
@@ -62,138 +62,117 @@ def _placements(count: int, sites: int) -> tuple[np.ndarray, ...]:
     return ((), (np.arange(sites),), np.tril_indices(sites)[::-1])[count]
 
 
-def _back(
-    symmetry: str, site: Site, labels: Spectrum, move: Move, right: Environment
-) -> Environment:
-    source, target, step = move
-    pairs = [(bra, ket) for ket in labels for bra in fuse(symmetry, ket, source.label)]
-    ranks = source.label[1], target.label[1]
-    return transfer_back(symmetry, site, pairs, step.operator, ranks, right, step.factor)
+class _Chain:
+    """A state's bonds and sites, in the form that stacks of operators need."""
+
+    def __init__(self, form: SchmidtForm) -> None:
+        self.symmetry, self.norb = form.state.symmetry, form.state.sector.norb
+        self.bonds = [*form.spectra, {form.state.sector.last_label: np.ones(1)}]
+        self.sites = [PackedSite.of(site) for site in form.state.sites]
+        self.layout = cache(lambda k, label: layout(self.symmetry, self.bonds[k], label))
+        self._crossings: dict[Hashable, Crossing] = {}
+
+    def zeros(self, count: int, bond: int, label: Label) -> np.ndarray:
+        return np.zeros((count, self.layout(bond, label).size))
+
+    def crossing(self, k: int, move: Move, back: bool) -> Crossing:
+        source, target, step = move
+        if (key := (k, source.label, target.label, step.operator, back)) not in self._crossings:
+            sides = self.layout(k, source.label), self.layout(k + 1, target.label)
+            ranks = source.label[1], target.label[1]
+            self._crossings[key] = crossing(
+                self.symmetry, self.sites[k], sides, step.operator, ranks, back
+            )
+        found = self._crossings[key]
+        return found._replace(factors=step.factor * found.factors)
 
 
-def _right_blocks(form: SchmidtForm, product: Product) -> list[dict[Channel, Environment]]:
+def _right_blocks(chain: _Chain, product: Product) -> list[dict[Channel, np.ndarray]]:
     """Return, for each site, what completes a channel of three or four operators to the right of
     it.
     """
-    symmetry, sites, whole = form.state.symmetry, form.state.sites, product.channels[-1]
+    whole = product.channels[-1]
     moves = [move for move in _moves(product) if len(move[0].variables) == 3]
-    result = [{whole: {(form.state.sector.last_label,) * 2: np.ones((1, 1, 1))}}]
-    for k in range(len(sites) - 1, 0, -1):
-        parts: dict[Channel, list[Environment]] = defaultdict(lambda: [{}, {}])
+    result = [{whole: np.ones((1, 1))}]
+    for k in range(chain.norb - 1, 0, -1):
+        blocks = {source: chain.zeros(chain.norb - k, k, source.label) for source, _, _ in moves}
         for source, target, step in moves:
-            right = result[-1].get(target, {})
-            moved = _back(symmetry, sites[k], form.spectra[k], (source, target, step), right)
-            parts[source][target != whole] = moved
-        blocks = {name: stack(both, (1, len(sites) - 1 - k)) for name, both in parts.items()}
-        ones = {label: np.ones_like(values) for label, values in form.spectra[k].items()}
-        result.append(blocks | {whole: weight_environment(ones)})
+            if target in result[-1]:
+                rows = blocks[source][:1] if target == whole else blocks[source][1:]
+                chain.crossing(k, (source, target, step), True).add(result[-1][target], rows)
+        ones = {label: np.ones_like(values) for label, values in chain.bonds[k].items()}
+        result.append(blocks | {whole: diagonal_row(ones)})
     return result[::-1]
 
 
 def _grow(
-    form: SchmidtForm, k: int, left: dict[Hashable, Environment], moves: list[Move]
-) -> Environment:
-    """Return a left-block operator past site k: its old placements, then those that use k."""
-    symmetry, site, count = form.state.symmetry, form.state.sites[k], len(moves[0][1].variables)
-    parts: list[Environment] = [{}] * (count + 1)
-    for source, target, step in moves:
-        ranks = source.label[1], target.label[1]
-        env = left.get(_name(source), {})
-        parts[len(step.variables)] = transfer(
-            symmetry, site, env, step.operator, ranks, step.factor
-        )
-    return stack(parts, (k * (k + 1) // 2, k, 1)[-len(parts) :])
+    chain: _Chain, k: int, left: dict[Hashable, np.ndarray], moves: list[Move], pool: Executor
+) -> tuple[np.ndarray, list[Future[None]]]:
+    """Return a left-block operator past site k, and the tasks that fill it.
 
-
-def _flat(env: Environment, like: Environment) -> np.ndarray:
-    """Return a row for each operator, over the blocks that `like` has."""
-    count = next(iter(env.values())).shape[1]
-    ends = np.cumsum([block.shape[0] * block.shape[2] for block in like.values()])
-    rows = np.zeros((count, ends[-1]))
-    for pair, end in zip(like, ends):
-        if pair in env:
-            height, _, width = env[pair].shape
-            place = rows[:, end - height * width : end].reshape(count, height, width)
-            place[:] = env[pair].transpose(1, 0, 2)
-    return rows
-
-
-def _close(
-    form: SchmidtForm,
-    k: int,
-    left: Environment,
-    closings: list[tuple[Move, Environment, int]],
-) -> list[tuple[Any, np.ndarray]]:
-    """Return (index, values) of what each (move, right block, product) makes of an operator."""
-    symmetry, sites = form.state.symmetry, form.state.sites
-    rows, result = _flat(left, left), []
-    for (source, target, step), right, output in closings:
-        back = _back(symmetry, sites[k], form.spectra[k], (source, target, step), right)
-        if back:
-            index: list[np.ndarray] = [np.arange(k + 1, len(sites))] * 4
-            for variable, places in zip(source.variables, _placements(len(source.variables), k)):
-                index[variable.slot] = places[:, None]
-            for variable in step.variables:
-                index[variable.slot] = np.full((1, 1), k)
-            result.append(((output, *index), rows @ _flat(back, left).T))
-    return result
-
-
-def _left_to_others(symmetry: str, half: int | None) -> set[Hashable]:
-    """Return the left-block operators that the other half closes.
-
-    Pairs are the work, so they come in turn.
+    Its old placements come first, then those that use k.
     """
-    if half is None:
-        return set()
-    openings = _openings(symmetry)
-    pairs = [name for name, moves in openings.items() if len(moves[0][1].variables) == 2]
-    rest = {_name(pair_products(symmetry)[0].channels[0]), *openings} - set(pairs)
-    return set(pairs[half::2]) | (rest if half else set())
+    target = moves[0][1]
+    starts = np.cumsum([0, *(k * (k + 1) // 2, k, 1)[-len(target.variables) - 1 :]])
+    grown, tasks = chain.zeros(starts[-1], k + 1, target.label), []
+    size = TASK_SIZE // (grown.shape[1] + 1) + 1
+    for move in moves:
+        if (old := left.get(_name(move[0]))) is not None:
+            new, across = grown[starts[len(move[2].variables)] :], chain.crossing(k, move, False)
+            for i in range(0, len(old), size):
+                tasks.append(pool.submit(across.add, old[i : i + size], new[i:]))
+    return grown, tasks
 
 
-def _sweep(
-    form: SchmidtForm, pool: Executor, skipped: set[Hashable], check_deadline: Callable[[], None]
+def _closed(left: np.ndarray, closings: list[tuple[Crossing, np.ndarray]]) -> list[np.ndarray]:
+    """Return the scalar products of `left` with each right block, once that has crossed."""
+    ends = np.cumsum([len(right) for _, right in closings])
+    back = np.zeros((ends[-1], left.shape[1]))
+    for (across, right), end in zip(closings, ends):
+        across.add(right, back[end - len(right) :])
+    return np.hsplit(left @ back.T, ends[:-1])
+
+
+def _index(norb: int, k: int, move: Move) -> list[np.ndarray]:
+    """Return the sites of the four operators, for the elements that `move` closes at k."""
+    source, _, step = move
+    index: list[np.ndarray] = [np.arange(k + 1, norb)] * 4
+    for variable, places in zip(source.variables, _placements(len(source.variables), k)):
+        index[variable.slot] = places[:, None]
+    for variable in step.variables:
+        index[variable.slot] = np.full((1, 1), k)
+    return index
+
+
+def _leftmost_elements(
+    chain: _Chain, pool: Executor, check_deadline: Callable[[], None]
 ) -> np.ndarray:
-    symmetry, norb = form.state.symmetry, form.state.sector.norb
-    products = pair_products(symmetry)
-    openings = {
-        name: moves
-        for name, moves in _openings(symmetry).items()
-        if name not in skipped or len(moves[0][1].variables) == 1
-    }
-    rights = list(pool.map(partial(_right_blocks, form), products))
+    """Return the elements at [product, a, b, c, d]."""
+    products, norb = pair_products(chain.symmetry), chain.norb
+    rights = list(pool.map(lambda product: _right_blocks(chain, product), products))
     result = np.zeros((len(products), *[norb] * 4))
-    left: dict[Hashable, Environment] = {}
+    left: dict[Hashable, np.ndarray] = {}
     for k in range(norb):
         check_deadline()
-        left[_name(products[0].channels[0])] = weight_environment(form.spectra[k])
-        closings = defaultdict(list)
+        weights = {label: values**2 for label, values in chain.bonds[k].items()}
+        left[_name(products[0].channels[0])] = diagonal_row(weights)
+        closings, places = defaultdict(list), defaultdict(list)
         for output, (product, right) in enumerate(zip(products, rights)):
-            for source, target, step in _moves(product):
-                name = _name(source)
-                if name not in skipped and left.get(name) and target in right[k]:
-                    closings[name].append(((source, target, step), right[k][target], output))
-        grown = pool.map(partial(_grow, form, k, left), openings.values() if k + 1 < norb else [])
-        for closed in pool.map(
-            partial(_close, form, k), [left[name] for name in closings], closings.values()
-        ):
-            for index, values in closed:
+            for move in _moves(product):
+                if (name := _name(move[0])) in left and move[1] in right[k]:
+                    closings[name].append((chain.crossing(k, move, True), right[k][move[1]]))
+                    places[name].append((output, *_index(norb, k, move)))
+        closed = {name: pool.submit(_closed, left[name], x) for name, x in closings.items()}
+        openings = _openings(chain.symmetry) if k + 1 < norb else {}
+        grown = {name: _grow(chain, k, left, moves, pool) for name, moves in openings.items()}
+        for name, task in closed.items():
+            for index, values in zip(places[name], task.result()):
                 result[index] += values
-        left = dict(zip(openings, grown))
+        for _, tasks in grown.values():
+            for filling in tasks:
+                filling.result()
+        left = {name: stack for name, (stack, _) in grown.items()}
     return result
-
-
-def leftmost_elements(
-    form: SchmidtForm,
-    threads: int,
-    half: int | None = None,
-    check_deadline: Callable[[], None] = lambda: None,
-) -> np.ndarray:
-    """Return the elements at [product, a, b, c, d]. The halves 0 and 1 add up to the whole."""
-    workers = threads if form.state.bond_dim < THREADED_BLAS_BOND_DIM else 1
-    with threadpool_limits(threads // workers), ThreadPoolExecutor(workers) as pool:
-        return _sweep(form, pool, _left_to_others(form.state.symmetry, half), check_deadline)
 
 
 def _add_mirror(array: np.ndarray, axes: tuple[int, ...]) -> None:
@@ -204,7 +183,7 @@ def _add_mirror(array: np.ndarray, axes: tuple[int, ...]) -> None:
         array[part] = mirror[part] = array[part] + mirror[part]
 
 
-def from_leftmost_elements(parts: np.ndarray) -> np.ndarray:
+def _from_leftmost_elements(parts: np.ndarray) -> np.ndarray:
     """Return the whole density, in the memory of `parts`."""
     for part in parts:
         _add_mirror(part, (3, 2, 1, 0))
@@ -220,4 +199,5 @@ def pair_density(
     form: SchmidtForm, threads: int = 1, check_deadline: Callable[[], None] = lambda: None
 ) -> np.ndarray:
     """Return <c†_i c†_k c_l c_j> at [block, i, j, k, l]: one block, or aa, ab and bb in `sz`."""
-    return from_leftmost_elements(leftmost_elements(form, threads, None, check_deadline))
+    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+        return _from_leftmost_elements(_leftmost_elements(_Chain(form), pool, check_deadline))

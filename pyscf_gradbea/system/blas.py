@@ -9,7 +9,7 @@ import os
 import sys
 from pathlib import Path
 
-from ..system.native import load_library
+from .native import load_library
 
 DESCRIPTIONS = {
     "avx512": "AVX-512 kernels for small matrices, OpenBLAS for large ones",
@@ -39,6 +39,13 @@ def chosen_blas() -> str:
         return pinned
     best = supported_choices()[0]
     return "block2" if best == "openblas" else best
+
+
+def vector_kernels() -> ctypes.CDLL | None:
+    """Return our kernels for the chosen instruction set, for use in this process."""
+    choice = chosen_blas()
+    usable = choice in ("avx512", "avx2") and choice in supported_choices()
+    return load_library(f"blas_{choice}") if usable else None
 
 
 def _scipy_routine(name: str) -> ctypes.c_void_p:
