@@ -91,10 +91,8 @@ def check_energy(
     `hamiltonian` is in their orbitals, and `pairs_of` gives a two-particle density matrix.
     """
     form = schmidt_form(reweighted(ensemble.mps, ensemble.weights))
-    interaction, one = (
-        interaction_of(hamiltonian),
-        one_body_fock(hamiltonian, one_particle_density(form)),
-    )
+    interaction = interaction_of(hamiltonian)
+    one = one_body_fock(hamiltonian, one_particle_density(form))
     if isinstance(interaction, ProductInteraction) and prefers_products(
         hamiltonian, ensemble.sector
     ):

@@ -54,10 +54,12 @@ def random_state(
     occupations: np.ndarray,
     bond_dim: int,
     rng: np.random.Generator,
+    around: MPS | None = None,
 ) -> MPS:
-    """Return a random state near these occupations, with some weight on every quantum number."""
+    """Return a random state near these occupations, with some weight on every quantum number, or
+    on those that H reaches from `around`."""
     near = state_near(sector, occupations, BLUR, bond_dim, rng)
-    anywhere = superpose(near, spread_state(sector, 1, rng), ADMIXTURE)
+    anywhere = superpose(near, spread_state(sector, 1, rng, around), ADMIXTURE)
     return schmidt_form(
         in_irrep(anywhere, group, 2 * max(bond_dim, OCCUPATION_BOND_DIM), rng)
     ).state

@@ -56,7 +56,11 @@ def davidson_threshold(error: float, unit: float, loosest: float = LOOSEST) -> f
 def trial_sweeps(bond_dim: int, thorough: bool = False) -> list[Sweep]:
     """Return the sweeps from a first state to a first energy."""
     further = [Sweep(2, bond_dim, 1e-4, LOOSEST)] * 2 * thorough
-    return [Sweep(2, bond_dim, 1e-3, 1e-4), *further, *relaxing_sweeps(bond_dim, LOOSEST)]
+    return [
+        Sweep(2, bond_dim, 1e-3, 1e-4, slack=SLACK),
+        *further,
+        *relaxing_sweeps(bond_dim, LOOSEST),
+    ]
 
 
 def cycle_sweeps(bond_dim: int, threshold: float) -> list[Sweep]:

@@ -37,8 +37,8 @@ def residuals(
     seen, screened = runner.seen(ensemble.u, ensemble.mps, sweeps, shortcuts)
     single, group, fitted = single_pays(ensemble.mps, sweeps, screened), group_of(seen), []
     for mps, energy, _ in ensemble.roots:
-        seed = random_state(problem.sector, group, occupations_of(mps), RESIDUAL_BOND_DIM, rng)
-        ket = schmidt_form(mps).state
+        ket, filled = schmidt_form(mps).state, occupations_of(mps)
+        seed = random_state(problem.sector, group, filled, RESIDUAL_BOND_DIM, rng, around=ket)
         fitted.append(runner.engine.residual(seen, ket, energy, seed, RESIDUAL_BOND_DIM, single))
     return fitted
 

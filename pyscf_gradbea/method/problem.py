@@ -20,8 +20,6 @@ from ..mps.irreps import own_irrep
 from ..mps.state import MPS, Sector, truncates
 from .settings import Settings
 
-THREADED_BLAS_BOND_DIM = 500  # below this, blocks are too small for a BLAS to share out
-
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -113,13 +111,10 @@ class Problem:
     def caller_threads(self) -> threadpool_limits:
         """Limit this process's threads in a `with` block.
 
-        A BLAS that shares out small blocks crawls once a core is busy.
+        NumPy and SciPy each bring a BLAS. On threads the two spin against each other, and a
+        canonical form takes ten times as long.
         """
-        threads, large = (
-            self.settings.threads,
-            self.settings.first_bond_dim >= THREADED_BLAS_BOND_DIM,
-        )
-        return threadpool_limits({"blas": threads if large else 1, "openmp": threads})
+        return threadpool_limits({"blas": 1, "openmp": self.settings.threads})
 
     @contextmanager
     def running(self, workers: Workers) -> Iterator[Runner]:

@@ -14,7 +14,7 @@ from ..dmrg.ensemble import Ensemble
 from ..dmrg.random_states import in_irrep
 from ..dmrg.runner import Runner
 from ..dmrg.schedules import trial_sweeps, truncation_error
-from ..dmrg.shortcuts import ROUGH, USUAL
+from ..dmrg.shortcuts import ROUGH, USUAL, Shortcuts
 from ..mps.algebra import overlap
 from ..mps.roots import join_roots, recombined, split_roots
 from ..mps.schmidt import schmidt_form
@@ -25,6 +25,10 @@ from .problem import Problem
 
 SAME = 0.7  # the squared overlap above which two states count as one
 ERROR_PER_CUT = 300  # about the ratio of the whole error to that of one truncation
+
+
+def _rough(problem: Problem) -> Shortcuts:
+    return USUAL if problem.settings.point_group else ROUGH
 
 
 def _overlaps(states: list[MPS], ensemble: Ensemble) -> np.ndarray:
@@ -52,7 +56,7 @@ def _by_spare_roots(
         ensemble.u,
         guess,
         trial_sweeps(at_d.bond_dim, thorough=True),
-        ROUGH if not at_d.settings.point_group else USUAL,
+        _rough(at_d),
     )
     if len(wanted) <= count:
         return
@@ -83,7 +87,9 @@ def _by_transfers(
         guess = with_spare_roots(
             at_d, runner, u, in_irrep(moved, at_d.group(u), bond_dim, rng), rng
         )
-        swept, wanted = runner.sweep_all(u, guess, trial_sweeps(bond_dim, thorough=True))
+        swept, wanted = runner.sweep_all(
+            u, guess, trial_sweeps(bond_dim, thorough=True), _rough(at_d)
+        )
         roots, energies = split_roots(swept.state), swept.energies or [swept.energy]
         new = [k for k in wanted if np.square(_overlaps([roots[k]], ensemble)).sum() < SAME]
         error = ensemble.energy - floor + ERROR_PER_CUT * truncation_error(swept, at_d.unit)

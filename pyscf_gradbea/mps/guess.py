@@ -1,11 +1,13 @@
 """First states for DMRG."""
 
 from collections import defaultdict
+from collections.abc import Iterable
+from itertools import product
 
 import numpy as np
 
 from .schmidt import schmidt_form
-from .state import LOCAL_STATES, MPS, Key, Label, Sector, Site, exact_dims, fuse
+from .state import LOCAL_STATES, MPS, Key, Label, Sector, Site, bond_dims, exact_dims, fuse
 
 
 def _local_odds(symmetry: str, alpha: float, beta: float) -> dict[Label, float]:
@@ -82,13 +84,25 @@ def state_near(
     return schmidt_form(MPS(sector, sites), bond_dim).state
 
 
-def spread_state(sector: Sector, bond_dim: int, rng: np.random.Generator) -> MPS:
+def _within_reach(labels: Iterable[Label]) -> set[Label]:
+    """Return the labels that one term of a Hamiltonian can make of these."""
+    shifts = list(product(range(-2, 3), repeat=2))
+    return {(count + more, twos + up) for count, twos in labels for more, up in shifts}
+
+
+def spread_state(
+    sector: Sector, bond_dim: int, rng: np.random.Generator, around: MPS | None = None
+) -> MPS:
     """Return a random state with room in every sector, so it may exceed `bond_dim`.
 
-    At a `bond_dim` that truncates nothing it is a generic vector of the whole space.
+    At a `bond_dim` that truncates nothing it is a generic vector of the whole space. With `around`
+    it has only the sectors that H reaches from that state.
     """
-    bonds = []
-    for dims in exact_dims(sector):
+    bonds, sectors = [], list(exact_dims(sector))
+    if around:
+        reach = map(_within_reach, bond_dims(around))
+        sectors = [{a: dims[a] for a in dims if a in near} for dims, near in zip(sectors, reach)]
+    for dims in sectors:
         total = sum(dims.values())
         bonds.append({a: min(size, -(-size * bond_dim // total)) for a, size in dims.items()})
     sites = [

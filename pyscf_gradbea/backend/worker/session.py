@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...mps.algebra import overlap
 from ...mps.observables.correlations import mutual_information
 from ...mps.products import DensityTerms
 from ...mps.roots import root_weights, split_roots
@@ -19,7 +20,6 @@ from .tdvp import evolved
 from .triple_density import annihilated, excitation_products
 
 REPORT_SECONDS = 0.5  # between two words to the caller, each of which wakes it
-FIT_SWEEPS = 2  # from a random state: one finds the directions, and one refines them
 
 
 class Session(Driver):
@@ -74,16 +74,15 @@ class Session(Driver):
             return float(self.driver.expectation(ket, self.mpo, ket))
 
     def residual(self, state: MPS, energy: float, guess: MPS, bond_dim: int) -> tuple[MPS, float]:
-        """Return (H − energy)|state>, fitted at `bond_dim` and normalized, and the norm that it
-        had.
-        """
+        """Return (H − energy)|state>, fitted by one sweep at `bond_dim`, and its norm."""
         ket, driver = self._load(state, 2, single=self.single), self.driver
         bra = driver.adjust_mps(to_block2(driver, guess, "RESIDUAL"), dot=2)[0]
         self.mpo.const_e = -energy
         with self._timed("residual"):
-            norm = driver.multiply(bra, self.mpo, ket, FIT_SWEEPS, 0, bra_bond_dims=[bond_dim])
+            driver.multiply(bra, self.mpo, ket, 1, 0, bra_bond_dims=[bond_dim])
         self.mpo.const_e = 0.0
-        return self._export(bra), abs(float(norm))
+        fitted = self._export(bra)  # what `multiply` returns is the least norm along the sweep
+        return fitted, overlap(fitted, fitted) ** 0.5
 
     def evolve(
         self, state: MPS, generator: np.ndarray, steps: int, sites: int, bond_dim: int

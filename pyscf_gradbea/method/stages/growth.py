@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
+from ...backend.messages import NO_CUTOFF
 from ...dmrg.ensemble import Ensemble
 from ...dmrg.extrapolation import growth_power, ratio_for_step
 from ...dmrg.runner import Runner
@@ -68,9 +69,10 @@ def _settled(problem: Problem, runner: Runner, state: RunState) -> RunState:
     shortcuts = growth_shortcuts(problem.at(last.bond_dim), ensemble)
     at_d = problem.fixed_at(last.bond_dim, runner, shortcuts.group)
     sweeps = growing_sweeps(last.bond_dim, last, recent_gain(state.cycles, 1) / 2, problem.unit)
-    swept = runner.sweep(ensemble.u, ensemble.mps, sweeps[1:], shortcuts)
-    with at_d.caller_threads():
-        return with_cycle(at_d, state, "growth", ensemble.u, swept, NO_GRADIENT)
+    # Without a cutoff it would fill every bond with states of no weight.
+    settling = sweeps[1]._replace(cutoff=last.discarded_weight / last.bond_dim / 10 or NO_CUTOFF)
+    swept = runner.sweep(ensemble.u, ensemble.mps, [settling], shortcuts)
+    return with_cycle(at_d, state, "growth", ensemble.u, swept, NO_GRADIENT)
 
 
 @dataclass(frozen=True)
@@ -117,5 +119,4 @@ class Growth:
         swept = runner.sweep(
             ensemble.u, guess, sweeps[: 1 if lossy and count == 1 else 2], shortcuts
         )
-        with at_d.caller_threads():
-            return with_cycle(at_d, state, "growth", ensemble.u, swept, NO_GRADIENT)
+        return with_cycle(at_d, state, "growth", ensemble.u, swept, NO_GRADIENT)

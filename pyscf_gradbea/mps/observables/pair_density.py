@@ -156,7 +156,8 @@ def _leftmost_elements(
         check_deadline()
         weights = {label: values**2 for label, values in chain.bonds[k].items()}
         left[_name(products[0].channels[0])] = diagonal_row(weights)
-        closings, places = defaultdict(list), defaultdict(list)
+        closings = defaultdict(list)
+        places: dict[Hashable, list[Any]] = defaultdict(list)
         for output, (product, right) in enumerate(zip(products, rights)):
             for move in _moves(product):
                 if (name := _name(move[0])) in left and move[1] in right[k]:
