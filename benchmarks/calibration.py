@@ -60,7 +60,7 @@ def growth(hamiltonian, top, seed):
         hamiltonian, accuracy=1e-3, max_cycle=0 if seed % 2 else 30, **options
     )
     history = opt.run().run(accuracy=NEVER, max_cycle=0).history
-    return [row(x) | {"stage": x.stage, "seconds": x.seconds} for x in history]
+    return [row(x) | {"stage": x.stage, "two_site": x.two_site} for x in history]
 
 
 def fixed(hamiltonian, top, seed):

@@ -1,7 +1,6 @@
 """Estimates of the exact energy, from DMRG at several bond dimensions."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,13 +14,14 @@ STEEPEST = 10.0  # the highest power of D by which the error may fall
 # Fitted to the runs of benchmarks/calibration.py: the lowest power, and the error bar as a share
 # of the distance from the lowest energy. For converged states, and for those of one sweep each.
 SHALLOWEST, BAR = 1.0, 0.85
-SHALLOWEST_IN_GROWTH, BAR_IN_GROWTH = 0.6, 0.7
+SHALLOWEST_IN_GROWTH, BAR_IN_GROWTH = 0.6, 0.8
 # Between these D the first floor rises to the second. With its bar that covers the power of 0.63
 # which Z. Li's energies of Fe4S4 have from D = 500 to 2000.
 RISING_FLOOR = 300, 1000
-STEEPENING = 0.1  # states of one sweep lag behind their D, and catch up as it grows
+STEEPENING = 0.3  # states of one sweep lag behind their D, and catch up as it grows
 QUICKENING = 1.5  # a gain that is so much above the last shows a state on its way elsewhere
-SHORT_STEP = 1.4  # in D. The gain of a shorter one is too erratic to show a higher power
+BY_WEIGHTS, STEEPEST_WEIGHTS = 1 / 3, 3.0  # the say of the discarded weights, and their top power
+STEEPEST_AT_FIRST = 1.25  # the first gain also holds what the start had left to converge
 GROWTH_POINTS = 4  # that give a power and its change
 
 
@@ -76,10 +76,9 @@ def _power_of_gains(points: Sequence[Point], steps: Sequence[float]) -> float | 
     return brentq(excess, low, high)
 
 
-def _fit(points: Sequence[Point], step: float, power: float, bar: float) -> Extrapolation:
-    """Return the limit of an error that falls by this power, over a last `step` in ln D."""
-    before, last = points[-2:]
-    distance = float((before.energy - last.energy) / np.expm1(power * step))
+def _fit(before: Point, last: Point, steps: float, power: float, bar: float) -> Extrapolation:
+    """Return the limit of an error that falls by this power, over `steps` in ln D."""
+    distance = float((before.energy - last.energy) / np.expm1(power * steps))
     return Extrapolation(last.energy - distance, bar * distance, distance / last.discarded_weight)
 
 
@@ -93,7 +92,7 @@ def _power_law_estimate(points: Sequence[Point]) -> Extrapolation | None:
     by_weights = np.log(points[1].discarded_weight / points[2].discarded_weight) / steps[1]
     if max(by_gains, by_weights) <= 0:
         return None
-    return _fit(points, steps[1], max((by_gains + by_weights) / 2, SHALLOWEST), BAR)
+    return _fit(points[1], points[2], steps[1], max((by_gains + by_weights) / 2, SHALLOWEST), BAR)
 
 
 def _growth_steps(points: Sequence[Point]) -> list[float]:
@@ -106,22 +105,33 @@ def ratio_for_step(step: float) -> float:
     return float(np.exp(2 * min(step, STEEPEST)) / GROWTH_RATIO)
 
 
-def growth_power(points: Sequence[Point]) -> float | None:
-    """Return the power of D by which the error falls: the last gains', less half of its change.
+def _power_of_weights(first: Point, last: Point) -> float:
+    weights = np.maximum([first.discarded_weight, last.discarded_weight], NOTHING_DISCARDED)
+    power = np.log(weights[0] / weights[1]) / np.log(last.bond_dim / first.bond_dim)
+    return float(np.clip(power, 0, STEEPEST_WEIGHTS))
 
-    One sweep's discarded weight tells more of its step in D than of the error, so it has no say.
+
+def _span(points: Sequence[Point]) -> int:
+    """Return over how many steps to measure. A small gain often follows a large one."""
+    return 2 if len(points) >= GROWTH_POINTS else 1
+
+
+def growth_power(points: Sequence[Point]) -> float | None:
+    """Return the power of D by which the error falls.
+
+    It is that of the last gains, less half of its change, and in part that of the weights.
     """
     steps, gains = _growth_steps(points), -np.diff([x.energy for x in points])
     last = _power_of_gains(points[-3:], steps[-2:]) if len(points) >= 3 else None
     if last is None or gains[-1] > QUICKENING * gains[-2]:
         return None
     before = _power_of_gains(points[-4:-1], steps[-3:-1]) if len(points) >= 4 else None
-    change = abs(last - (SHALLOWEST if before is None else before))
+    by_gains = last - abs(last - (SHALLOWEST if before is None else before)) / 2 + STEEPENING
+    by_weights = _power_of_weights(points[-1 - _span(points)], points[-1])
+    power = by_gains + BY_WEIGHTS * (by_weights - by_gains)
     floors = SHALLOWEST_IN_GROWTH, SHALLOWEST
     floor = np.interp(np.log(points[-1].bond_dim), np.log(RISING_FLOOR), floors)
-    power = float(max(last - change / 2 + STEEPENING, floor))
-    short = any(b.bond_dim < SHORT_STEP * a.bond_dim for a, b in pairwise(points[-3:]))
-    return min(power, growth_power(points[:-1]) or power) if short else power
+    return float(max(min(power, STEEPEST_AT_FIRST if before is None else STEEPEST), floor))
 
 
 def growth_estimate(points: Sequence[Point]) -> Extrapolation | None:
@@ -135,7 +145,8 @@ def growth_estimate(points: Sequence[Point]) -> Extrapolation | None:
         return Extrapolation(min(middle.energy, last.energy), abs(later) + abs(earlier) / 100, 0.0)
     if (power := growth_power(points)) is None:
         return None
-    return _fit(points, _growth_steps(points)[-1], power, BAR_IN_GROWTH)
+    span = _span(points)
+    return _fit(points[-1 - span], last, sum(_growth_steps(points)[-span:]), power, BAR_IN_GROWTH)
 
 
 def root_estimate(

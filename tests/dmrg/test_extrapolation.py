@@ -73,3 +73,9 @@ def test_the_bound_in_growth_covers_the_slow_fall_of_fe4s4():
     energies = [-327.219660, -327.224717, -327.229269, -327.233642]
     fit = growth_estimate(results([108, 162, 243, 364], [1.3e-4, 7.8e-5, 5.3e-5, 3.4e-5], energies))
     assert abs(fit.energy + 327.253) < fit.error
+
+
+def test_the_bound_in_growth_covers_a_first_gain_that_the_start_has_swollen():
+    """Cr2 in 30 orbitals, above its exact energy."""
+    fit = growth_estimate(results([32, 48, 72], [6.9e-4, 8.4e-4, 6.3e-4], [0.1550, 0.0778, 0.0564]))
+    assert abs(fit.energy) < fit.error
