@@ -71,7 +71,7 @@ def test_rungs_reach_any_goal_in_even_steps():
 
 
 def test_the_accuracy_is_met_short_of_the_exact_bond_dimension(grown, h10):
-    fit, sizes = grown.extrapolation, [cycle.bond_dim for cycle in grown.history]
+    fit, sizes = grown.extrapolation, [x.bond_dim for x in grown.history if x.two_site]
     assert grown.converged and 1e-6 < grown.e_tot - h10[1] < 1e-3
     assert abs(fit.energy - h10[1]) < fit.error < 1e-3
     assert sizes == sorted(set(sizes)) and grown.state.bond_dim == sizes[-1]

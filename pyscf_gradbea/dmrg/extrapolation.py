@@ -22,6 +22,7 @@ STEEPENING = 0.3  # states of one sweep lag behind their D, and catch up as it g
 QUICKENING = 1.5  # a gain that is so much above the last shows a state on its way elsewhere
 BY_WEIGHTS, STEEPEST_WEIGHTS = 1 / 3, 3.0  # the say of the discarded weights, and their top power
 STEEPEST_AT_FIRST = 1.25  # the first gain also holds what the start had left to converge
+SHORT_STEP = 1.4  # in D. The gain of a shorter one is too erratic to show a higher power
 GROWTH_POINTS = 4  # that give a power and its change
 
 
@@ -131,7 +132,9 @@ def growth_power(points: Sequence[Point]) -> float | None:
     power = by_gains + BY_WEIGHTS * (by_weights - by_gains)
     floors = SHALLOWEST_IN_GROWTH, SHALLOWEST
     floor = np.interp(np.log(points[-1].bond_dim), np.log(RISING_FLOOR), floors)
-    return float(max(min(power, STEEPEST_AT_FIRST if before is None else STEEPEST), floor))
+    power = float(max(min(power, STEEPEST_AT_FIRST if before is None else STEEPEST), floor))
+    short = points[-1].bond_dim < SHORT_STEP * points[-2].bond_dim
+    return min(power, growth_power(points[:-1]) or power) if short else power
 
 
 def growth_estimate(points: Sequence[Point]) -> Extrapolation | None:
