@@ -25,11 +25,13 @@ from suite import SUITE, active_space, diatomic, suite_parser
 from pyscf_gradbea import Hamiltonian, fcidump
 from pyscf_gradbea.benchmark import femoco
 from pyscf_gradbea.dmrg import shortcuts
-from pyscf_gradbea.hamiltonian.hamiltonian import with_point_group
+from pyscf_gradbea.hamiltonian.detected_group import detected_group
+from pyscf_gradbea.hamiltonian.hamiltonian import in_group, interaction_of, with_point_group
 from pyscf_gradbea.method.recorder import cycle_lines
 from pyscf_gradbea.method.records import count_cycles
 from pyscf_gradbea.orbitals.bases import Bases
 from pyscf_gradbea.orbitals.mean_field import lowest_mean_field
+from pyscf_gradbea.orbitals.ordering import chain_order
 
 
 def from_suite(name):
@@ -56,6 +58,15 @@ def bases(hamiltonian):
 
 def mean_field(hamiltonian):
     return lowest_mean_field(hamiltonian, np.random.default_rng(0))
+
+
+def by_irreps(hamiltonian):
+    """With the point group, each irrep's orbitals together, and coupled irreps side by side."""
+    symmetric = in_group(hamiltonian, group := detected_group(hamiltonian))
+    members = np.equal.outer(np.unique(group.orbsym), group.orbsym)
+    exchange = members @ interaction_of(hamiltonian).exchange() @ members.T
+    order = np.concatenate([np.flatnonzero(members[i]) for i in chain_order(exchange)])
+    return symmetric.rotated(np.eye(hamiltonian.norb)[:, order])
 
 
 class Recipe(NamedTuple):

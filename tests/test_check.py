@@ -21,6 +21,7 @@ from pyscf_gradbea.method.stages import growth
 from pyscf_gradbea.mps.algebra import superpose
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.schmidt import schmidt_form
+from pyscf_gradbea.mps.state import Sector
 
 
 @each_sector
@@ -38,6 +39,21 @@ def test_the_residual_against_dense_energies(sector, kind):
     assert np.vdot(dense_state(found.state), dense_state(state)) == pytest.approx(0, abs=1e-9)
     assert found.gap == pytest.approx(dense_energy(model, found.state) - energy)
     plus, minus = (dense_energy(model, superpose(state, found.state, x)) for x in (1, -1))
+    assert found.coupling == pytest.approx(abs(plus - minus) / 2)
+
+
+def test_the_coupling_belongs_to_a_residual_that_is_fitted_roughly():
+    rng, model = np.random.default_rng(0), lattice.hubbard(4, 2, 4)
+    sector = Sector("su2", 8, (4, 4))
+    state = schmidt_form(spread_state(sector, 99, rng), 3).state
+    energy, guess = dense_energy(model, state), spread_state(sector, 1, rng, around=state)
+    with engine_for(model, sector) as engine:
+        found = engine.residual(model, state, energy, guess, 6)
+    shared = np.vdot(dense_state(found.state), dense_state(state))
+    plus, minus = (
+        (dense_energy(model, superpose(state, found.state, x)) - energy) * (1 + x * shared)
+        for x in (1, -1)
+    )
     assert found.coupling == pytest.approx(abs(plus - minus) / 2)
 
 

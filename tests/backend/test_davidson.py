@@ -1,0 +1,69 @@
+"""Davidson's method with its free last step, against dense linear algebra and block2's own."""
+
+import numpy as np
+import pytest
+from oracles import dense_energy
+from systems import each_sector, engine_for, random_hamiltonian
+
+from pyscf_gradbea import lattice
+from pyscf_gradbea.backend.messages import Sweep
+from pyscf_gradbea.backend.worker.davidson import Davidson
+from pyscf_gradbea.mps.guess import spread_state
+from pyscf_gradbea.mps.state import Sector
+
+
+def solved(davidson, coupling, sweep, rng):
+    """The error that is left, as a share of the guess's, and the count of products."""
+    noise = rng.normal(size=(200, 200))
+    matrix = np.diag(np.r_[-20, np.linspace(-19, -15, 199)]) + coupling * (noise + noise.T)
+    (exact, *_), vectors = np.linalg.eigh(matrix)
+    x, products = vectors[:, 0] + 1e-3 * rng.normal(size=200), []
+    x /= np.linalg.norm(x)
+    before = x @ matrix @ x - exact
+
+    def multiply(vector, image, scale):
+        image += scale * matrix @ vector
+        products.append(1)
+
+    assert davidson.solve(multiply, x, np.diag(matrix), sweep) > exact - 1e-12
+    assert np.linalg.norm(x) == pytest.approx(1)
+    return (x @ matrix @ x - exact) / before, len(products)
+
+
+@pytest.mark.parametrize(("coupling", "most"), [(0.01, 1.3), (0.2, 12)])
+def test_it_takes_only_the_products_that_its_slack_needs(coupling, most):
+    davidson, rng = Davidson(), np.random.default_rng(0)
+    sweep = Sweep(2, 10, 0, 1e-9, slack=0.12)
+    left, products = np.transpose([solved(davidson, coupling, sweep, rng) for _ in range(20)])
+    assert left.max() < 1 and left.mean() < 0.15 and products.mean() < most
+
+
+@pytest.mark.parametrize("coupling", [0.01, 0.05])
+def test_without_slack_it_meets_the_threshold(coupling):
+    davidson, rng = Davidson(), np.random.default_rng(0)
+    assert max(solved(davidson, coupling, Sweep(2, 10, 0, 1e-9), rng)[0] for _ in range(9)) < 1e-4
+
+
+@each_sector
+def test_the_energy_belongs_to_the_state(sector):
+    rng = np.random.default_rng(0)
+    model = random_hamiltonian(rng, sector.norb, sector.nelec)
+    with engine_for(model, sector) as engine:
+        for sites in (2, 1):
+            sweeps = [Sweep(sites, 4, 0, 1e-5, slack=0.5)]
+            swept = engine.sweep(model, spread_state(sector, 4, rng), sweeps, free_step=True)
+            assert swept.energy == pytest.approx(dense_energy(model, swept.state), abs=1e-10)
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_a_step_in_d_gains_what_block2s_own_solver_does(single):
+    model, sector = lattice.hubbard(4, 3, 4), Sector("su2", 12, (6, 6))
+    with engine_for(model, sector) as engine:
+        guess = spread_state(sector, 24, np.random.default_rng(0))
+        start = engine.sweep(model, guess, [Sweep(2, 24, 1e-4, 1e-6)] * 6)
+        step = [Sweep(2, 36, 0, 1e-6, slack=0.12)]
+        theirs, ours = (
+            start.energy - engine.sweep(model, start.state, step, False, single, free).energy
+            for free in (False, True)
+        )
+    assert ours != theirs and ours == pytest.approx(theirs, rel=0.15)
