@@ -4,13 +4,13 @@ block2's clock stops at the first sweep whose two-site energy is within the accu
 reference. Ours stops when the run does, which knows no reference and checks its result.
 """
 
-import json
 import re
 import select
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from time import monotonic
 from typing import NamedTuple
@@ -32,6 +32,17 @@ from pyscf_gradbea.method.records import count_cycles
 from pyscf_gradbea.orbitals.bases import Bases
 from pyscf_gradbea.orbitals.mean_field import lowest_mean_field
 from pyscf_gradbea.orbitals.ordering import chain_order
+
+TIMED_RUN = """
+import os, sys, time, pyscf_gradbea as package
+assert package.__file__.startswith(os.getcwd())
+hamiltonian, began = package.fcidump.read(sys.argv[1]), time.monotonic()
+options = {"accuracy": float(sys.argv[2]), "threads": int(sys.argv[3]), "verbose": 0}
+assert package.GradBEAOrbitalOptimizer(hamiltonian, **options).run().converged
+print(time.monotonic() - began)
+"""
+# In multiples of our own time: how long block2 may take, and a run that lacks a part.
+LONGEST_RACE, LONGEST_WITHOUT = 15, 2.5
 
 
 def from_suite(name):
@@ -86,7 +97,8 @@ RECIPES = {
     "bipartite MPO": Recipe(flags=(*GIVEN, "--bipartite"), blur=None),
     "localized": Recipe(lambda x: x.rotated(bases(x).localized()), GIVEN, blur=None),
     "split-localized": Recipe(lambda x: x.rotated(bases(x).split_localized(mean_field(x))), GIVEN),
-    "point group": Recipe(lambda x: with_point_group(x, None), blur=0.3),
+    "point group": Recipe(lambda x: with_point_group(x, None), ("--shake",), blur=0.3),
+    "ordered by irreps": Recipe(by_irreps, GIVEN, blur=0.3),
 }
 
 
@@ -103,7 +115,7 @@ EIGHT = {
     "fe4s4": Race(from_suite("fe4s4"), 0.02, -327.250, "given order"),
     "femoco": Race(lambda x: femoco.hamiltonian(x.femoco), 0.025, -13482.181, "split-localized"),
     "cr2": Race(from_file("cr2_24e30o.fcidump.gz"), 4e-3, -2086.421, "point group"),
-    "n2": Race(from_file("n2_ccpvdz.fcidump.gz"), 1e-3, -109.282173, "point group"),
+    "n2": Race(from_file("n2_ccpvdz.fcidump.gz"), 1e-3, -109.282173, "ordered by irreps"),
     "h16": Race(from_suite("h16"), 3e-4, -7.862877, "localized"),
     "hubbard4": Race(from_suite("hubbard4"), 0.03, -13.621855, "bipartite MPO"),
 }
@@ -114,7 +126,7 @@ RACES = EIGHT | {
 }
 
 
-def tuned(race, hamiltonian, arguments):
+def tuned(race, hamiltonian, arguments, limit):
     """block2's lowest error, and its time: when it arrived, or else the limit."""
     script, recipe = Path(__file__).with_name("tuned_block2.py"), RECIPES[race.recipe]
     with tempfile.TemporaryDirectory(dir=arguments.scratch) as folder:
@@ -127,7 +139,7 @@ def tuned(race, hamiltonian, arguments):
         command = [sys.executable, "-u", script, path, str(arguments.threads), folder, *flags]
         began, error = monotonic(), np.inf
         with subprocess.Popen(command, stdout=subprocess.PIPE, bufsize=0) as job:
-            while error > race.accuracy and monotonic() - began < arguments.limit:
+            while error > race.accuracy and monotonic() - began < limit:
                 if not select.select([job.stdout], [], [], 1)[0]:
                     continue
                 if not (line := job.stdout.readline()):
@@ -140,38 +152,41 @@ def tuned(race, hamiltonian, arguments):
     return error, seconds
 
 
-def remembered_rival(name, hamiltonian, arguments):
-    path = arguments.work / f"block2-{name}-{arguments.threads}-{arguments.limit:.0f}.json"
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(tuned(RACES[name], hamiltonian, arguments)))
-    return json.loads(path.read_text())
+def of_another_checkout(race, hamiltonian, arguments):
+    """The time of the same run with the package in the folder `--against`."""
+    with tempfile.TemporaryDirectory(dir=arguments.scratch) as folder:
+        fcidump.write(path := Path(folder, "FCIDUMP"), hamiltonian)
+        words = TIMED_RUN, path, str(race.accuracy), str(arguments.threads)
+        return float(subprocess.check_output([sys.executable, "-c", *words], cwd=arguments.against))
 
 
 def parser():
-    options = suite_parser(__doc__, RACES, "races", "keeps block2's times; empty it to time anew")
+    options = suite_parser(__doc__, RACES, "races", "keeps the Hamiltonians that are built")
     add = options.add_argument
     add("--femoco", type=Path, help="OpenFermion's eri_reiher.h5; by default it is downloaded")
     add("--limit", type=float, default=1200, help="seconds for each run")
     add("--threads", type=int, default=2)
     add("--without", nargs="*", choices=WITHOUT, default=[], help="also time runs without these")
+    add("--against", type=Path, help="also time the package in this folder, such as a release")
+    add("--alone", action="store_true", help="do not time block2")
     add("--scratch", default="/dev/shm", help="for block2's files")
     return options
 
 
-# The options that leave one part out. `ours` sees to the precision.
+# What leaves one part out: an option, or a threshold of a shortcut that no sweep reaches.
 WITHOUT = {
-    "start": {"start": "given"},
-    "steps": {"max_cycle": 0},
-    "precision": {},
-    "core": {"threads": 1},
+    "start": ({"start": "given"}, None),
+    "steps": ({"max_cycle": 0}, None),
+    "precision": ({}, "SINGLE_THRESHOLD"),
+    "free-step": ({}, "FREE_STEP_THRESHOLD"),
+    "core": ({"threads": 1}, None),
 }
 
 
-def ours(race, hamiltonian, arguments, without=None):
-    options = {"threads": arguments.threads, "max_time": arguments.limit} | WITHOUT.get(without, {})
-    threshold = np.inf if without == "precision" else shortcuts.SINGLE_THRESHOLD
-    with mock.patch.object(shortcuts, "SINGLE_THRESHOLD", threshold):
+def ours(race, hamiltonian, arguments, limit, without=None):
+    changes, threshold = WITHOUT.get(without, ({}, None))
+    options = {"threads": arguments.threads, "max_time": limit} | changes
+    with mock.patch.object(shortcuts, threshold, np.inf) if threshold else nullcontext():
         opt, watch = optimize(hamiltonian, accuracy=race.accuracy, **options)
     print(*(cycle_lines(cycle) for cycle in opt.history), sep="\n", file=sys.stderr)
     return opt, watch.seconds
@@ -180,32 +195,41 @@ def ours(race, hamiltonian, arguments, without=None):
 def our_cells(race, opt, seconds):
     """The whole run, its start, its last step in D, when it got there, its steps and its error."""
     history, error = opt.history, opt.e_tot - race.reference
+    steps = np.diff([0, *(x.seconds for x in history)])[[x.two_site for x in history]]
     there = [f"{x.seconds:.0f}" for x in history if x.energy - race.reference <= race.accuracy]
     return (
         f"{seconds:.0f}" + ("" if opt.converged else f" ({opt.stop_reason})"),
         f"{history[0].seconds:.0f}",
-        f"{history[-1].seconds - history[-2].seconds:.0f}",
+        f"{steps[-1]:.0f}",
         there[0] if there else "missed",
         str(count_cycles(history)),
         f"{1000 * error:.3g}, {history[-1].bond_dim}",
     )
 
 
+def row(*cells):
+    print("|", " | ".join(cells), "|", flush=True)
+
+
 def race_all(arguments):
-    print("| system | accuracy / 0.001 | block2 | ours | start | limit | within | steps | ", end="")
-    print("error / 0.001, D | ratio |")
+    row("system", "ours", "start", "limit", "within", "steps", "error / 0.001, D", "ratio")
     ratios = {}
     for name in arguments.systems:
         race, hamiltonian = RACES[name], RACES[name].source(arguments)
-        opt, seconds = ours(race, hamiltonian, arguments)
-        error, theirs = remembered_rival(name, hamiltonian, arguments)
-        ratios[name], bound = theirs / seconds, "over " * (error > race.accuracy)
-        rival = f"{bound}{theirs:.0f}, {race.recipe}" + f", at {1000 * error:.3g}" * bool(bound)
-        cells = name, f"{1000 * race.accuracy:g}", rival, *our_cells(race, opt, seconds)
-        print("|", " | ".join([*cells, f"{bound}{ratios[name]:.1f}"]), "|", flush=True)
+        opt, seconds = ours(race, hamiltonian, arguments, arguments.limit)
+        row(f"{name}, to {race.accuracy:g}", *our_cells(race, opt, seconds), "")
+        if arguments.against:
+            theirs = of_another_checkout(race, hamiltonian, arguments)
+            row(str(arguments.against), f"{theirs:.0f}", *[""] * 5, f"{theirs / seconds:.1f}")
+        if not arguments.alone:
+            limit = min(arguments.limit, LONGEST_RACE * seconds)
+            error, theirs = tuned(race, hamiltonian, arguments, limit)
+            ratios[name], bound = theirs / seconds, "over " * (error > race.accuracy)
+            result = f"{1000 * error:.3g}", f"{bound}{ratios[name]:.1f}"
+            row(f"block2, {race.recipe}", f"{bound}{theirs:.0f}", *[""] * 4, *result)
         for part in arguments.without:
-            cells = our_cells(race, *ours(race, hamiltonian, arguments, part))
-            print(f"| without the {part} | | |", " | ".join(cells), "| |", flush=True)
+            lacking, longer = ours(race, hamiltonian, arguments, LONGEST_WITHOUT * seconds, part)
+            row(f"without {part}", *our_cells(race, lacking, longer), f"{longer / seconds:.1f}")
     if EIGHT.keys() <= ratios.keys():
         print(f"geometric mean of the eight: {gmean([ratios[x] for x in EIGHT]):.1f}")
 

@@ -10,7 +10,8 @@ from pyblock2.driver.core import DMRGDriver, MPOAlgorithmTypes, SymmetryTypes
 from pyscf import ao2mo
 from pyscf.tools import fcidump
 
-BOND_DIMS = 64, 128, 250, 400, 600, 1000, 1500, 2500
+BOND_DIMS = [64] * 6 + [size for size in (128, 250, 400, 600, 1000, 1500, 2500) for _ in range(4)]
+NOISES = [1e-4] * 6 + [1e-4, 1e-5, 1e-5, 0] * 7
 
 if __name__ == "__main__":
     options = argparse.ArgumentParser(description=__doc__)
@@ -19,7 +20,7 @@ if __name__ == "__main__":
     options.add_argument("--given-order", action="store_true", help="and not Fiedler's")
     options.add_argument("--occupations", help="a text file; without it the first state is random")
     options.add_argument("--bipartite", action="store_true", help="the MPO for sparse integrals")
-    options.add_argument("--first", type=int, default=64, help="the first D")
+    options.add_argument("--shake", action="store_true", help="more noise in the first sweeps")
     arguments = options.parse_args()
     file = fcidump.read(arguments.fcidump, verbose=False)
     norb, h1, spinless = file["NORB"], file["H1"], file["MS2"] == file["NELEC"]
@@ -43,9 +44,7 @@ if __name__ == "__main__":
         occupations = np.loadtxt(arguments.occupations)[order].clip(
             0.05, 0.95 if spinless else 1.95
         )
-    larger = [size for size in BOND_DIMS if size > arguments.first]
-    sizes = [arguments.first] * 6 + [size for size in larger for _ in range(4)]
-    noises = [1e-4] * 6 + [1e-4, 1e-5, 1e-5, 0] * len(larger)
-    ket = driver.get_random_mps("KET", sizes[0], occs=occupations)
-    schedule = {"bond_dims": sizes, "noises": noises, "thrds": [1e-6] * len(sizes)}
-    driver.dmrg(mpo, ket, n_sweeps=len(sizes), tol=0, iprint=1, **schedule)
+    ket = driver.get_random_mps("KET", BOND_DIMS[0], occs=occupations)
+    noises = [1e-3] * 3 + NOISES[3:] if arguments.shake else NOISES
+    schedule = {"bond_dims": BOND_DIMS, "noises": noises, "thrds": [1e-6] * len(NOISES)}
+    driver.dmrg(mpo, ket, n_sweeps=len(NOISES), tol=0, iprint=1, **schedule)
