@@ -116,6 +116,10 @@ class Engine(Connection):
             state = without_irreps(schmidt_form(state).state if single else state)
         return unpad_state(state, self.sector)
 
+    def prepare_residual(self, hamiltonian: Hamiltonian, single: bool) -> None:
+        """Begin to build its MPO, while the caller goes on."""
+        self._load(hamiltonian, template=False, between_states=True, single=single)
+
     def residual(
         self,
         hamiltonian: Hamiltonian,
@@ -126,7 +130,7 @@ class Engine(Connection):
         single: bool = False,
     ) -> Residual:
         """Return the part of (H − energy)|state> that `bond_dim` holds, fitted from `guess`."""
-        self._load(hamiltonian, template=False, between_states=True, single=single)
+        self.prepare_residual(hamiltonian, single)
         ket, bra = (_for_block2(x, hamiltonian) for x in (state, guess))
         reduced = (energy - self._constant) / self.unit
         result, norm = self._call("residual", ket, reduced, bra, bond_dim)

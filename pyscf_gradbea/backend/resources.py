@@ -30,7 +30,7 @@ SECOND_WORKER_MEGABYTES = 300
 RESIDENT_SHARE, STORED_SHARE = 0.27, 0.15
 # Address space that a worker maps and hardly uses: its libraries, and each thread's buffers.
 MAPPED_MEGABYTES, MAPPED_PER_THREAD = 850, 150
-ROOMY_BOND_DIM = 250  # below it, a new worker and its MPO take as long as a sweep
+ROOMY_BOND_DIMS = 400, 250  # below these, a new worker takes a good part of a sweep's time
 
 
 class Resources(NamedTuple):
@@ -271,11 +271,12 @@ def with_headroom(
     hamiltonian: Hamiltonian, sector: Sector, tight: Resources, most: int, max_memory: float | None
 ) -> Resources:
     """Return resources with room for a larger D, up to `most`, if nothing is given up for it."""
-    bond_dim = min(max(3 * tight.bond_dim, ROOMY_BOND_DIM), most)
-    with contextlib.suppress(InputError):
-        roomy = plan_resources(
-            hamiltonian, sector, bond_dim, tight.threads, tight.ranks, max_memory, tight.thinning
-        )
-        if (roomy.skipped, roomy.scratch_root) == (tight.skipped, tight.scratch_root):
-            return roomy
+    rest = tight.threads, tight.ranks, max_memory, tight.thinning
+    for least in ROOMY_BOND_DIMS:
+        with contextlib.suppress(InputError):
+            roomy = plan_resources(
+                hamiltonian, sector, min(max(3 * tight.bond_dim, least), most), *rest
+            )
+            if (roomy.skipped, roomy.scratch_root) == (tight.skipped, tight.scratch_root):
+                return roomy
     return tight

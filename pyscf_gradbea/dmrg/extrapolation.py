@@ -22,7 +22,7 @@ STEEPENING = 0.3  # states of one sweep lag behind their D, and catch up as it g
 QUICKENING = 1.5  # a gain that is so much above the last shows a state on its way elsewhere
 BY_WEIGHTS, STEEPEST_WEIGHTS = 1 / 3, 3.0  # the say of the discarded weights, and their top power
 STEEPEST_AT_FIRST = 1.25  # the first gain also holds what the start had left to converge
-SHORT_STEP = 1.4  # in D. The gain of a shorter one is too erratic to show a higher power
+SHORT_STEP = 1.4  # in D. The gain and the weight of a shorter one are too erratic to show a power
 GROWTH_POINTS = 4  # that give a power and its change
 
 
@@ -126,15 +126,17 @@ def growth_power(points: Sequence[Point]) -> float | None:
     last = _power_of_gains(points[-3:], steps[-2:]) if len(points) >= 3 else None
     if last is None or gains[-1] > QUICKENING * gains[-2]:
         return None
+    if points[-1].bond_dim < SHORT_STEP * points[-2].bond_dim and (
+        earlier := growth_power(points[:-1])
+    ):
+        return earlier
     before = _power_of_gains(points[-4:-1], steps[-3:-1]) if len(points) >= 4 else None
     by_gains = last - abs(last - (SHALLOWEST if before is None else before)) / 2 + STEEPENING
     by_weights = _power_of_weights(points[-1 - _span(points)], points[-1])
     power = by_gains + BY_WEIGHTS * (by_weights - by_gains)
     floors = SHALLOWEST_IN_GROWTH, SHALLOWEST
     floor = np.interp(np.log(points[-1].bond_dim), np.log(RISING_FLOOR), floors)
-    power = float(max(min(power, STEEPEST_AT_FIRST if before is None else STEEPEST), floor))
-    short = points[-1].bond_dim < SHORT_STEP * points[-2].bond_dim
-    return min(power, growth_power(points[:-1]) or power) if short else power
+    return float(max(min(power, STEEPEST_AT_FIRST if before is None else STEEPEST), floor))
 
 
 def growth_estimate(points: Sequence[Point]) -> Extrapolation | None:

@@ -36,6 +36,7 @@ def residuals(
     """
     seen, screened = runner.seen(ensemble.u, ensemble.mps, sweeps, shortcuts)
     single, group, fitted = single_pays(ensemble.mps, sweeps, screened), group_of(seen), []
+    runner.engine.prepare_residual(seen, single)
     for mps, energy, _ in ensemble.roots:
         ket, filled = schmidt_form(mps).state, occupations_of(mps)
         seed = random_state(problem.sector, group, filled, RESIDUAL_BOND_DIM, rng, around=ket)

@@ -16,7 +16,7 @@ from ..messages import Sweep
 
 Multiply = Callable[[np.ndarray, np.ndarray, float], None]  # adds the product to its second
 
-TRUSTED_SITES = 5  # after so many, the length is measured again
+TRUSTED_SITES = 8  # after so many, the length is measured again
 MOST_PRODUCTS = 30
 LEVEL_SHIFT = 0.01  # keeps the preconditioner finite
 LEAST_LEFT = 0.03  # of its gain: no step is trusted to leave less

@@ -195,7 +195,10 @@ class FirstDMRG:
 
 @dataclass(frozen=True)
 class FirstSweep:
-    """In the place of `FirstDMRG` where D is about to grow: one sweep under the usual screening."""
+    """In the place of `FirstDMRG` where D is about to grow: one sweep under the usual screening.
+
+    A truncated state from a trial needs none, since the first step in D does as much.
+    """
 
     moves_orbitals: ClassVar[bool] = False
 
@@ -204,6 +207,9 @@ class FirstSweep:
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
         ensemble, runner.initial_orbitals = state.best, state.best.u
+        from_trial = not state.started and state.history[-1].two_site
+        if from_trial and problem.truncates and ensemble.mps.nroots == 1:
+            return state._replace(first_dmrg_due=False)
         guess = unbiased(problem, runner, ensemble.u, ensemble.mps, problem.rng(state.stage))
         sweeps = Rounds(guess).sweeps(problem.bond_dim)
         sweeps = sweeps[:1] if problem.truncates and guess.nroots == 1 else sweeps
