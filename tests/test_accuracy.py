@@ -123,7 +123,7 @@ def test_memory_ends_the_growth_and_keeps_the_result(h10, grown, monkeypatch):
 
 def test_a_stopped_growth_goes_on_from_its_checkpoint(h10, grown, count_sweeps, tmp_path):
     options = {"accuracy": 1e-3, "max_cycle": 0, "chkfile": tmp_path / "chk"}
-    count_sweeps(stop_at=5)
+    count_sweeps(stop_at=4)
     with pytest.raises(KeyboardInterrupt):
         Optimizer.from_fcidump(h10[0], **options, **QUIET).run()
     sizes = count_sweeps()

@@ -11,17 +11,21 @@ from .schedules import GROWTH_RATIO
 
 NOTHING_DISCARDED = 1e-12
 STEEPEST = 10.0  # the highest power of D by which the error may fall
-# Fitted to the runs of benchmarks/calibration.py: the lowest power, and the error bar as a share
-# of the distance from the lowest energy. For converged states, and for those of one sweep each.
+# Fitted to the runs of benchmarks/calibration.py. For converged states: the lowest power, and the
+# error bar as a share of the distance from the lowest energy.
 SHALLOWEST, BAR = 1.0, 0.85
-SHALLOWEST_IN_GROWTH, BAR_IN_GROWTH = 0.6, 0.8
+# For states of one sweep each: the lowest power, and the error's bound over that distance. The bar
+# reaches from there up to the state's own energy.
+SHALLOWEST_IN_GROWTH, BOUND_IN_GROWTH = 0.6, 1.8
 # Between these D the first floor rises to the second. With its bar that covers the power of 0.63
 # which Z. Li's energies of Fe4S4 have from D = 500 to 2000.
 RISING_FLOOR = 300, 1000
 STEEPENING = 0.3  # states of one sweep lag behind their D, and catch up as it grows
 QUICKENING = 1.5  # a gain that is so much above the last shows a state on its way elsewhere
 BY_WEIGHTS, STEEPEST_WEIGHTS = 1 / 3, 3.0  # the say of the discarded weights, and their top power
-STEEPEST_AT_FIRST = 1.25  # the first gain also holds what the start had left to converge
+# The highest power that three states can show, and what each further one adds. Early gains also
+# hold what the start had left to converge.
+FIRST_CEILING, RISING_CEILING = 1.25, 0.5
 SHORT_STEP = 1.4  # in D. The gain and the weight of a shorter one are too erratic to show a power
 GROWTH_POINTS = 4  # that give a power and its change
 
@@ -77,12 +81,6 @@ def _power_of_gains(points: Sequence[Point], steps: Sequence[float]) -> float | 
     return brentq(excess, low, high)
 
 
-def _fit(before: Point, last: Point, steps: float, power: float, bar: float) -> Extrapolation:
-    """Return the limit of an error that falls by this power, over `steps` in ln D."""
-    distance = float((before.energy - last.energy) / np.expm1(power * steps))
-    return Extrapolation(last.energy - distance, bar * distance, distance / last.discarded_weight)
-
-
 def _power_law_estimate(points: Sequence[Point]) -> Extrapolation | None:
     """Extrapolate three converged states, by the mean power of their gains and their weights."""
     steps = np.diff(np.log([x.bond_dim for x in points])).tolist()
@@ -93,7 +91,9 @@ def _power_law_estimate(points: Sequence[Point]) -> Extrapolation | None:
     by_weights = np.log(points[1].discarded_weight / points[2].discarded_weight) / steps[1]
     if max(by_gains, by_weights) <= 0:
         return None
-    return _fit(points[1], points[2], steps[1], max((by_gains + by_weights) / 2, SHALLOWEST), BAR)
+    power, last = max((by_gains + by_weights) / 2, SHALLOWEST), points[2]
+    distance = float((points[1].energy - last.energy) / np.expm1(power * steps[1]))
+    return Extrapolation(last.energy - distance, BAR * distance, distance / last.discarded_weight)
 
 
 def _growth_steps(points: Sequence[Point]) -> list[float]:
@@ -136,7 +136,13 @@ def growth_power(points: Sequence[Point]) -> float | None:
     power = by_gains + BY_WEIGHTS * (by_weights - by_gains)
     floors = SHALLOWEST_IN_GROWTH, SHALLOWEST
     floor = np.interp(np.log(points[-1].bond_dim), np.log(RISING_FLOOR), floors)
-    return float(max(min(power, STEEPEST_AT_FIRST if before is None else STEEPEST), floor))
+    return float(np.clip(power, floor, FIRST_CEILING + RISING_CEILING * (len(points) - 3)))
+
+
+def _below(energy: float, distance: float, last: Point) -> Extrapolation:
+    return Extrapolation(
+        *map(float, (energy - distance, distance, distance / last.discarded_weight))
+    )
 
 
 def growth_estimate(points: Sequence[Point]) -> Extrapolation | None:
@@ -151,7 +157,8 @@ def growth_estimate(points: Sequence[Point]) -> Extrapolation | None:
     if (power := growth_power(points)) is None:
         return None
     span = _span(points)
-    return _fit(points[-1 - span], last, sum(_growth_steps(points)[-span:]), power, BAR_IN_GROWTH)
+    gain, steps = points[-1 - span].energy - last.energy, sum(_growth_steps(points)[-span:])
+    return _below(last.energy, BOUND_IN_GROWTH / 2 * gain / np.expm1(power * steps), last)
 
 
 def root_estimate(
@@ -172,11 +179,7 @@ def root_estimate(
     distance = max(
         share * (means[-1].energy - mean.energy), energies[-1] - own.energy if own else 0
     )
-    return Extrapolation(
-        float(energies[-1] - distance),
-        float(BAR_IN_GROWTH * distance),
-        float(distance / means[-1].discarded_weight),
-    )
+    return _below(energies[-1], distance, means[-1])
 
 
 def _line(first: Point, last: Point) -> Extrapolation | None:

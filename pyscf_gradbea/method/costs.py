@@ -6,7 +6,7 @@ Times are in units of the overhead of one step in D.
 import math
 
 from ..dmrg.ensemble import Ensemble
-from ..dmrg.extrapolation import BAR_IN_GROWTH
+from ..dmrg.extrapolation import BOUND_IN_GROWTH
 from ..dmrg.schedules import ERROR_POWER, GROWTH_RATIO
 from .problem import Problem
 
@@ -14,7 +14,6 @@ from .problem import Problem
 # much again times this power of D / BUSY_BOND_DIM.
 TIME_POWER, BUSY_BOND_DIM = 2.3, 80
 TRIAL_TIME = 4
-BOUND_PER_ERROR = 1 + BAR_IN_GROWTH
 ERROR_PER_WEIGHT = 1 / 16  # times the square of the number of orbitals, at the D of the trials
 
 
@@ -34,7 +33,7 @@ def _thinning(problem: Problem, trial: Ensemble) -> float:
 def growth_time(problem: Problem, trial: Ensemble) -> float:
     """Return about how long it takes from a trial to the accuracy."""
     assert problem.settings.accuracy
-    excess = BOUND_PER_ERROR * _rough_error(problem, trial) / problem.settings.accuracy
+    excess = BOUND_IN_GROWTH * _rough_error(problem, trial) / problem.settings.accuracy
     small = problem.settings.trial_bond_dim
     needed = min(small * max(excess, 1) ** (1 / ERROR_POWER), problem.bond_dim)
     steps = math.log(needed / small) / math.log(GROWTH_RATIO)

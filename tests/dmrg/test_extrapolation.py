@@ -79,3 +79,16 @@ def test_the_bound_in_growth_covers_a_first_gain_that_the_start_has_swollen():
     """Cr2 in 30 orbitals, above its exact energy."""
     fit = growth_estimate(results([32, 48, 72], [6.9e-4, 8.4e-4, 6.3e-4], [0.1550, 0.0778, 0.0564]))
     assert abs(fit.energy) < fit.error
+
+
+def test_the_bound_in_growth_covers_a_steep_fall_that_flattens():
+    """Hubbard 4 x 3 with eight electrons, above its exact energy."""
+    errors, weights = [0.3443, 0.1476, 0.0588, 0.0252, 0.0136], [29e-4, 17e-5, 38e-5, 1e-4, 28e-6]
+    fit = growth_estimate(results([32, 48, 72, 108, 162], weights, errors))
+    assert abs(fit.energy) < fit.error
+
+
+def test_the_bar_in_growth_holds_a_state_that_is_all_but_exact():
+    errors, weights = [1e-2, 2e-3, 3e-4, 1.5e-6], [1e-3, 1e-4, 1e-5, 1e-7]
+    fit = growth_estimate(results([32, 48, 72, 108], weights, errors))
+    assert abs(fit.energy) < fit.error

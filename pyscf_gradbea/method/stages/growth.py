@@ -26,7 +26,7 @@ from ..records import RunState
 from ..tolerances import recent_gain
 
 AIM = 0.85  # the share of the accuracy at which the last step aims
-SETTLING = 0.15  # the share of the error that a one-site sweep takes off after a step
+SETTLING = 0.16  # the share of the error that a one-site sweep takes off after a step
 SHORTEST_STEP, LONGEST_STEP = 1.2, 1.7  # in D. A shorter one tells nothing; a longer one lags
 GROUP_BOND_DIM = 100  # below it, block2's further blocks cost more than they save
 

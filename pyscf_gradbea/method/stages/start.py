@@ -248,8 +248,8 @@ class Adopt:
         settings, u, mps = problem.settings, state.best.u, state.best.mps
         if settings.point_group and not problem.group(u):
             raise InputError("the orbitals to start from do not keep to these irreps")
-        if settings.accuracy:  # an estimate needs three steps, or D would grow all along a scan
-            smaller = max(round(mps.bond_dim / GROWTH_RATIO**3), settings.trial_bond_dim)
+        if settings.accuracy:  # a tight estimate needs four steps, or D would grow along a scan
+            smaller = max(round(mps.bond_dim / GROWTH_RATIO**4), settings.trial_bond_dim)
             mps = schmidt_form(mps, smaller).state
         mps = schmidt_form(mps, problem.bond_dim).state
         problem = problem.fixed_at(mps.bond_dim, runner) if settings.accuracy else problem

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ...dmrg.extrapolation import GROWTH_POINTS, growth_estimate, growth_power
+from ...dmrg.extrapolation import BOUND_IN_GROWTH, GROWTH_POINTS, growth_estimate, growth_power
 from ...dmrg.runner import Runner
 from ...dmrg.schedules import (
     ERROR_POWER,
     GROWTH_RATIO,
     truncation_error,
 )
-from ..costs import BOUND_PER_ERROR, TIME_POWER, TRIAL_TIME, growth_time, step_time
+from ..costs import TIME_POWER, TRIAL_TIME, growth_time, step_time
 from ..estimates import last_growth
 from ..loop import Stage
 from ..problem import Problem
@@ -79,7 +79,7 @@ def _predicted_error(cycles: Sequence[Cycle], unit: float) -> tuple[float, float
     before, after, now = (min(x.energy for x in cycles[:n]) for n in (last or 1, last + 1, None))
     left, power, points = before - after, ERROR_POWER, last_growth(cycles)
     if (measured := growth_power(points)) and (fit := growth_estimate(points)):
-        left, power = points[-1].energy - fit.energy, measured
+        left, power = fit.error_bound(points[-1].energy) / BOUND_IN_GROWTH, measured
     left = max(left, truncation_error(cycles[last], unit))
     return max(left - (after - now), left / 3), power
 
@@ -126,7 +126,7 @@ class WhileCostEffective:
         share = recent_gain(state.cycles, steps) / steps / error if steps else 0.0
         if steps < self.window:
             share = max(share, self.expected_gain)
-        excess = BOUND_PER_ERROR * error / settings.accuracy
+        excess = BOUND_IN_GROWTH * error / settings.accuracy
         needed = at_d.bond_dim * min(excess ** (1 / power), FARTHEST)
         # The error estimate needs two steps in D in the new orbitals, whatever they gain.
         avoidable = step_time(needed) - step_time(GROWTH_RATIO**2 * at_d.bond_dim)
