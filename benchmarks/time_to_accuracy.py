@@ -25,13 +25,11 @@ from suite import SUITE, active_space, diatomic, suite_parser
 from pyscf_gradbea import Hamiltonian, fcidump
 from pyscf_gradbea.benchmark import femoco
 from pyscf_gradbea.dmrg import shortcuts
-from pyscf_gradbea.hamiltonian.detected_group import detected_group
-from pyscf_gradbea.hamiltonian.hamiltonian import in_group, interaction_of, with_point_group
+from pyscf_gradbea.hamiltonian.hamiltonian import with_point_group
 from pyscf_gradbea.method.recorder import cycle_lines
 from pyscf_gradbea.method.records import count_cycles
 from pyscf_gradbea.orbitals.bases import Bases
 from pyscf_gradbea.orbitals.mean_field import lowest_mean_field
-from pyscf_gradbea.orbitals.ordering import chain_order
 
 TIMED_RUN = """
 import os, sys, time, pyscf_gradbea as package
@@ -71,15 +69,6 @@ def mean_field(hamiltonian):
     return lowest_mean_field(hamiltonian, np.random.default_rng(0))
 
 
-def by_irreps(hamiltonian):
-    """With the point group, each irrep's orbitals together, and coupled irreps side by side."""
-    symmetric = in_group(hamiltonian, group := detected_group(hamiltonian))
-    members = np.equal.outer(np.unique(group.orbsym), group.orbsym)
-    exchange = members @ interaction_of(hamiltonian).exchange() @ members.T
-    order = np.concatenate([np.flatnonzero(members[i]) for i in chain_order(exchange)])
-    return symmetric.rotated(np.eye(hamiltonian.norb)[:, order])
-
-
 class Recipe(NamedTuple):
     """What a chemist prepares for block2 off the clock, and the flags of tuned_block2.py."""
 
@@ -98,7 +87,6 @@ RECIPES = {
     "localized": Recipe(lambda x: x.rotated(bases(x).localized()), GIVEN, blur=None),
     "split-localized": Recipe(lambda x: x.rotated(bases(x).split_localized(mean_field(x))), GIVEN),
     "point group": Recipe(lambda x: with_point_group(x, None), ("--shake",), blur=0.3),
-    "ordered by irreps": Recipe(by_irreps, GIVEN, blur=0.3),
 }
 
 
@@ -109,17 +97,17 @@ class Race(NamedTuple):
     recipe: str  # the best that we know for block2
 
 
+# With the point group, block2 sticks at least 5 mEh high on N2 and C2 in every order that we tried.
 EIGHT = {
     "dimer": Race(from_suite("dimer"), 1e-3, -4733.939888, "Fiedler order"),
     "fe2s2": Race(from_suite("fe2s2"), 1e-4, -116.605609, "given order"),
     "fe4s4": Race(from_suite("fe4s4"), 0.02, -327.250, "given order"),
     "femoco": Race(lambda x: femoco.hamiltonian(x.femoco), 0.025, -13482.181, "split-localized"),
     "cr2": Race(from_file("cr2_24e30o.fcidump.gz"), 4e-3, -2086.421, "point group"),
-    "n2": Race(from_file("n2_ccpvdz.fcidump.gz"), 1e-3, -109.282173, "ordered by irreps"),
+    "n2": Race(from_file("n2_ccpvdz.fcidump.gz"), 1e-3, -109.282173, "Fiedler order"),
     "h16": Race(from_suite("h16"), 3e-4, -7.862877, "localized"),
     "hubbard4": Race(from_suite("hubbard4"), 0.03, -13.621855, "bipartite MPO"),
 }
-# With the point group, block2 sticks 8 to 13 mEh high on these two.
 RACES = EIGHT | {
     "n2_frozen": Race(frozen_core("N", 1.120797, 10), 1.6e-3, -109.278339, "Fiedler order"),
     "c2": Race(frozen_core("C", 1.2425, 8), 1e-3, -75.728473, "Fiedler order"),

@@ -14,6 +14,7 @@ from pyscf_gradbea import GradBEASolver, InputError, checkpoint, fcidump, lattic
 from pyscf_gradbea.backend import resources
 from pyscf_gradbea.backend.engine import Engine
 from pyscf_gradbea.backend.messages import Position
+from pyscf_gradbea.dmrg import runner
 from pyscf_gradbea.dmrg.schedules import next_bond_dim
 from pyscf_gradbea.dmrg.workers import site_reporter
 from pyscf_gradbea.method.stages.worthwhile import _gain_lasts
@@ -119,6 +120,15 @@ def test_memory_ends_the_growth_and_keeps_the_result(h10, grown, monkeypatch):
     opt = Optimizer.from_fcidump(h10[0], **options, **QUIET).run()
     assert (opt.stop_reason, opt.state.bond_dim) == ("max_bond_dim", 72)
     assert opt.e_tot == grown.history[2].energy
+
+
+def test_the_last_step_is_as_long_as_memory_allows_and_its_state_is_checked(h10, monkeypatch):
+    monkeypatch.setattr(resources, "estimate_megabytes", lambda _, size, *__: (10.0 * size, 1.0))
+    monkeypatch.setattr(runner, "CHECKED_BOND_DIM", 32)  # so that the check needs the worker
+    options = {"accuracy": 1e-3, "max_cycle": 0, "max_memory": 650}
+    opt = Optimizer.from_fcidump(h10[0], **options, **QUIET).run()
+    assert opt.stop_reason == "max_bond_dim"
+    assert 58 <= opt.state.bond_dim <= 65
 
 
 def test_a_stopped_growth_goes_on_from_its_checkpoint(h10, grown, count_sweeps, tmp_path):

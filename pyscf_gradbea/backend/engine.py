@@ -82,6 +82,10 @@ class Engine(Connection):
         self._post_integrals(integrals._replace(between_states=between_states, single=single))
         self._loaded = hamiltonian, template, between_states, single
 
+    def prepare_sweep(self, hamiltonian: Hamiltonian, single: bool) -> None:
+        """Begin to build its MPO, while the caller goes on."""
+        self._load(hamiltonian, template=False, single=single)
+
     def sweep(
         self,
         hamiltonian: Hamiltonian,

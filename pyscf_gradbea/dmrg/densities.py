@@ -114,7 +114,6 @@ def _exact_energy(
         if seen is whole:
             energy, gradient = energy_and_gradient(engine, whole, form)
             return energy, energy, gradient
-        engine.unload()
         density, pairs = one_particle_density(form), engine.pair_density(form)
         own, exact = (_from_fock(x, density, two_body_fock(x, pairs)) for x in (seen, whole))
         return own[0], *exact
@@ -125,7 +124,7 @@ def with_exact_energies(
 ) -> Swept:
     """Return the result of sweeps under `seen`, perhaps in `single` precision, with its energies
     under the `whole` Hamiltonian and in double precision."""
-    state = schmidt_form(swept.state).state if single and not group_of(seen) else swept.state
+    state = swept.state
     own, energies, gradients = zip(
         *(_exact_energy(engine, whole, seen, x) for x in split_roots(state))
     )

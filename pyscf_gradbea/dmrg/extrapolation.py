@@ -106,10 +106,12 @@ def ratio_for_step(step: float) -> float:
     return float(np.exp(2 * min(step, STEEPEST)) / GROWTH_RATIO)
 
 
-def _power_of_weights(first: Point, last: Point) -> float:
-    weights = np.maximum([first.discarded_weight, last.discarded_weight], NOTHING_DISCARDED)
-    power = np.log(weights[0] / weights[1]) / np.log(last.bond_dim / first.bond_dim)
-    return float(np.clip(power, 0, STEEPEST_WEIGHTS))
+def _power_of_weights(points: Sequence[Point]) -> float:
+    """Each step is capped by itself, since one sweep's weight can drop tenfold by chance."""
+    weights = np.maximum([x.discarded_weight for x in points], NOTHING_DISCARDED)
+    steps = np.diff(np.log([x.bond_dim for x in points]))
+    falls = np.minimum(-np.diff(np.log(weights)), STEEPEST_WEIGHTS * steps)
+    return max(float(falls.sum() / steps.sum()), 0)
 
 
 def _span(points: Sequence[Point]) -> int:
@@ -132,7 +134,7 @@ def growth_power(points: Sequence[Point]) -> float | None:
         return earlier
     before = _power_of_gains(points[-4:-1], steps[-3:-1]) if len(points) >= 4 else None
     by_gains = last - abs(last - (SHALLOWEST if before is None else before)) / 2 + STEEPENING
-    by_weights = _power_of_weights(points[-1 - _span(points)], points[-1])
+    by_weights = _power_of_weights(points[-1 - _span(points) :])
     power = by_gains + BY_WEIGHTS * (by_weights - by_gains)
     floors = SHALLOWEST_IN_GROWTH, SHALLOWEST
     floor = np.interp(np.log(points[-1].bond_dim), np.log(RISING_FLOOR), floors)

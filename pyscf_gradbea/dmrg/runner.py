@@ -43,6 +43,7 @@ class Runner:
     initial_orbitals: np.ndarray | None = None
     changing_integrals: bool = False
     _last_rotation: tuple[np.ndarray, Hamiltonian] | None = field(default=None, init=False)
+    _screener: screening.Screener | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         self.engine.unit = energy_unit(self.hamiltonian)
@@ -57,6 +58,7 @@ class Runner:
             try:
                 engine.restart(plan(self.hamiltonian, engine.sector, demand))
             except InputError as error:
+                engine.restart(planned)  # the run goes on with the state that it has
                 raise OutOfRoom(str(error).partition(". ")[0]) from None
             for line in engine.resources.skipped:
                 self.log.note("%s", line)
@@ -86,10 +88,10 @@ class Runner:
         sparse = self.engine.resources.product_mpo or group_of(whole) and whole.norb <= ANY_NORB
         if whole.norb <= shortcuts.screen_above or several or sparse:
             return whole, False
-        form = schmidt_form(mps)
-        harmless = np.inf if shortcuts.rough else screening.harmless_squares(form, sweeps)
-        squares = harmless and max(harmless, shortcuts.squares)
-        seen = screening.screened(whole, form, squares, self.engine.unit)
+        if not (last := self._screener) or last.whole is not whole or last.mps is not mps:
+            last = self._screener = screening.Screener(whole, mps, self.engine.unit)
+        harmless = np.inf if shortcuts.rough else screening.harmless_squares(last.form, sweeps)
+        seen = last.without(harmless and max(harmless, shortcuts.squares))
         return seen, seen is not whole
 
     def expectation(self, u: np.ndarray, mps: MPS) -> float:
@@ -135,11 +137,26 @@ class Runner:
         )
         free_step = not self.changing_integrals and free_step_pays(mps, sweeps)
         swept = self.engine.sweep(seen, mps, sweeps, template, single, free_step)
+        self._screener = None
+        if single and not group_of(seen):  # orthogonal to double precision
+            swept = swept._replace(state=schmidt_form(swept.state).state)
+        if screened and not group_of(seen) and shortcuts.next_bond_dim:
+            self._prepare_next(u, swept.state, sweeps[-1], shortcuts)
+        elif screened:
+            self.engine.unload()
         if screened or single:
             swept = with_exact_energies(
                 self.engine, whole if screened else seen, seen, swept, single
             )
         return wanted_roots(swept, group_of(whole))
+
+    def _prepare_next(self, u: np.ndarray, mps: MPS, last: Sweep, shortcuts: Shortcuts) -> None:
+        """Have the next sweep's MPO built while the density matrices give this one's energy."""
+        if self.engine.resources.threads > 1:
+            sweeps = [last._replace(bond_dim=shortcuts.next_bond_dim)]
+            seen, screened = self.seen(u, mps, sweeps, shortcuts)
+            if screened:
+                self.engine.prepare_sweep(seen, single_pays(mps, sweeps, screened))
 
     def converge(
         self, u: np.ndarray, mps: MPS, bond_dim: int, precision: float, negligible: float

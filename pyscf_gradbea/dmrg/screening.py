@@ -4,14 +4,16 @@ The MPO's size and most of a sweep at a small D go with the number of integrals.
 is then taken from its density matrices, under the whole Hamiltonian, and so errs in second order.
 """
 
+from functools import cache
+
 import numpy as np
 
 from ..backend.messages import Sweep
 from ..hamiltonian.hamiltonian import Hamiltonian, group_of, h1_by_spin, in_group, interaction_of
 from ..hamiltonian.interaction import DenseInteraction
 from ..mps.gradient import one_particle_density
-from ..mps.schmidt import SchmidtForm
-from ..mps.state import truncates
+from ..mps.schmidt import SchmidtForm, schmidt_form
+from ..mps.state import MPS, truncates
 from .schedules import ERROR_POWER, GROWTH_RATIO
 
 LARGEST_DROPPED = 1e-3  # in the Hamiltonian's unit
@@ -61,3 +63,11 @@ def screened(whole: Hamiltonian, form: SchmidtForm, squares: float, unit: float)
         (h1,) = group.allowed(h1, ())
     sparse = Hamiltonian(h1, DenseInteraction(whole.norb, kept), whole.nelec, ecore)
     return in_group(sparse, group)
+
+
+class Screener:
+    """Screens for sweeps from one state. The same wish gets the same object, whose MPO is kept."""
+
+    def __init__(self, whole: Hamiltonian, mps: MPS, unit: float) -> None:
+        self.whole, self.mps, self.form = whole, mps, (form := schmidt_form(mps))
+        self.without = cache(lambda squares: screened(whole, form, squares, unit))

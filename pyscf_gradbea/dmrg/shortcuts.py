@@ -23,11 +23,12 @@ SINGLE_BOND_DIM, SINGLE_BOND_DIM_IN_GROUP = 100, 200
 class Shortcuts(NamedTuple):
     """Screening may drop integrals whose squares add up to `squares`, in the Hamiltonian's unit,
     or more if the state allows. `group` is one that the orbitals and the state have, though it is
-    not in force."""
+    not in force. `next_bond_dim` is that of the sweep that is likely to follow, if one is known."""
 
     screen_above: float = ANY_NORB
     squares: float = 0.0
     group: PointGroup | None = None
+    next_bond_dim: int = 0
 
     @property
     def rough(self) -> bool:

@@ -88,6 +88,14 @@ def test_the_bound_in_growth_covers_a_steep_fall_that_flattens():
     assert abs(fit.energy) < fit.error
 
 
+def test_the_bound_in_growth_covers_a_weight_that_drops_once():
+    """Cr2 in 30 orbitals, above its converged energy."""
+    errors = np.array([19.55, 13.81, 9.515, 6.287, 4.099]) / 1000
+    weights = [1.5e-4, 8.1e-5, 6.1e-5, 3.8e-5, 5.8e-6]
+    fit = growth_estimate(results([243, 364, 546, 819, 1228], weights, errors))
+    assert abs(fit.energy) < fit.error
+
+
 def test_the_bar_in_growth_holds_a_state_that_is_all_but_exact():
     errors, weights = [1e-2, 2e-3, 3e-4, 1.5e-6], [1e-3, 1e-4, 1e-5, 1e-7]
     fit = growth_estimate(results([32, 48, 72, 108], weights, errors))

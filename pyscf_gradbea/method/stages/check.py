@@ -21,7 +21,7 @@ from ..tolerances import recent_gain
 from .growth import Growth, accurate, growth_shortcuts
 
 ONE_LEVEL = 1e-7  # in the Hamiltonian's unit: a state that is lower by less is no other state
-# The residual's gain is a lower bound on the error, and ordinary truncation gives a few hundredths
+# The residual's gain is a lower bound on the error, and ordinary truncation gives about a hundredth
 # of it. This share of the estimated error is a finding.
 FINDING = 0.25
 DOUBT = 0.5  # by how much more than the best state's error a rival's may be, at the same D

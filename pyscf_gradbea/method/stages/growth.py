@@ -28,6 +28,7 @@ from ..tolerances import recent_gain
 AIM = 0.85  # the share of the accuracy at which the last step aims
 SETTLING = 0.16  # the share of the error that a one-site sweep takes off after a step
 SHORTEST_STEP, LONGEST_STEP = 1.2, 1.7  # in D. A shorter one tells nothing; a longer one lags
+SHORTENING = 0.93  # of a D for which there is no room
 GROUP_BOND_DIM = 100  # below it, block2's further blocks cost more than they save
 
 
@@ -52,6 +53,18 @@ def _next_bond_dim(problem: Problem, state: RunState) -> int:
         if ratio <= LONGEST_STEP and ratio * reached < problem.bond_dim:
             return math.ceil(ratio * reached)
     return next_bond_dim(reached, problem.bond_dim)
+
+
+def _with_room(problem: Problem, runner: Runner, state: RunState, bond_dim: int) -> Problem:
+    """Return the problem at this D or, for lack of memory, after the longest step that fits."""
+    while True:
+        group = growth_shortcuts(problem.at(bond_dim), state.best).group
+        try:
+            return problem.fixed_at(bond_dim, runner, group)
+        except OutOfRoom:
+            bond_dim = int(SHORTENING * bond_dim)
+            if bond_dim < SHORTEST_STEP * state.history[-1].bond_dim:
+                raise
 
 
 def _narrowly_missed(problem: Problem, state: RunState) -> bool:
@@ -103,8 +116,9 @@ class Growth:
                 raise OutOfRoom(f"D = {bond_dim} truncates nothing, but the energy does not settle")
         elif bond_dim == last.bond_dim:
             raise OutOfRoom(f"bond_dim allows no D above {bond_dim}")
+        at_d = _with_room(problem, runner, state, bond_dim)
+        bond_dim, lossy = at_d.bond_dim, lossy or at_d.bond_dim < bond_dim
         shortcuts = growth_shortcuts(problem.at(bond_dim), ensemble)
-        at_d = problem.fixed_at(bond_dim, runner, shortcuts.group)
         rng = problem.rng(state.stage, state.steps)
         gain = recent_gain(state.cycles, 1) if len(state.cycles) > 1 else 0.0
         guess, sweeps = ensemble.mps, growing_sweeps(bond_dim, last, gain, problem.unit)
@@ -113,6 +127,8 @@ class Growth:
             guess = expanded(ensemble, residuals(at_d, runner, ensemble, sweeps, rng, shortcuts))
         elif lossy and last.stage == "growth":
             sweeps[0] = lean_sweep(sweeps[0], last.bond_dim, last.discarded_weight)
+        if not (self.expanding or symmetric):
+            shortcuts = shortcuts._replace(next_bond_dim=next_bond_dim(bond_dim, problem.bond_dim))
         if bond_dim > last.bond_dim:
             guess = unbiased(at_d, runner, ensemble.u, guess, rng)
         # Several roots must come back to the first site, and an exact state must settle.
