@@ -95,7 +95,10 @@ def _states(run: Any) -> dict[str, Ensemble]:
 
 def _title(run: Any, when: str) -> str:
     """Return a state's label. A trial's D is smaller, which lowers its entropies."""
-    before = "given orbitals" if progress_of(run).given else "starting orbitals"
+    first, best, *_, given = progress_of(run)
+    # A benchmark's record keeps its best state in the place of the first.
+    start = "starting orbitals" if first.energy > best.energy else "the final state"
+    before = "given orbitals" if given else start
     orbitals = before if when == "before" else "optimized"
     return f"{when}: {orbitals}, D = {_states(run)[when].mps.bond_dim}"
 

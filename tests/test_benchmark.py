@@ -93,6 +93,21 @@ def test_runs_resume_stand_side_by_side_and_verify(tmp_path, capsys):
     assert found["energy"] == pytest.approx(found["stored_energy"], abs=1e-9)
 
 
+def test_a_record_holds_the_best_state_alone_and_a_run_goes_on_from_it(tmp_path, capsys):
+    common, record = ("benchmark", "ttv4", "-D", 6, "--json", "-o", tmp_path), tmp_path / "record"
+    (row,) = in_process(capsys, *common, "--max-cycle", 6, "--record", record)["runs"]
+    own = tmp_path / f"{row['run']}.h5"
+    with h5py.File(record) as file, h5py.File(own) as whole:
+        assert len(file["gradbea/states"]) == 1 < len(whole["gradbea/states"])
+    verify = "benchmark", "ttv4", "--json", "--verify"
+    assert in_process(capsys, *verify, record, "--record", tmp_path / "copy") == pytest.approx(row)
+    assert "new file" in in_process(capsys, *verify, own, "--record", record, status=2)
+    (tmp_path / "copy").replace(own)
+    (later,) = in_process(capsys, *common, "--max-cycle", 12)["runs"]
+    assert later["cycles"] == 12
+    assert later["energy"] < row["energy"]
+
+
 def test_a_run_with_other_settings_is_never_resumed(tmp_path, capsys):
     common = "benchmark", "ttv4", "-D", 4, "--max-cycle", 5, "--json", "-o"
     (refined,) = in_process(capsys, *common, tmp_path)["runs"]

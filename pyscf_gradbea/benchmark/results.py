@@ -19,7 +19,7 @@ from ..hamiltonian.hamiltonian import Hamiltonian
 from ..hamiltonian.source import Source
 from ..interface.optimizer import GradBEAOrbitalOptimizer
 from ..interface.results import progress_of
-from ..method.records import count_cycles
+from ..method.records import Progress, count_cycles
 from ..method.run import Run
 from ..method.settings import Settings
 from ..mps.observables.spin_square import spin_square
@@ -74,6 +74,16 @@ def verify(hamiltonian: Hamiltonian, path: str, options: dict[str, Any]) -> dict
     if abs((energy := row["energy"]) - (stored := row["stored_energy"])) > AGREEMENT:
         raise WorkerError(f"{path} claims the energy {stored:.8f}, but has {energy:.8f}")
     return row
+
+
+def save_record(chkfile: PathLike, record: PathLike) -> None:
+    """Copy a checkpoint with its history, but with no state besides the best."""
+    saved = checkpoint.load(chkfile)
+    best, history = saved.state.best, saved.state.history
+    state = saved.state._replace(
+        progress=Progress(best, best, best, history), memory=None, schedule=(), fallback=None
+    )
+    checkpoint.save(record, saved._replace(state=state))
 
 
 def table(summary: dict[str, Any]) -> str:

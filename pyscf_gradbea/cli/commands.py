@@ -81,17 +81,25 @@ def plot(arguments: Namespace) -> None:
 def benchmark(arguments: Namespace) -> None:
     """Run a published benchmark, or verify a record."""
     case, options = CASES[arguments.name], given_options(arguments)
+    if (record := arguments.record) and (record == "-" or Path(record).exists()):
+        raise InputError(f"--record needs the name of a new file, not {record}")
+    check_outputs({}, {"--record": record})
     hamiltonian = case.hamiltonian(arguments.fcidump)
     if arguments.verify:
         print_fields(results.verify(hamiltonian, arguments.verify, options), arguments.json)
+        if record:
+            results.save_record(arguments.verify, record)
         return
     folder, options = Path(arguments.output or f"benchmark-{arguments.name}"), case.options(options)
     optimizer = GradBEAOrbitalOptimizer(hamiltonian, **options).check_sanity()
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / f"{results.run_name(optimizer.settings)}.h5"
+    check_outputs({"the run's checkpoint": str(path)}, {"--record": record})
     optimizer.set(chkfile=path)
     if Checkpoint.exists(path):
         optimizer.restore()
     with running_to_the_end(optimizer, plain=arguments.verbose is not None):
         summary = results.write_results(path, arguments.name, hamiltonian, options)
+        if record:
+            results.save_record(path, record)
         print(json.dumps(summary) if arguments.json else results.table(summary))

@@ -227,5 +227,6 @@ def build_parser() -> Parser:
     )
     sub.add_argument("--fcidump", metavar="FILE", help="instead of downloading the published one")
     sub.add_argument("--verify", metavar="CHKFILE", help="only recompute this checkpoint's energy")
+    sub.add_argument("--record", metavar="FILE", help="a new checkpoint for the best state alone")
     _method_options(sub, "the published one")
     return parser
