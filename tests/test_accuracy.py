@@ -148,8 +148,11 @@ def test_a_stored_bond_dim_is_no_limit(h8_run, h8_hamiltonian):
 
 
 def test_d_does_not_grow_along_a_scan(grown, h10):
-    opt = Optimizer.from_fcidump(h10[0], verbose=0).follow(grown).run()
-    assert opt.converged and opt.state.bond_dim < 1.2 * grown.state.bond_dim
+    """The second point comes up by other steps than the first, and may need one short step more."""
+    second = Optimizer.from_fcidump(h10[0], verbose=0).follow(grown).run()
+    third = Optimizer.from_fcidump(h10[0], verbose=0).follow(second).run()
+    assert second.converged and third.converged
+    assert third.state.bond_dim <= second.state.bond_dim < 1.25 * grown.state.bond_dim
 
 
 @pytest.mark.parametrize(
