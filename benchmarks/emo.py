@@ -25,7 +25,29 @@ LI_ON_FE4S4 = {
 NEGLIGIBLE = {"fe2s2": 0.0, "fe4s4": 3e-4}  # a round's gain; on Fe4S4 the sets are 1e-2 apart
 
 
+def orbitals_parser(description):
+    options = parser(description)
+    options.add_argument("name", choices=RECORDS)
+    options.add_argument("emo", help="the rotation to EMO, as a text matrix")
+    options.add_argument("--orbitals", nargs="+", default=["ours", "EMO", "published"])
+    return options
+
+
+def orbital_sets(arguments, hamiltonian):
+    """The rotations that are asked for, by name. Ours are the record's, and need none."""
+    sets = {"ours": None, "EMO": np.loadtxt(arguments.emo), "published": np.eye(hamiltonian.norb)}
+    return {name: sets[name] for name in arguments.orbitals}
+
+
+def with_record(hamiltonian, name, bond_dim):
+    """An optimizer with room for that D, and the record's ensemble."""
+    opt = GradBEAOrbitalOptimizer(hamiltonian, bond_dim=bond_dim, verbose=0)
+    return opt, opt.restore(Path(__file__).with_name("results") / RECORDS[name])._best
+
+
 def first_state(problem, runner, record, target):
+    if target is None:
+        return record
     options = {"start": target, "bond_dim": 32, "max_cycle": 0, "verbose": 0}
     tried = GradBEAOrbitalOptimizer(
         problem.hamiltonian, threads=problem.settings.threads, **options
@@ -52,27 +74,20 @@ def factors_saved(ours, theirs, converged):
 
 
 if __name__ == "__main__":
-    options = parser(__doc__)
-    options.add_argument("name", choices=RECORDS)
-    options.add_argument("emo", help="the rotation to EMO, as a text matrix")
+    options = orbitals_parser(__doc__)
     options.add_argument("-D", "--bond-dims", type=int, nargs="+")
-    options.add_argument("--orbitals", nargs="+", default=["ours", "EMO", "published"])
     options.add_argument(
         "--offset", type=float, default=0, help="to the published scale: 0.006 for the stand-in"
     )
     arguments = options.parse_args()
     hamiltonian = cluster(arguments, arguments.name)
     sizes = arguments.bond_dims or BOND_DIMS[arguments.name]
-    opt = GradBEAOrbitalOptimizer(hamiltonian, bond_dim=max(sizes), verbose=0)
-    record = opt.restore(Path(__file__).with_name("results") / RECORDS[arguments.name])._best
-    targets = {"EMO": np.loadtxt(arguments.emo), "published": np.eye(hamiltonian.norb)}
+    opt, record = with_record(hamiltonian, arguments.name, max(sizes))
     series = {}
     with running(opt) as (problem, runner):
-        for name in arguments.orbitals:
+        for name, target in orbital_sets(arguments, hamiltonian).items():
             print(name, flush=True)
-            first = (
-                record if name == "ours" else first_state(problem, runner, record, targets[name])
-            )
+            first = first_state(problem, runner, record, target)
             mps = first.mps
             for size in sizes:
                 found = runner.converge(first.u, mps, size, 0.05, NEGLIGIBLE[arguments.name])
