@@ -8,9 +8,8 @@ from common import cluster, running
 from emo import NEGLIGIBLE, first_state, orbital_sets, orbitals_parser, with_record
 
 from pyscf_gradbea.dmrg.ensemble import Ensemble
+from pyscf_gradbea.dmrg.schedules import GROWTH_RATIO
 from pyscf_gradbea.interface.observables import StateObservables
-
-GROWTH = 1.5
 
 
 def largest_square(coefficients_above):
@@ -37,7 +36,7 @@ def at_energy(runner, first, arguments):
                 np.interp(arguments.energy, [tried[x].energy for x in ends], np.log(ends))
             )
         else:
-            size *= GROWTH if above else 1 / GROWTH
+            size *= GROWTH_RATIO if above else 1 / GROWTH_RATIO
         size, mps = round(size), tried[min(below) if below else max(above)].state
     return min(tried.values(), key=lambda x: abs(x.energy - arguments.energy))
 

@@ -124,17 +124,18 @@ def with_exact_energies(
 ) -> Swept:
     """Return the result of sweeps under `seen`, perhaps in `single` precision, with its energies
     under the `whole` Hamiltonian and in double precision."""
-    state = swept.state
     own, energies, gradients = zip(
-        *(_exact_energy(engine, whole, seen, x) for x in split_roots(state))
+        *(_exact_energy(engine, whole, seen, x) for x in split_roots(swept.state))
     )
     for reported, energy in zip(swept.energies or [swept.energy], own):
         compare(reported, energy, engine.unit, single)
     mean = (
-        float(np.average(energies, weights=root_weights(state))) if swept.energies else energies[0]
+        float(np.average(energies, weights=root_weights(swept.state)))
+        if swept.energies
+        else energies[0]
     )
     two_site = swept.sweep_energy and swept.sweep_energy + mean - swept.energy
     gradient = None if swept.energies else gradients[0]
     return Swept(
-        state, mean, two_site, swept.discarded_weight, swept.energies and energies, gradient
+        swept.state, mean, two_site, swept.discarded_weight, swept.energies and energies, gradient
     )

@@ -55,12 +55,14 @@ def _next_bond_dim(problem: Problem, state: RunState) -> int:
     return next_bond_dim(reached, problem.bond_dim)
 
 
-def _with_room(problem: Problem, runner: Runner, state: RunState, bond_dim: int) -> Problem:
-    """Return the problem at this D or, for lack of memory, after the longest step that fits."""
+def _with_room(
+    problem: Problem, runner: Runner, state: RunState, bond_dim: int
+) -> tuple[Problem, Shortcuts]:
+    """Return the problem and its shortcuts at this D, or at the largest that memory allows."""
     while True:
-        group = growth_shortcuts(problem.at(bond_dim), state.best).group
+        shortcuts = growth_shortcuts(problem.at(bond_dim), state.best)
         try:
-            return problem.fixed_at(bond_dim, runner, group)
+            return problem.fixed_at(bond_dim, runner, shortcuts.group), shortcuts
         except OutOfRoom:
             bond_dim = int(SHORTENING * bond_dim)
             if bond_dim < SHORTEST_STEP * state.history[-1].bond_dim:
@@ -116,9 +118,8 @@ class Growth:
                 raise OutOfRoom(f"D = {bond_dim} truncates nothing, but the energy does not settle")
         elif bond_dim == last.bond_dim:
             raise OutOfRoom(f"bond_dim allows no D above {bond_dim}")
-        at_d = _with_room(problem, runner, state, bond_dim)
+        at_d, shortcuts = _with_room(problem, runner, state, bond_dim)
         bond_dim, lossy = at_d.bond_dim, lossy or at_d.bond_dim < bond_dim
-        shortcuts = growth_shortcuts(problem.at(bond_dim), ensemble)
         rng = problem.rng(state.stage, state.steps)
         gain = recent_gain(state.cycles, 1) if len(state.cycles) > 1 else 0.0
         guess, sweeps = ensemble.mps, growing_sweeps(bond_dim, last, gain, problem.unit)
