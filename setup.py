@@ -1,9 +1,13 @@
 """Builds the C kernels, one for each instruction set. Without a compiler they are left out."""
 
+import platform
+
 from setuptools import Extension, setup
 
 BLAS = ["blas_double.c", "blas_single.c"]
 HEADERS = ["small_blas.h", "vectors.h", "sandwiches.h"]
+# These come after CFLAGS and undo its -march=native, since other nodes may have older processors.
+BASELINE = ["-march=x86-64", "-mno-sse3"] if platform.machine() == "x86_64" else []
 KERNELS = {
     "scan": (["scan.c"], []),
     "blas_openblas": (BLAS, []),
@@ -18,7 +22,7 @@ setup(
             f"pyscf_gradbea.kernels.{name}",
             [f"pyscf_gradbea/kernels/{source}" for source in sources],
             depends=[f"pyscf_gradbea/kernels/{header}" for header in HEADERS],
-            extra_compile_args=["-O2", "-g0", *flags],
+            extra_compile_args=["-O2", "-g0", *BASELINE, *flags],
             py_limited_api=True,
             optional=True,
         )

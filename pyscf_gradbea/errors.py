@@ -17,6 +17,10 @@ class WorkerError(RuntimeError):
     """block2 failed or died, or its energy is not the state's. The message has its last words."""
 
 
+class ScratchLost(WorkerError):
+    """The worker's scratch folder was deleted under it."""
+
+
 class OutOfRoom(InputError):
     """D cannot grow any further, for the reason given."""
 

@@ -5,6 +5,7 @@ import subprocess
 from functools import partial
 
 import numpy as np
+import psutil
 import pytest
 from pyscf import mcscf, scf
 from systems import GRADBEA, gradbea, hydrogen_chain
@@ -95,10 +96,21 @@ def test_a_cgroups_soft_limit(job, tmp_path):
     assert memory.available_megabytes() == pytest.approx(500)
 
 
-def test_slurms_tasks_share_their_node(monkeypatch):
-    monkeypatch.setenv("SLURM_MEM_PER_NODE", "8000")
-    monkeypatch.setenv("SLURM_TASKS_PER_NODE", "4(x2),3")
-    assert 1000 < memory.available_megabytes() < 2100
+@pytest.mark.parametrize(
+    ("variables", "mebibytes"),
+    [
+        ({"MEM_PER_NODE": 4000, "TASKS_PER_NODE": 128, "NTASKS": 128}, 4000),
+        ({"MEM_PER_CPU": 500, "CPUS_ON_NODE": 8, "NTASKS_PER_NODE": 8}, 4000),
+        ({"MEM_PER_NODE": 4000, "TASKS_PER_NODE": 128, "STEP_TASKS_PER_NODE": 1}, 4000),
+        ({"MEM_PER_NODE": 8000, "STEP_TASKS_PER_NODE": "4(x2),3"}, 2000),
+    ],
+    ids=["exclusive script", "script by cores", "a step of one task", "a step of four"],
+)
+def test_only_the_tasks_of_a_step_share_their_node(variables, mebibytes, monkeypatch):
+    for name, value in (variables | {"JOB_ID": 1}).items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    used = psutil.Process().memory_info().rss
+    assert memory.available_megabytes() == pytest.approx(((mebibytes << 20) - used) / 1e6, abs=20)
 
 
 @pytest.mark.parametrize(("megabytes", "status"), [(1100, 2), (1500, 0)])
@@ -106,3 +118,8 @@ def test_a_tight_ulimit_is_planned_for_or_refused(megabytes, status, h8_file):
     limit = partial(resource.setrlimit, resource.RLIMIT_AS, (megabytes * 10**6,) * 2)
     done = gradbea("energy", h8_file, "-D", 8, status=status, preexec_fn=limit, timeout=120)
     assert (b"ulimit" in done.stderr) == bool(status)
+
+
+def test_a_lattice_beyond_the_limit():
+    with pytest.raises(InputError, match="100 × 100 is beyond the limit of 1000 sites"):
+        lattice.hubbard(100, 100, 4)

@@ -32,6 +32,7 @@ class Connection:
         self.seconds: dict[str, float] = defaultdict(float)
         self.on_site: Callable[[Position], None] = lambda _: None
         self.on_wait: Callable[[], None] = lambda: None
+        self._has_single: bool | None = None
         self._announcements: list[Callable[[str], None]] = []
         self.restart(resources)
 
@@ -61,7 +62,8 @@ class Connection:
             self._announcements.pop()(self.blas)
         plan = self.resources
         ways = plan.in_memory, plan.internals, plan.throttle
-        ranks = self._call("begin", pad_sector(self.sector), plan.stack_bytes, *ways)
+        sector = pad_sector(self.sector)
+        ranks, self._has_single = self._call("begin", sector, plan.stack_bytes, *ways)
         if ranks != (wanted := self.resources.ranks):
             self.close()
             raise InputError(f"ranks={wanted}, but the launcher joined {ranks} in one job")

@@ -1,8 +1,12 @@
 """DMRG and TDVP for the rest of the package, which never sees block2."""
 
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
 import numpy as np
 
-from ..errors import WorkerError
+from ..errors import ScratchLost, WorkerError
 from ..hamiltonian.centering import centered
 from ..hamiltonian.hamiltonian import Hamiltonian, group_of, h1_by_spin, interaction_of, scaled
 from ..hamiltonian.interaction import ProductInteraction
@@ -21,6 +25,27 @@ from .padding import (
     pad_state,
     unpad_state,
 )
+from .resources import with_scratch_on_disk
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _outlasting_scratch(method: Method) -> Method:
+    """Repeat a call on a new worker if the scratch folder is deleted, which loses only that call.
+
+    systemd empties /dev/shm at a user's last logout, so the new folder is on a disk.
+    """
+
+    @wraps(method)
+    def repeated(engine: "Engine", *arguments: Any, **options: Any) -> Any:
+        try:
+            return method(engine, *arguments, **options)
+        except ScratchLost:
+            engine.close()
+            engine.restart(with_scratch_on_disk(engine.resources))
+            return method(engine, *arguments, **options)
+
+    return cast(Method, repeated)
 
 
 def _for_block2(state: MPS, hamiltonian: Hamiltonian) -> MPS:
@@ -40,11 +65,19 @@ class Engine(Connection):
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    @_outlasting_scratch
+    def has_single_precision(self) -> bool:
+        """Return whether block2 was built with it. The first call waits for the worker's start."""
+        if self._has_single is None:
+            self.wait_until_idle()
+        return bool(self._has_single)
+
     def _post_integrals(self, integrals: Integrals | None) -> None:
         with self._ending_on_error():
             self._post("set_hamiltonian", integrals)
         self._mpo_pending = True
 
+    @_outlasting_scratch
     def unload(self) -> None:
         """Free the MPO in the background, which would otherwise delay the next one."""
         if self._loaded is not None and self.resources.threads > 1:
@@ -82,10 +115,12 @@ class Engine(Connection):
         self._post_integrals(integrals._replace(between_states=between_states, single=single))
         self._loaded = hamiltonian, template, between_states, single
 
+    @_outlasting_scratch
     def prepare_sweep(self, hamiltonian: Hamiltonian, single: bool) -> None:
         """Begin to build its MPO, while the caller goes on."""
         self._load(hamiltonian, template=False, single=single)
 
+    @_outlasting_scratch
     def sweep(
         self,
         hamiltonian: Hamiltonian,
@@ -120,10 +155,12 @@ class Engine(Connection):
             state = without_irreps(schmidt_form(state).state if single else state)
         return unpad_state(state, self.sector)
 
+    @_outlasting_scratch
     def prepare_residual(self, hamiltonian: Hamiltonian, single: bool) -> None:
         """Begin to build its MPO, while the caller goes on."""
         self._load(hamiltonian, template=False, between_states=True, single=single)
 
+    @_outlasting_scratch
     def residual(
         self,
         hamiltonian: Hamiltonian,
@@ -142,11 +179,13 @@ class Engine(Connection):
         plain = schmidt_form(self._from_block2(result, hamiltonian, single)).state
         return Residual(plain, norm * self.unit, own - energy)
 
+    @_outlasting_scratch
     def expectation(self, hamiltonian: Hamiltonian, state: MPS) -> float:
         self._load(hamiltonian, template=False)
         result = self._call("expectation", _for_block2(state, hamiltonian))
         return float(result) * self.unit + hamiltonian.ecore
 
+    @_outlasting_scratch
     def evolve(
         self,
         state: MPS,
@@ -177,15 +216,18 @@ class Engine(Connection):
     def pair_density(self, form: SchmidtForm) -> np.ndarray:
         return pair_density(form, self.resources.threads, self.check_deadline)
 
+    @_outlasting_scratch
     def mutual_information(self, state: MPS) -> np.ndarray:
         """Compute the mutual information in the worker, so that the deadline can cut it short."""
         return self._call("mutual_information", state)
 
+    @_outlasting_scratch
     def excitation_products(self, bra: MPS | None, ket: MPS, count: int) -> np.ndarray:
         """Return <bra|E_pq E_rs ...|ket> at [spins, p, q, ...]. With no bra, it is the ket."""
         result = self._call("excitation_products", bra and pad_state(bra), pad_state(ket), count)
         return result[(slice(None), *[slice(self.sector.norb)] * 2 * count)]
 
+    @_outlasting_scratch
     def contracted_density(
         self, state: MPS, one: np.ndarray, two: np.ndarray, bond_dim: int
     ) -> np.ndarray:
@@ -198,5 +240,6 @@ class Engine(Connection):
         result = self._call("contracted_density", pad_state(state), *arguments)
         return result[(slice(norb),) * 5]
 
+    @_outlasting_scratch
     def save(self, state: MPS, folder: str, tag: str) -> None:
         self._call("save", state, folder, tag)

@@ -16,6 +16,8 @@ import sys
 
 POLL_SECONDS = 0.05
 PR_SET_PDEATHSIG = 1
+SENTINEL = "in-use"  # a file in the scratch folder. If it is gone, someone has been deleting there
+SCRATCH_LOST = 111  # the exit status in that case
 
 
 def _end_with_parent() -> None:
@@ -38,6 +40,8 @@ def main(caller: int, scratch: str, command: list[str]) -> int:
         except subprocess.TimeoutExpired:
             worker.kill()
         status = worker.wait()
+        if not os.path.exists(os.path.join(scratch, SENTINEL)):
+            return SCRATCH_LOST
         return status if status >= 0 else 128 - status
     finally:
         shutil.rmtree(scratch, ignore_errors=True)

@@ -17,8 +17,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ..errors import OutOfTime, WorkerError
+from ..errors import OutOfTime, ScratchLost, WorkerError
+from ..system.cores import BINDING, LIMITING, on_all_cores
 from ..system.signals import STOP_SIGNALS
+from .keeper import SCRATCH_LOST, SENTINEL
 from .messages import DOORBELL, POSITION_LINE, Position, Reply, message_path, receive, send
 
 LAST_WORDS_BYTES = 3000
@@ -63,7 +65,9 @@ def _environment(threads: int, huge_pages: bool) -> dict[str, str]:
     # block2 runs small products from all of its threads, so the BLAS must not add its own.
     fixed = {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
     fixed["PYTHONPATH"] = _import_path()
-    return tuning | os.environ | fixed
+    # The job's settings are for its own threads. Bound by them, two workers would share one core.
+    inherited = {k: v for k, v in os.environ.items() if k not in BINDING + LIMITING}
+    return tuning | inherited | fixed
 
 
 def _end(keeper: subprocess.Popen[bytes], scratch: Path, owner: int) -> None:
@@ -93,21 +97,23 @@ class WorkerProcess:
     ) -> None:
         self.scratch = scratch_root.resolve() / f"gradbea-{os.getpid()}-{uuid.uuid4().hex[:12]}"
         try:
-            self.scratch.mkdir(0o700)
+            self.scratch.mkdir(0o700, parents=True)
+            (self.scratch / SENTINEL).touch()
         except OSError as error:
             raise self._unusable_scratch(error.strerror) from None
         worker = [sys.executable, "-c", WORKER, str(self.scratch), str(threads)]
         command = [*launcher, *worker, "--mpi"] if launcher else worker
         keeper = [sys.executable, "-I", "-S", str(PACKAGE / "backend" / "keeper.py")]
-        self._keeper = subprocess.Popen(
-            [*keeper, str(os.getpid()), str(self.scratch), *command],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            bufsize=0,
-            env=_environment(threads, huge_pages),
-            start_new_session=True,  # a terminal's Ctrl-C goes to the caller alone
-        )
+        with on_all_cores():
+            self._keeper = subprocess.Popen(
+                [*keeper, str(os.getpid()), str(self.scratch), *command],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                bufsize=0,
+                env=_environment(threads, huge_pages),
+                start_new_session=True,  # a terminal's Ctrl-C goes to the caller alone
+            )
         self.close = weakref.finalize(self, _end, self._keeper, self.scratch, os.getpid())
         self._serial, self._output = 0, b""
 
@@ -137,6 +143,7 @@ class WorkerProcess:
             for path in paths:
                 path.unlink(missing_ok=True)
             if reply.error is not None:
+                self._check_scratch()
                 raise self._failure(f"block2 failed.\n{self._last_words()}{reply.error}")
             return reply
 
@@ -146,6 +153,7 @@ class WorkerProcess:
             try:
                 yield
             except OSError as error:
+                self._check_scratch()
                 if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                     with contextlib.suppress(OutOfTime):  # a dead worker has the better story
                         self._await_doorbell(time.monotonic() + 1)
@@ -180,6 +188,19 @@ class WorkerProcess:
                 raise self._obituary()
         self._output = self._output.replace(DOORBELL, b"")
 
+    def _check_scratch(self) -> None:
+        """Raise ScratchLost if the folder was deleted, and not by the keeper at its end."""
+        if not (self.scratch / SENTINEL).exists():
+            self._keeper.terminate()
+            if self._keeper.wait() == SCRATCH_LOST:
+                raise self._lost_scratch()
+
+    def _lost_scratch(self) -> ScratchLost:
+        return ScratchLost(
+            f"the scratch folder in {self.scratch.parent} was deleted during the run. Set "
+            "GRADBEA_SCRATCH to a folder that nothing cleans up"
+        )
+
     def _last_words(self) -> str:
         words = self._output[-LAST_WORDS_BYTES:].decode(errors="replace").strip()
         return f"Its last words:\n{words}\n" if words else ""
@@ -201,7 +222,8 @@ class WorkerProcess:
         return WorkerError(story)
 
     def _obituary(self) -> WorkerError:
-        status = self._keeper.wait()
+        if (status := self._keeper.wait()) == SCRATCH_LOST:
+            return self._lost_scratch()
         number = -status if status < 0 else status - 128
         cause = f"exit status {status}"
         if number in set(signal.Signals):

@@ -137,6 +137,11 @@ def _scratch_root(needed: float, fits_in_memory: bool) -> Path:
     return Path(os.environ.get("PYSCF_TMPDIR") or tempfile.gettempdir())
 
 
+def with_scratch_on_disk(resources: Resources) -> Resources:
+    """Return the same resources, with the scratch folder outside shared memory."""
+    return resources._replace(scratch_root=_scratch_root(0, fits_in_memory=False))
+
+
 def _address_space_is_free() -> bool:
     """Return whether pages that are reserved but never used cost nothing.
 

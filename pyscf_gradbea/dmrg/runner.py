@@ -51,7 +51,10 @@ class Runner:
     def make_room(self, bond_dim: int, shortcuts: Shortcuts = USUAL) -> None:
         """Start a new worker if the last has ended, or was planned for smaller operators."""
         engine, planned = self.engine, self.engine.resources
-        thinning = max(self.demand.thinning, 1 if self.changing_integrals else shortcuts.thinning)
+        thinning = 1.0 if self.changing_integrals else shortcuts.thinning
+        if thinning > 1 and not (shortcuts.group or engine.has_single_precision()):
+            thinning = 1.0
+        thinning = max(self.demand.thinning, thinning)
         if bond_dim**2 / thinning > planned.bond_dim**2 / planned.thinning:
             engine.close()  # first, so that its memory counts as free
             demand = self.demand._replace(bond_dim=bond_dim, thinning=thinning)
@@ -94,6 +97,12 @@ class Runner:
         seen = last.without(harmless and max(harmless, shortcuts.squares))
         return seen, seen is not whole
 
+    def in_single_precision(
+        self, mps: MPS, sweeps: list[Sweep], screened: bool, thinning: float = 1.0
+    ) -> bool:
+        """Return whether single precision pays for these sweeps, and block2 has it."""
+        return single_pays(mps, sweeps, screened, thinning) and self.engine.has_single_precision()
+
     def expectation(self, u: np.ndarray, mps: MPS) -> float:
         return self.engine.expectation(self.rotated(u), mps)
 
@@ -132,7 +141,7 @@ class Runner:
             weights = self.weights if mps.nroots == len(self.weights) else np.ones(mps.nroots)
             mps = reweighted(schmidt_form(mps).state, basis_weights(weights))
         template = (self.changing_integrals or not initial) and seen is whole
-        single = not self.changing_integrals and single_pays(
+        single = not self.changing_integrals and self.in_single_precision(
             mps, sweeps, screened, thinning_of(seen)
         )
         free_step = not self.changing_integrals and free_step_pays(mps, sweeps)
@@ -156,7 +165,7 @@ class Runner:
             sweeps = [last._replace(bond_dim=shortcuts.next_bond_dim)]
             seen, screened = self.seen(u, mps, sweeps, shortcuts)
             if screened:
-                self.engine.prepare_sweep(seen, single_pays(mps, sweeps, screened))
+                self.engine.prepare_sweep(seen, self.in_single_precision(mps, sweeps, screened))
 
     def converge(
         self, u: np.ndarray, mps: MPS, bond_dim: int, precision: float, negligible: float

@@ -11,7 +11,7 @@ from ..backend.messages import Residual, Sweep
 from ..dmrg.ensemble import Ensemble
 from ..dmrg.random_states import occupations_of, random_state
 from ..dmrg.runner import Runner
-from ..dmrg.shortcuts import Shortcuts, single_pays
+from ..dmrg.shortcuts import Shortcuts
 from ..hamiltonian.hamiltonian import group_of
 from ..mps.algebra import direct_sum, superpose
 from ..mps.roots import basis_weights, reweighted
@@ -35,7 +35,8 @@ def residuals(
     given.
     """
     seen, screened = runner.seen(ensemble.u, ensemble.mps, sweeps, shortcuts)
-    single, group, fitted = single_pays(ensemble.mps, sweeps, screened), group_of(seen), []
+    single = runner.in_single_precision(ensemble.mps, sweeps, screened)
+    group, fitted = group_of(seen), []
     runner.engine.prepare_residual(seen, single)
     for mps, energy, _ in ensemble.roots:
         ket, filled = schmidt_form(mps).state, occupations_of(mps)

@@ -49,21 +49,20 @@ def _left_in_cgroups() -> Iterator[int]:
                     yield _left_in_group(CGROUPS / mount / group, limit, *files)
 
 
-def _slurm(*names: str) -> int:
-    """Return the largest count in the first variable that is set, as in "4(x2),3"; or 0."""
-    value = next((x for name in names if (x := os.environ.get(f"SLURM_{name}"))), "")
-    return max(map(int, re.findall(r"(?:^|,)(\d+)", value)), default=0)
+def _slurm(name: str) -> int:
+    """Return the largest count in one of Slurm's variables, as in "4(x2),3"; or 0."""
+    counts = re.findall(r"(?:^|,)(\d+)", os.environ.get(f"SLURM_{name}", ""))
+    return max(map(int, counts), default=0)
 
 
 def _left_in_allocation() -> Iterator[int]:
-    """Yield the bytes left of Slurm's allocation.
+    """Yield the bytes left of Slurm's allocation, which some sites enforce with no cgroup.
 
-    Some Slurm sites enforce a job's request by polling, with no cgroup. Its tasks on one node share
-    it.
+    The tasks that `srun` has started on one node share it. A batch script runs once, however many
+    tasks its job could start.
     """
-    tasks = _slurm("STEP_TASKS_PER_NODE", "TASKS_PER_NODE", "NTASKS_PER_NODE", "NTASKS")
     if mebibytes := _slurm("MEM_PER_NODE") or _slurm("MEM_PER_CPU") * _slurm("CPUS_ON_NODE"):
-        share = (mebibytes << 20) // max(tasks, 1)
+        share = (mebibytes << 20) // max(_slurm("STEP_TASKS_PER_NODE"), 1)
         yield share - psutil.Process().memory_info().rss
 
 

@@ -77,9 +77,11 @@ def test_matrix_products_against_numpy(choice, prefix, real, eps):
 
 
 def test_every_blas_gives_the_same_energy(h8_hamiltonian, monkeypatch):
+    """D truncates nothing, or rounding could lead each run along another path."""
+
     def run():
         log = io.StringIO()
-        options = {"bond_dim": 12, "max_cycle": 0, "start": "given", "stdout": log}
+        options = {"bond_dim": 128, "max_cycle": 0, "start": "given", "stdout": log}
         return GradBEAOrbitalOptimizer(h8_hamiltonian, **options).run().e_tot, log.getvalue()
 
     energies = []

@@ -2,6 +2,7 @@
 
 import os
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 from systems import ROOT, engine_for, is_gone, wait_for, workers_of
 
-from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError, WorkerError, lattice
+from pyscf_gradbea import GradBEAOrbitalOptimizer, GradBEASolver, InputError, WorkerError, lattice
 from pyscf_gradbea.dmrg.schedules import relaxing_sweeps
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.state import Sector
@@ -112,3 +113,24 @@ def test_the_worker_imports_nothing_from_a_later_working_folder(tmp_path):
     )
     output = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT)
     assert float(output) == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("when", ["between calls", "within a sweep"])
+def test_a_run_goes_on_when_its_scratch_folder_is_deleted(endless, scratch, when):
+    expected, deleted = [x.energy for x in endless.run(max_cycle=3).history], []
+
+    def delete(_):
+        if not deleted:
+            deleted.extend(scratch.iterdir())
+            shutil.rmtree(scratch, ignore_errors=True)
+
+    hook = {"callback" if when == "between calls" else "site_callback": delete}
+    again = endless.for_spin(0, **hook).run()
+    assert deleted and [x.energy for x in again.history] == pytest.approx(expected, abs=1e-9)
+
+
+def test_an_idle_solver_outlasts_its_scratch_folder(scratch):
+    model, solver = lattice.hubbard(4, 1, 4), GradBEASolver(verbose=0)
+    energy = solver.kernel(model.h1, model.eri, 4, 4)[0]
+    shutil.rmtree(scratch)
+    assert solver.kernel(model.h1, model.eri, 4, 4)[0] == pytest.approx(energy, abs=1e-8)

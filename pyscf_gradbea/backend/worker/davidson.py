@@ -7,6 +7,7 @@ then, and the last correction is taken on trust. A sweep then needs about one pr
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import block2
@@ -92,16 +93,16 @@ class _Solution:
         image[:] = self.solve(multiply, x) * x
 
 
-class _InDouble(_Solution, block2.EffectiveKernel): ...
-
-
-class _InSingle(_Solution, block2.sp.EffectiveKernel): ...
+@cache
+def _solution_class(single: bool) -> type:
+    """Return `_Solution` on block2's base class for one precision, which a build may lack."""
+    return type("Solution", (_Solution, (block2.sp if single else block2).EffectiveKernel), {})
 
 
 @contextmanager
 def solving(dmrg: Any, single: bool, davidson: Davidson, sweep: Sweep) -> Iterator[None]:
     """Have `davidson` solve the local problems of block2's `dmrg` in a `with` block."""
-    diagonal, solution = _Diagonal(), _InSingle() if single else _InDouble()
+    diagonal, solution = _Diagonal(), _solution_class(single)()
     solution.solve = lambda multiply, x: davidson.solve(multiply, x, diagonal.values, sweep)
     diagonal.dmrg, dmrg.eff_kernel = dmrg, solution
     block2.set_callback(diagonal)

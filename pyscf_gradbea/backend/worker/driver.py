@@ -12,7 +12,7 @@ from pyblock2.driver.core import DMRGDriver
 from ...mps.state import MPS, Sector
 from .convert import from_block2, to_block2
 from .mpo import HamiltonianBuilder
-from .precision import is_double, symmetry_type
+from .precision import HAS_SINGLE, is_double, symmetry_type
 from .throttle import Throttle
 
 
@@ -56,8 +56,8 @@ class Driver:
         in_memory: bool,
         internals: bool,
         throttle: bool,
-    ) -> int:
-        """Set up the driver, and return the number of ranks.
+    ) -> tuple[int, bool]:
+        """Set up the driver. Return the number of ranks, and whether there is single precision.
 
         `internals` allows what rests on undocumented behaviour of block2.
         """
@@ -78,7 +78,7 @@ class Driver:
         )
         self._enter(sector)
         self.builder = HamiltonianBuilder(self.driver, sector)
-        return self.communicator.size if self.communicator else 1
+        return self.communicator.size if self.communicator else 1, HAS_SINGLE
 
     def _enter(self, sector: Sector) -> None:
         """Set up the driver for a sector.

@@ -6,6 +6,7 @@ import block2
 import numpy as np
 from pyblock2.driver.core import SymmetryTypes
 
+HAS_SINGLE = hasattr(block2, "sp")  # not where block2 was built from source with its defaults
 _SYMMETRIES = {"su2": SymmetryTypes.SU2, "sz": SymmetryTypes.SZ, "spinless": SymmetryTypes.SGF}
 
 

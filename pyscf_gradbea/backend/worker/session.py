@@ -82,7 +82,8 @@ class Session(Driver):
             driver.multiply(bra, self.mpo, ket, 1, 0, bra_bond_dims=[bond_dim])
         self.mpo.const_e = 0.0
         fitted = self._export(bra)  # what `multiply` returns is the least norm along the sweep
-        return fitted, overlap(fitted, fitted) ** 0.5
+        norm = overlap(fitted, fitted) ** 0.5
+        return (fitted, norm) if norm > 0 else (guess, 0.0)  # an exact eigenstate has no residual
 
     def evolve(
         self, state: MPS, generator: np.ndarray, steps: int, sites: int, bond_dim: int

@@ -1,10 +1,10 @@
 """One- and two-orbital quantities: spin densities, entropies and the mutual information."""
 
-from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 
 import numpy as np
 
+from ...system.cores import thread_pool
 from ..gradient import one_particle_density
 from ..projection import to_sz
 from ..schmidt import SchmidtForm, schmidt_form, weighted
@@ -87,7 +87,7 @@ def mutual_information(state: MPS, threads: int = 1) -> np.ndarray:
         for (c, d), values in zip(seconds, two_point(form, first, list(seconds.values()))):
             pair[:, :, a, c, b, d] = sign * values
 
-    with ThreadPoolExecutor(threads if form.state.bond_dim >= THREADED_BOND_DIM else 1) as pool:
+    with thread_pool(threads if form.state.bond_dim >= THREADED_BOND_DIM else 1) as pool:
         list(pool.map(fill, *np.tril_indices(size)))  # the rest follows by symmetry
     weights = np.linalg.eigvalsh(pair.reshape(norb, norb, size**2, size**2), "L")
     left, right = (np.einsum(f"klacac->kl{kept}", pair) for kept in "ac")

@@ -9,13 +9,14 @@ block2 has its own, but ours needs no worker, outlives it, and checks block2's e
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from functools import cache
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ...system.cores import thread_pool
 from ..channels import Channel, Product, Step, pair_products
 from ..schmidt import SchmidtForm
 from ..stacks import Crossing, PackedSite, crossing, diagonal_row, layout
@@ -200,5 +201,5 @@ def pair_density(
     form: SchmidtForm, threads: int = 1, check_deadline: Callable[[], None] = lambda: None
 ) -> np.ndarray:
     """Return <c†_i c†_k c_l c_j> at [block, i, j, k, l]: one block, or aa, ab and bb in `sz`."""
-    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+    with threadpool_limits(1), thread_pool(threads) as pool:
         return _from_leftmost_elements(_leftmost_elements(_Chain(form), pool, check_deadline))
