@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .workflows.spin_ladder import SpinLadder
     from .workflows.spin_orbit import SpinOrbit
 
-__version__ = "0.3.1"
+__version__ = "0.4.0"
 
 # Loaded on first use, so that the worker process starts without importing PySCF.
 _MODULES = {"fcidump": ".hamiltonian.fcidump", "lattice": ".hamiltonian.lattice", "plot": ".plot"}

@@ -21,6 +21,8 @@ FAST = {
     *("test_damaged_files_are_read_or_refused", "test_matrix_products_against_numpy"),
     *("test_restore_and_go_on", "test_results_describe_the_best_state", "test_ucasci"),
     *("test_auto_start_escapes_canonical_orbitals", "test_standard_input_and_output"),
+    "test_exact_integrals_after_a_density_fitted_casci",
+    "test_a_feature_after_a_random_history",
     "test_the_manual_has_every_option_and_no_dead_link",
 }
 # Tests of `pytest -m long`: whole runs of about ten seconds or more, which are left to .ci/run.

@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 import scipy.sparse
-from pyscf import ao2mo, fci
+from pyscf import ao2mo, fci, symm
 from scipy.sparse.linalg import expm_multiply
 
 # A site's states, as occupations of (up, down): up is the more significant bit.
@@ -115,3 +115,43 @@ def exact_levels(hamiltonian, total_spin=False, orbsym=None, wfnsym=0):
         kept = np.bitwise_xor.outer(*irreps).ravel() == wfnsym
         matrix = matrix[kept][:, kept]
     return np.linalg.eigvalsh(matrix) + hamiltonian.ecore
+
+
+def levels_by_irrep(mc):
+    """From PySCF's FCI matrix in full, since its Davidson's method can miss a root."""
+    mol, norb, nelec = mc.mol, mc.ncas, mc.nelecas
+    active, (h1, core) = mc.mo_coeff[:, mc.ncore : mc.ncore + norb], mc.get_h1eff()
+    strings = [fci.cistring.gen_occslst(range(norb), count) for count in nelec]
+    units = np.eye(len(strings[0]) * len(strings[1])).reshape(-1, *map(len, strings))
+
+    def matrix(act):
+        return np.array([np.ravel(act(x)) for x in units])
+
+    operator = fci.direct_spin1.absorb_h1e(h1, mc.get_h2eff(), norb, nelec, 0.5)
+    energy = matrix(lambda x: fci.direct_spin1.contract_2e(operator, x, norb, nelec))
+    spin = matrix(lambda x: fci.spin_op.contract_ss(x, norb, nelec))
+    lz = active.T @ mol.intor("int1e_cg_irxp")[2] @ active * (mol.groupname in ("Dooh", "Coov"))
+    lz = matrix(lambda x: fci.direct_nosym.contract_1e(lz, x, norb, nelec))
+    orbsym = symm.label_orb_symm(mol, mol.irrep_id, mol.symm_orb, active) % 10
+    irreps = np.bitwise_xor.outer(*(np.bitwise_xor.reduce(orbsym[x], 1) for x in strings)).ravel()
+    found, total = {}, (nelec[0] - nelec[1]) / 2
+    for irrep in np.unique(irreps):
+        block = np.ix_(irreps == irrep, irreps == irrep)
+        labels, vectors = np.linalg.eigh((lz.T @ lz + 100 * spin)[block])
+        labels = np.round(labels - 100 * total * (total + 1))
+        for square in np.unique(labels[labels < 9]):  # Σ, Π and Δ
+            own = vectors[:, labels == square]
+            levels = np.linalg.eigvalsh(own.T @ energy[block] @ own) + core
+            found[int(irrep + 10 * (square == 4))] = levels
+    return found
+
+
+def energy_of_determinants(mc, mo_coeff, found):
+    """The energy of (alpha strings, beta strings, coefficients), in these orbitals of a CASCI."""
+    norb, (alpha, beta, values) = mc.ncas, found
+    nelec = [int(x[0]).bit_count() for x in (alpha, beta)]
+    vector = np.zeros([fci.cistring.num_strings(norb, count) for count in nelec])
+    places = (fci.cistring.strs2addr(norb, n, x) for n, x in zip(nelec, (alpha, beta)))
+    vector[tuple(places)] = values
+    (h1, ecore), eri = mc.get_h1eff(mo_coeff), mc.get_h2eff(mo_coeff)
+    return fci.direct_spin1.energy(h1, eri, vector, norb, tuple(nelec)) + ecore

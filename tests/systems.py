@@ -101,6 +101,12 @@ def two_rings(hopping=0.0, sizes=(5, 6), repulsions=(6, 8), nelec=10):
     return Hamiltonian(h1, eri, nelec)
 
 
+def ring_with_potential(potential, sites=6, nelec=(3, 2)):
+    """A Hubbard ring, whose twofold ground state a potential on its first site splits."""
+    ring = lattice.hubbard(sites, 1, 4)
+    return Hamiltonian(ring.h1 + np.diag(potential * np.eye(sites)[0]), ring.eri, nelec)
+
+
 def engine_for(hamiltonian, sector, **changes):
     resources = plan_resources(hamiltonian, sector, 100, 1, 1, None)
     return Engine(sector, resources._replace(**changes))

@@ -10,7 +10,7 @@ from pyscf import ao2mo, fci, mcscf
 from systems import hydrogen_chain, in_process, mean_field, molecule
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
-from pyscf_gradbea import GradBEASolver, InputError, checkpoint, fcidump, lattice, plot
+from pyscf_gradbea import GradBEASolver, Hamiltonian, InputError, checkpoint, fcidump, lattice, plot
 from pyscf_gradbea.backend import resources
 from pyscf_gradbea.backend.engine import Engine
 from pyscf_gradbea.backend.messages import Position
@@ -284,3 +284,10 @@ def test_a_fixed_bond_dimension_logs_its_error(h8, h8_hamiltonian):
         re.search(r"truncation error in E is estimated at ([^,]+)", opt.stdout.getvalue())[1]
     )
     assert 1 / 4 < logged / (opt.e_tot - fci.FCI(h8).kernel()[0]) < 4
+
+
+@pytest.mark.parametrize("levels", [np.zeros(6), np.arange(6.0)], ids=["zero", "diagonal"])
+def test_a_hamiltonian_that_leaves_no_residual(levels):
+    model = Hamiltonian(np.diag(levels), np.zeros((6,) * 4), 6)
+    opt = Optimizer(model, accuracy=1e-3, verbose=0).run()
+    assert opt.converged and opt.e_tot == pytest.approx(2 * levels[:3].sum(), abs=1e-8)

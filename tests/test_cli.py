@@ -2,6 +2,7 @@ import contextlib
 import json
 import os
 import pty
+import shutil
 import signal
 import subprocess
 import termios
@@ -186,3 +187,27 @@ def test_two_jobs_in_one_folder(capsys):
     jobs = [subprocess.Popen([*GRADBEA, *command], stdout=subprocess.PIPE) for command in commands]
     together = [json.loads(job.communicate()[0])["e_tot"] for job in jobs]
     assert together == [in_process(capsys, *command)["e_tot"] for command in commands]
+
+
+def test_a_run_without_an_output_keeps_its_rotation(h8_file, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (taken := tmp_path / "h8.fcidump.rotation.txt").write_text("mine")
+    command = "optimize", h8_file, "-D", 4, "--start", "given", "--max-cycle", 1, "--json"
+    name = in_process(capsys, *command)["rotation"]
+    assert (name, taken.read_text()) == ("h8.fcidump-2.rotation.txt", "mine")
+    assert np.loadtxt(name).shape == (8, 8)
+
+
+def test_the_spins_of_a_file_whose_own_spin_is_impossible(tmp_path, capsys):
+    fcidump.write(path := tmp_path / "in", model := lattice.hubbard(5, 1, 4, periodic=False))
+    path.write_text(path.read_text().replace("MS2=1", "MS2=0"))
+    found = in_process(capsys, "spins", path, "--spins", 1, 3, "--json")
+    assert found["energies"][0] == pytest.approx(exact_energy(model), abs=1e-6)
+    assert found["heisenberg"]["residual"] is None
+    assert "--spin" not in in_process(capsys, "spins", path, "--spins", 0, 2, status=2)
+
+
+@pytest.mark.parametrize("kind", ["tar", "gztar", "xztar", "zip"])
+def test_an_archive_is_refused_as_one(kind, h8_file, tmp_path, capsys):
+    archive = shutil.make_archive(tmp_path / "packed", kind, h8_file.parent, h8_file.name)
+    assert "archive" in in_process(capsys, "info", archive, status=2)

@@ -8,10 +8,19 @@ import numpy as np
 import pytest
 from pyscf import mcscf, scf
 from scipy.linalg import expm
-from systems import antisymmetric, hydrogen_chain, in_process, mean_field, molecule, water
+from systems import (
+    antisymmetric,
+    hydrogen_chain,
+    in_process,
+    mean_field,
+    molecule,
+    ring_with_potential,
+    water,
+)
 
+from pyscf_gradbea import Checkpoint, GradBEASolver, Hamiltonian, InputError, checkpoint, lattice
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
-from pyscf_gradbea import GradBEASolver, Hamiltonian, InputError, checkpoint, lattice
+from pyscf_gradbea.backend.engine import Engine
 from pyscf_gradbea.hamiltonian.origin import Origin
 
 AS_IT_RAN = {"bond_dim": 8, "max_cycle": 6, "start": "given", "verbose": 0}
@@ -143,3 +152,79 @@ def test_a_casscf_and_a_scan_keep_their_chkfile(tmp_path):
     assert scanner(hydrogen_chain(4, 1.3, "6-31g")) > first.e_tot
     with pytest.raises(InputError, match="another Hamiltonian"):
         casscf(1.5).run()
+
+
+@pytest.mark.parametrize("interface", ["optimizer", "solver"])
+def test_a_small_potential_is_not_swallowed(interface, tmp_path):
+    options = {"accuracy": 1e-7, "chkfile": tmp_path / "chk", "verbose": 0}
+    for model in map(ring_with_potential, (0, -5e-5)):
+        if interface == "optimizer":
+            state = Optimizer(model, **options).run().state
+        else:
+            state = GradBEASolver(**options).kernel(model.h1, model.eri, 6, (3, 2))[1]
+    assert state.make_rdm1()[0, 0] == pytest.approx(0.8958, abs=2e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"accuracy": 1e-3}])
+def test_a_polarizability_by_way_of_one_checkpoint(options, tmp_path):
+    mf = mean_field(molecule("Li 0 0 0; H 0 0 1.6"))
+    mc, dipole = mcscf.CASCI(mf, 6, 4), mf.mo_coeff.T @ mf.mol.intor("int1e_r")[2] @ mf.mo_coeff
+    (h1, ecore), eri, ours, exact = mc.get_h1eff(), mc.get_h2eff(), [], []
+    for field in 0, 1e-5, -1e-5:
+        model = Hamiltonian(h1 + field * dipole, eri, 4, ecore)
+        state = Optimizer(model, chkfile=tmp_path / "chk", verbose=0, **options).run().state
+        vector = mc.fcisolver.kernel(model.h1, eri, 6, 4)[1]
+        ours.append(np.vdot(state.make_rdm1(), dipole))
+        exact.append(np.vdot(mc.fcisolver.make_rdm1(vector, 6, 4), dipole))
+    assert ours[2] - ours[1] == pytest.approx(exact[2] - exact[1], rel=1e-2)
+
+
+@pytest.mark.parametrize("options", [{"bond_dim": 8, "max_cycle": 3}, {"accuracy": 1e-3}])
+def test_a_solver_goes_on_within_its_first_call(options, h8_hamiltonian, tmp_path, monkeypatch):
+    def solve(**more):
+        model, solver = h8_hamiltonian, GradBEASolver(verbose=0, **options, **more)
+        return solver.kernel(model.h1, model.eri, 8, 8, ecore=model.ecore)[0]
+
+    def counted(*arguments):
+        sweeps.append(1)
+        if len(sweeps) == last:
+            raise KeyboardInterrupt
+        return sweep(*arguments)
+
+    sweeps, sweep, last, path = [], Engine.sweep, None, tmp_path / "chk"
+    monkeypatch.setattr(Engine, "sweep", counted)
+    expected, whole = solve(), len(sweeps)
+    sweeps, last = [], 5
+    with pytest.raises(KeyboardInterrupt):
+        solve(chkfile=path)
+    assert Checkpoint(path).stop_reason is None
+    sweeps, last = [], None
+    assert solve(chkfile=path) == expected and len(sweeps) < whole - 2
+    assert Checkpoint(path).converged
+
+
+def test_a_solver_goes_on_after_its_time_is_up(h8_hamiltonian, tmp_path):
+    options = {"bond_dim": 8, "chkfile": tmp_path / "chk", "verbose": 0}
+    arguments = h8_hamiltonian.h1, h8_hamiltonian.eri, 8, 8
+    early = GradBEASolver(max_time=1e-6, **options).kernel(*arguments)[0]
+    saved = Checkpoint(options["chkfile"])
+    assert (saved.stop_reason, saved.e_tot) == ("max_time", early)
+    assert GradBEASolver(**options).kernel(*arguments)[0] < early - 1e-2
+
+
+@pytest.mark.parametrize("kept", [3, 100, 5000, "zeros"])
+def test_a_checkpoint_that_was_cut_off_is_replaced_on_request(kept, h8_file, chkfile, capsys):
+    damaged = bytes(4096) if kept == "zeros" else chkfile.read_bytes()[:kept]
+    chkfile.write_bytes(damaged)
+    command = "optimize", h8_file, "--chkfile", chkfile, "-D", 4, "--start", "given", "--json"
+    assert "--overwrite" in in_process(capsys, *command, status=2)
+    assert chkfile.read_bytes() == damaged
+    found = in_process(capsys, *command, "--max-cycle", 0, "--overwrite")
+    assert Checkpoint(chkfile).e_tot == found["e_tot"]
+
+
+def test_overwrite_spares_a_file_of_another_kind(h8_hamiltonian, tmp_path, no_worker):
+    (notes := tmp_path / "notes").write_text("not a checkpoint")
+    with pytest.raises(InputError, match="no HDF5 file"):
+        Optimizer(h8_hamiltonian, chkfile=notes, overwrite=True).run()
+    assert notes.read_text() == "not a checkpoint"

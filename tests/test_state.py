@@ -125,14 +125,17 @@ def test_every_way_in_gives_a_state_of_its_energy(h8, h8_run, h8_hamiltonian, tm
         np.testing.assert_allclose(fcidump.read(tmp_path / "out").h1, expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["1-dense", "1-lattice", "2-irrep", "3-molecule"])
+@pytest.mark.parametrize("name", ["1-dense", "1-lattice", "2-irrep", "3-molecule", "4-placement"])
 def test_pickles_of_each_version(name):
     state = pickle.loads((FIXTURES / f"state-{name}.pickle").read_bytes())
     assert energy_from_densities(state, state._hamiltonian) == pytest.approx(state.energy, abs=1e-8)
     if name == "3-molecule":
         assert state.spin_correlation(atoms=range(3)).sum() == pytest.approx(0.75)
+    if name == "4-placement":
+        assert state.irrep == "B1"
+        assert state.determinants()[0][0] == 0b1111 != state.determinants(basis="u")[0][0]
     with pytest.raises(InputError, match="newer"):
-        state.__setstate__(state.__getstate__() | {"version": 4})
+        state.__setstate__(state.__getstate__() | {"version": 5})
 
 
 def test_the_vector_that_belongs_to_the_file(h8_run, tmp_path):

@@ -8,6 +8,7 @@ from pyscf import fci, mcscf
 from systems import each_sector, mean_field, random_hamiltonian, random_rotation, water
 
 from pyscf_gradbea import DMRGState, GradBEASolver, InputError, lattice
+from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea.dmrg.ensemble import Ensemble, Root
 from pyscf_gradbea.interface import observables, transitions
 from pyscf_gradbea.mps.guess import spread_state
@@ -133,3 +134,22 @@ def test_determinants_of_a_space_that_could_never_be_stored():
     assert list(alpha) == list(beta) == [2**70 - 2**35] and abs(values) == pytest.approx([1])
     with pytest.raises(InputError, match="Raise tol"):
         state.determinants(0)
+
+
+@pytest.mark.parametrize("interface", ["optimizer", "solver"])
+def test_states_of_two_sources_are_refused(interface):
+    def state_in(orbitals):
+        mc = mcscf.CASCI(mf, 4, 4).set(mo_coeff=orbitals)
+        if interface == "optimizer":
+            return Optimizer(mc, max_cycle=0).run().state
+        return mc.run(fcisolver=GradBEASolver(mf.mol)).ci
+
+    mf = mean_field(water())
+    own, other = mf.mo_coeff, mf.mo_coeff[:, [0, 1, 2, 3, 5, 4, 6]] * [1, 1, 1, -1, 1, 1, 1]
+    first, again, second = map(state_in, (own, own.copy(), other))
+    assert abs(np.trace(first.trans_rdm1(again))) == pytest.approx(4)
+    for transition in first.trans_rdm1, first.trans_rdm1s, first.trans_rdm12:
+        with pytest.raises(InputError, match="sources whose .* differ"):
+            transition(second)
+    with pytest.raises(InputError, match="not found in the active orbitals"):
+        second.spin_correlation(atoms=[0], mc=mcscf.CASCI(mf, 4, 4))

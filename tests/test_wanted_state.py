@@ -1,15 +1,18 @@
 """With symmetry=True, the states are those of PySCF's own solver."""
 
+import io
+import pickle
 from functools import cache
 
 import numpy as np
 import pytest
-from pyscf import fci, mcscf, symm
+from oracles import energy_of_determinants, levels_by_irrep
+from pyscf import mcscf, symm
 from pyscf.tools import fcidump as pyscfs
 from systems import in_process, mean_field, molecule, symmetric_hamiltonian, water
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
-from pyscf_gradbea import GradBEASolver, InputError, fcidump
+from pyscf_gradbea import GradBEASolver, InputError, SpinLadder, fcidump
 
 CH2 = "C 0 0 0; H 0 1 0.45; H 0 -1 0.45"
 # Atoms, 2S of the mean field, orbitals, electrons. No active space splits a degenerate level.
@@ -35,35 +38,6 @@ def symmetric(name):
 def with_ours(mc, **options):
     mc.fcisolver = GradBEASolver(mc.mol, **options)
     return mc
-
-
-def levels_by_irrep(mc):
-    """From PySCF's FCI matrix in full, since its Davidson's method can miss a root."""
-    mol, norb, nelec = mc.mol, mc.ncas, mc.nelecas
-    active, (h1, core) = mc.mo_coeff[:, mc.ncore : mc.ncore + norb], mc.get_h1eff()
-    strings = [fci.cistring.gen_occslst(range(norb), count) for count in nelec]
-    units = np.eye(len(strings[0]) * len(strings[1])).reshape(-1, *map(len, strings))
-
-    def matrix(act):
-        return np.array([np.ravel(act(x)) for x in units])
-
-    operator = fci.direct_spin1.absorb_h1e(h1, mc.get_h2eff(), norb, nelec, 0.5)
-    energy = matrix(lambda x: fci.direct_spin1.contract_2e(operator, x, norb, nelec))
-    spin = matrix(lambda x: fci.spin_op.contract_ss(x, norb, nelec))
-    lz = active.T @ mol.intor("int1e_cg_irxp")[2] @ active * (mol.groupname in ("Dooh", "Coov"))
-    lz = matrix(lambda x: fci.direct_nosym.contract_1e(lz, x, norb, nelec))
-    orbsym = symm.label_orb_symm(mol, mol.irrep_id, mol.symm_orb, active) % 10
-    irreps = np.bitwise_xor.outer(*(np.bitwise_xor.reduce(orbsym[x], 1) for x in strings)).ravel()
-    found, total = {}, (nelec[0] - nelec[1]) / 2
-    for irrep in np.unique(irreps):
-        block = np.ix_(irreps == irrep, irreps == irrep)
-        labels, vectors = np.linalg.eigh((lz.T @ lz + 100 * spin)[block])
-        labels = np.round(labels - 100 * total * (total + 1))
-        for square in np.unique(labels[labels < 9]):  # Σ, Π and Δ
-            own = vectors[:, labels == square]
-            levels = np.linalg.eigvalsh(own.T @ energy[block] @ own) + core
-            found[int(irrep + 10 * (square == 4))] = levels
-    return found
 
 
 @pytest.mark.parametrize("seed", range(18))
@@ -144,6 +118,35 @@ def test_the_orbitals_go_back_into_the_same_object(atoms, spin, ncas, nelec, use
     opt = Optimizer(mc.run() if used else mc, bond_dim=8, max_cycle=5).run()
     assert opt.e_tot < opt.e_start and abs(opt.u).max(0).min() < 0.99999
     assert mc.kernel(opt.mo_coeff)[0] == pytest.approx(expected, abs=1e-7)
+
+
+def test_mo_coeff_is_one_array_and_holds_the_determinants():
+    mol = molecule("N 0 0 0; H 0 0.803 0.635; H 0 -0.803 0.635", "6-31g", spin=1, symmetry=True)
+    mc = mcscf.CASCI(mean_field(mol), 6, 7)
+    opt = Optimizer(mc, bond_dim=12, max_cycle=4).run()
+    before, chain = opt.mo_coeff, np.array(mc.mo_coeff)
+    chain[:, 1:7] = chain[:, 1:7] @ opt.u
+    assert not np.allclose(before, chain)
+    assert mc.kernel()[0] == pytest.approx(mc.kernel(opt.mo_coeff)[0], abs=1e-7)
+    np.testing.assert_array_equal(opt.mo_coeff, before)
+    for state in opt.state, pickle.loads(pickle.dumps(opt.state)), opt.dmrg(16)[0].state:
+        for basis, orbitals in ("mo_coeff", before), ("u", chain):
+            energy = energy_of_determinants(mc, orbitals, state.determinants(0, basis))
+            assert energy == pytest.approx(state.energy, abs=1e-8)
+
+
+def test_the_irrep_that_pyscfs_run_has_left_is_no_wish():
+    mc, log = mcscf.CASSCF(mean_field(molecule(CH2, symmetry=True)), 6, 6).run(), io.StringIO()
+    ladder = SpinLadder(mc, [0, 2], accuracy=1e-5, stdout=log, verbose=3).run()
+    assert ladder.gaps[1] == pytest.approx(-0.071907, abs=1e-5)
+    assert [(x.spin, x.irrep) for x in ladder.states] == [(0, "A1"), (2, "B1")]
+    assert "B1" in log.getvalue() and "residual" not in log.getvalue()
+    assert np.isnan(ladder.heisenberg().residual)
+    triplet = Optimizer(mc, stdout=log, verbose=3, max_cycle=0).for_spin(2).run()
+    assert triplet.e_tot == pytest.approx(ladder.energies[1], abs=1e-6)
+    assert "2S = 2, any irrep" in log.getvalue() and "found to be: B1" in log.getvalue()
+    wished = SpinLadder(mc.set(wfnsym="A1"), [0, 2], accuracy=1e-5).run()
+    assert wished.gaps[1] == pytest.approx(0.377280, abs=1e-5) and wished.irreps == ["A1"] * 2
 
 
 def test_a_state_that_the_active_space_lacks(no_worker):

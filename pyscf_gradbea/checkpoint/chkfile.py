@@ -1,5 +1,6 @@
 """One object's use of its chkfile: what it may go on from, and what it may replace."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ from ..method.run import Run
 from ..method.saved import SavedRun
 from ..method.settings import Settings
 from ..system.files import PathLike, check_writable
-from .file import holds_checkpoint, load, save, stored_digest
+from .file import holds_checkpoint, is_damaged, load, save, stored_digest
 from .lock import Lock, lock
 
 
@@ -49,8 +50,11 @@ class Chkfile:
             yield None
             return
         check_writable(path)
-        holds_checkpoint(path, settings.chkgroup)
+        if not (damaged := settings.overwrite and is_damaged(path)):
+            holds_checkpoint(path, settings.chkgroup)
         with (taken := lock(path)).running():
+            if damaged:
+                os.truncate(path, 0)
             digest, saved = stored_digest(path, settings.chkgroup), None
             self.holds_own = digest is not None and digest == self._digest
             if digest is not None and not (self.holds_own or settings.overwrite):

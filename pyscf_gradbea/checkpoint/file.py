@@ -19,6 +19,7 @@ from ..system.signals import stop_signals_deferred
 from .layout import FORMAT_VERSION, Arrays, from_arrays, to_arrays
 from .migrations import MIGRATIONS
 
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _DAMAGE = OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError, OverflowError
 
 
@@ -51,6 +52,20 @@ def _exists(path: PathLike) -> bool:
     return os.path.isfile(path) and os.path.getsize(path) > 0
 
 
+def is_damaged(path: PathLike) -> bool:
+    """Return whether a file began as HDF5 but no longer opens, as when a copy was cut off."""
+    if not _exists(path):
+        return False
+    with open(path, "rb") as stream:
+        head = stream.read(len(SIGNATURE)).rstrip(b"\0")  # a crash may leave zeros for its blocks
+    try:
+        with _opened(path) as file:
+            file.visit(lambda _: None)
+    except _DAMAGE:
+        return SIGNATURE.startswith(head)
+    return False
+
+
 def holds_checkpoint(path: PathLike, name: str = Settings.chkgroup) -> bool:
     """Raise InputError for a file that saving a checkpoint would destroy."""
     if not _exists(path):
@@ -63,7 +78,10 @@ def holds_checkpoint(path: PathLike, name: str = Settings.chkgroup) -> bool:
     except InputError:
         raise
     except _DAMAGE as error:
-        raise InputError(f"the chkfile {path} is damaged, or no HDF5 file: {error}") from None
+        advice = ". Set overwrite=True (--overwrite) to replace it" * is_damaged(path)
+        raise InputError(
+            f"the chkfile {path} is damaged, or no HDF5 file: {error}{advice}"
+        ) from None
 
 
 def stored_digest(path: PathLike, name: str = Settings.chkgroup) -> bytes | None:

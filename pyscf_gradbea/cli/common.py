@@ -46,7 +46,7 @@ def will_restore(arguments: Namespace, path: str | None, flag: str) -> bool:
         raise InputError(f"{flag} needs a file name, not -")
     if arguments.resume and not path:
         raise InputError(f"--resume needs {flag}")
-    return bool(path and Checkpoint.exists(path)) and arguments.resume
+    return bool(path and not arguments.overwrite and Checkpoint.exists(path) and arguments.resume)
 
 
 def start_file(arguments: Namespace) -> str | None:

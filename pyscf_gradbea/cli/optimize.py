@@ -6,7 +6,8 @@ import sys
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import count
 from typing import Any
 
 from tqdm import tqdm
@@ -91,6 +92,21 @@ def _rotation_path(arguments: Namespace) -> str | None:
     return f"{output}.rotation.txt"
 
 
+def _default_rotation_names(arguments: Namespace) -> Iterator[str]:
+    """Yield the free names for the rotation of a run that has no output, in the working folder."""
+    stem = "gradbea" if arguments.input == "-" else os.path.basename(arguments.input)
+    names = (f"{stem}{f'-{number}' * (number > 1)}.rotation.txt" for number in count(1))
+    return (name for name in names if not os.path.lexists(name))
+
+
+def _claim(names: Iterable[str]) -> str:
+    """Create the first of these files that no other job has created meanwhile."""
+    for name in names:
+        with contextlib.suppress(FileExistsError), open(name, "x"):
+            break
+    return name
+
+
 def _check(arguments: Namespace, rotation: str | None) -> bool:
     """Return whether there is a checkpoint to resume."""
     if arguments.output == "-" and arguments.json:
@@ -103,10 +119,9 @@ def _check(arguments: Namespace, rotation: str | None) -> bool:
         "the chkfile": arguments.chkfile,
     }
     check_outputs({"the input": arguments.input, "the start": start_file(arguments)}, outputs)
-    resume = will_restore(arguments, arguments.chkfile, "--chkfile")
     if not any(outputs.values()):
-        warnings.warn("nothing will be saved: give -o, --rotation or --chkfile", stacklevel=2)
-    return resume
+        check_outputs({}, {"the rotation": next(_default_rotation_names(arguments))})
+    return will_restore(arguments, arguments.chkfile, "--chkfile")
 
 
 def optimize(arguments: Namespace) -> None:
@@ -121,6 +136,8 @@ def optimize(arguments: Namespace) -> None:
     with running_to_the_end(optimizer, plain=arguments.verbose is not None):
         u, settings = optimizer.u, optimizer.settings
         assert u is not None
+        if not (rotation or arguments.output or arguments.chkfile):
+            rotation = _claim(_default_rotation_names(arguments))
         if rotation:  # first, since it is small and the rest follows from it
             write_rotation(rotation, u)
         if arguments.output:

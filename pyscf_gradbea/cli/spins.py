@@ -41,6 +41,7 @@ def spins(arguments: Namespace) -> None:
                 x: _plain(getattr(ladder, x)) for x in numbers
             }
             summary["bond_dims"] = [state and state.bond_dim for state in ladder.states]
+            summary["irreps"] = ladder.irreps
             fit = ladder.heisenberg() if all(ladder.states) else None
             print(json.dumps(summary | {"heisenberg": fit and dict(zip(fit._fields, _plain(fit)))}))
         else:

@@ -8,7 +8,6 @@ from pyscf.mcscf import casci, casci_symm, mc1step_symm, ucasci
 
 from ..errors import InputError
 from .hamiltonian import Hamiltonian, labelled
-from .point_group import PointGroup
 from .request import Request, request_of
 
 _KEEP_TO_AN_IRREP = (
@@ -97,19 +96,6 @@ class ActiveSpace(NamedTuple):
     def is_model(self) -> bool:
         """Whether the integrals are the user's own, which may have the cheap form of a lattice."""
         return bool(self.mc.mol.nao_nr() != self.orbitals.coefficients.shape[1])
-
-    def misreads(self, group: PointGroup, u: np.ndarray, excited: bool) -> bool:
-        """Return whether PySCF's own solver would end in another state, given the orbitals u as
-        they are.
-
-        It keeps the labels of its first run, and takes an open shell's irrep from their order. To
-        stay `excited` above another angular momentum, it needs the pairs' signs as they were.
-        """
-        solver, (alpha, beta) = self.mc.fcisolver, self.request.nelec
-        labelled = getattr(solver, "orbsym", None) is not None
-        guessing = alpha != beta and getattr(solver, "wfnsym", None) is None
-        moved = not np.array_equal(group.species_of(u), group.species_of(np.eye(len(u))))
-        return excited or moved and (labelled or guessing)
 
     def hamiltonian(self) -> Hamiltonian:
         (h1, ecore), active = self.mc.get_h1eff(self.mc.mo_coeff), self.orbitals.active()

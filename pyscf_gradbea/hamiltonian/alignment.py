@@ -5,6 +5,7 @@ without orbitals, so the rotation is found from the integrals alone.
 """
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.linalg import expm, expm_frechet
 from scipy.optimize import minimize
 
 from .checks import nearest_orthogonal
+from .fingerprint import fingerprint, level_shift
 from .hamiltonian import Hamiltonian, energy_unit, group_of, h1_by_spin, interaction_of
 from .interaction import DenseInteraction
 
@@ -170,3 +172,17 @@ def rotations_onto(old: Outline | None, hamiltonian: Hamiltonian) -> Iterator[np
     rng = np.random.default_rng(0)
     for _ in range(ATTEMPTS):
         yield np.array([pair.rotation(rng) for pair in pairs])
+
+
+def symmetry_operations(hamiltonian: Hamiltonian) -> Iterator[np.ndarray]:
+    """Yield random rotations (n, n) that leave a spin-free Hamiltonian as it is, or nearly so.
+
+    There are none unless it has degenerate orbitals.
+    """
+    own, tolerance = outline(hamiltonian), DEGENERATE * energy_unit(hamiltonian)
+    if own is None or not np.any(np.diff(np.linalg.eigvalsh(own.reference[0])) < tolerance):
+        return
+    before = fingerprint(hamiltonian)
+    for u in islice(rotations_onto(own, hamiltonian), ATTEMPTS // 2):
+        if level_shift(before, fingerprint(hamiltonian.rotated(u)), hamiltonian.norb) < tolerance:
+            yield u[0]

@@ -9,6 +9,7 @@ from pyscf import lib
 from ..errors import InputError
 from .interaction import SAME_SPINS, Interaction, largest, simplest_form, triangle
 
+MAX_ORBITALS = 1000
 # Shares of the largest integral. In a nearly dependent basis, rounding costs a four-index
 # transformation most of its digits. Hamiltonians that are not Hermitian differ by far more.
 ONE_BODY_TOLERANCE, TWO_BODY_TOLERANCE = 1e-6, 1e-4

@@ -26,3 +26,11 @@ def fingerprint(hamiltonian: Hamiltonian) -> np.ndarray:
 
 def distance(first: np.ndarray, second: np.ndarray) -> float:
     return float(abs(first - second).max())
+
+
+def level_shift(first: np.ndarray, second: np.ndarray, norb: int) -> float:
+    """Return about the most by which two Hamiltonians' levels differ, apart from their constants.
+
+    A probe of norm 1 has elements of about 1 / n, so that is the share which it sees of a change.
+    """
+    return norb * distance(first[1:], second[1:])

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..mps.products import DensityTerms
 from .checks import check_electrons, check_eri, check_h1, check_rotation, real_array, whole_number
 from .interaction import Blocks, DenseInteraction, Interaction, ProductInteraction
-from .irreps import Labels, checked_group
+from .irreps import Labels, checked_group, named_irreps
 from .point_group import PointGroup
 
 ORDINARY_SCALES = 0.5, 1024.0  # those of molecules in hartree, and of lattices in units of t
@@ -136,6 +136,17 @@ def with_point_group(hamiltonian: Hamiltonian, wfnsym: Any) -> Hamiltonian:
     return in_group(Hamiltonian(h1, dense, nelec, hamiltonian.ecore), group)
 
 
+def irreps_of(hamiltonian: Hamiltonian) -> tuple[tuple[int, ...], list[str]] | None:
+    """Return the orbitals' irreps and their names, or None without labels that tell any apart."""
+    if not (labels := hamiltonian._labels) or len(set(labels.orbsym)) < 2:
+        return None
+    integrals = hamiltonian._h1, hamiltonian._interaction.packed(), hamiltonian.nelec
+    try:
+        return named_irreps(labels, *integrals)
+    except InputError:
+        return None
+
+
 def h1_by_spin(hamiltonian: Hamiltonian) -> np.ndarray:
     return np.broadcast_to(hamiltonian._h1, (2, hamiltonian.norb, hamiltonian.norb)).copy()
 
@@ -151,6 +162,7 @@ def to_plain(hamiltonian: Hamiltonian) -> dict[str, Any]:
     plain = {"h1": hamiltonian._h1, "nelec": hamiltonian.nelec, "ecore": hamiltonian.ecore}
     group = hamiltonian._group
     plain["point_group"] = group and (group.orbsym, group.wfnsym, group.name)
+    plain["labels"] = hamiltonian._labels and hamiltonian._labels._asdict()
     if isinstance(form, ProductInteraction):
         return plain | {"terms": tuple(form.terms)}
     return plain | {"blocks": form.blocks}
@@ -163,7 +175,9 @@ def from_plain(plain: dict[str, Any]) -> Hamiltonian:
         else DenseInteraction(plain["h1"].shape[-1], plain["blocks"])
     )
     group = PointGroup(*plain["point_group"]) if plain.get("point_group") else None
-    return in_group(Hamiltonian(plain["h1"], form, plain["nelec"], plain["ecore"]), group)
+    labels = Labels(**plain["labels"]) if plain.get("labels") else None
+    bare = Hamiltonian(plain["h1"], form, plain["nelec"], plain["ecore"])
+    return in_group(labelled(bare, labels), group)
 
 
 def scaled(hamiltonian: Hamiltonian, factor: float) -> Hamiltonian:

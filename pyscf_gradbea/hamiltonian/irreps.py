@@ -231,3 +231,21 @@ def checked_group(
         )
     read = _of_file if labels.layout else _of_molecule
     return read(labels, wfnsym, _Integrals(h1, blocks, nelec))
+
+
+def named_irreps(
+    labels: Labels, h1: np.ndarray, blocks: Blocks, nelec: tuple[int, int]
+) -> tuple[tuple[int, ...], list[str]]:
+    """Return each orbital's irrep as a number from 0, and the user's name for each number.
+
+    Raises InputError for labels that the integrals contradict.
+    """
+    integrals = _Integrals(h1, blocks, nelec)
+    if labels.layout:
+        numbering = _numbering(labels, 1, None, integrals)
+        return numbering.orbsym, [str(numbering.first + number) for number in range(8)]
+    subgroup = SUBGROUPS.get(labels.group, labels.group)
+    if cause := integrals.contradiction(orbsym := tuple(int(x) % 10 for x in labels.orbsym)):
+        raise InputError(cause)
+    suffix = f" of {subgroup}" * (subgroup != labels.group)
+    return orbsym, [name + suffix for name in symm.param.IRREP_ID_TABLE[subgroup]]

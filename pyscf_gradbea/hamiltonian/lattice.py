@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .checks import real_array, whole_number
+from .checks import MAX_ORBITALS, real_array, whole_number
 from .hamiltonian import Hamiltonian
 from .interaction import ProductInteraction
 
@@ -22,6 +22,8 @@ def _adjacency(lx: int, ly: int, shifts: tuple[tuple[int, int], ...], periodic: 
     lx, ly = whole_number("lx", lx), whole_number("ly", ly)
     if min(lx, ly) < 1:
         raise InputError(f"a lattice needs sides of at least 1, got {lx} × {ly}")
+    if lx * ly > MAX_ORBITALS:
+        raise InputError(f"a lattice of {lx} × {ly} is beyond the limit of {MAX_ORBITALS} sites")
 
     def step(length: int, shift: int) -> np.ndarray:
         if periodic and length > 1:

@@ -101,7 +101,18 @@ class PointGroup:
         result[:, replaced] = partners[:, kept[linear_sum_assignment(fits, maximize=True)[1]]]
         return result
 
-    def in_own_places(self, orbitals: np.ndarray) -> np.ndarray:
+    def placement(self, u: np.ndarray, excited: bool) -> np.ndarray | None:
+        """Return a signed permutation for each spin, after which PySCF's solver reads u rightly.
+
+        It keeps the labels of its first run, and takes an open shell's irrep from their order. To
+        stay `excited` above another angular momentum, it needs the pairs' signs as they were.
+        None means that u needs none.
+        """
+        if not excited and np.array_equal(self.species_of(u[0]), self.species or self.orbsym):
+            return None
+        return np.array([np.round(x.T @ self._in_own_places(x)) for x in u])
+
+    def _in_own_places(self, orbitals: np.ndarray) -> np.ndarray:
         """Return the same columns, each with the place and the sign of the orbital that it is most
         like.
 

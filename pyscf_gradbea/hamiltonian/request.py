@@ -43,14 +43,18 @@ def _mean_field_irrep(mc: Any) -> int | None:
     return int(own()) if mc.mol.symmetry and own and mc._scf.mo_coeff is not None else None
 
 
-def _wfnsym(solver: Any, group: str) -> Any:
-    """Return the solver's irrep.
+def _wished_irrep(solver: Any, group: str, of_mean_field: int | None) -> Any:
+    """Return the irrep that the user has set on the solver, or None.
 
+    PySCF's run sets the mean field's by number where there is none, and labels the orbitals.
     dmrgscf's solvers count irreps from 1 as Molpro does, and have 1 until another is chosen.
     """
     wfnsym = getattr(solver, "wfnsym", None)
-    if not hasattr(solver, "maxM") or not isinstance(wfnsym, Integral):
+    if not isinstance(wfnsym, Integral):
         return wfnsym
+    if not hasattr(solver, "maxM"):
+        has_run = getattr(solver, "orbsym", None) is not None
+        return None if has_run and wfnsym == of_mean_field else wfnsym
     numbers = list(ORBSYM_MAP.get(SUBGROUPS.get(group, group), [1]))
     if group in LINEAR_GROUPS and wfnsym != 1:
         raise InputError(
@@ -80,9 +84,10 @@ def request_of(mc: Any, active: np.ndarray, symmetric: bool) -> Request:
                 f"the source fixes 2S = {twos}, below its alpha − beta = {alpha - beta}"
             )
         alpha, beta = check_electrons(alpha + beta, mc.ncas, twos)
-    wfnsym, labels = _wfnsym(solver, mc.mol.groupname if mc.mol.symmetry else "C1"), None
+    group, of_mean_field = mc.mol.groupname if mc.mol.symmetry else "C1", _mean_field_irrep(mc)
+    wfnsym, labels = _wished_irrep(solver, group, of_mean_field), None
     if mc.mol.symmetry:
         orbsym = scf.hf_symm.get_orbsym(mc.mol, active)
-        labels = Labels(tuple(orbsym.tolist()), _mean_field_irrep(mc), mc.mol.groupname)
+        labels = Labels(tuple(orbsym.tolist()), of_mean_field, group)
     symmetric = symmetric and labels is not None and mc.mol.groupname != "C1"
     return Request((alpha, beta), twos is not None, weights, symmetric, wfnsym, labels)

@@ -33,13 +33,16 @@ class Source:
         return self._given
 
     def with_spin(self, spin: int) -> "Source":
-        """Return the same integrals for states of another 2S."""
+        """Return the same integrals for states of this 2S, of any irrep unless one was wished.
+
+        The mean field's irrep says nothing about another spin.
+        """
         hamiltonian = copy.copy(self.hamiltonian)
         nelec = hamiltonian._nelec = check_electrons(sum(hamiltonian.nelec), hamiltonian.norb, spin)
         other = Source(hamiltonian)
-        other.space = self.space and self.space._replace(
-            request=self.space.request._replace(nelec=nelec)
-        )
+        if self.space:
+            request = self.space.request._replace(nelec=nelec, symmetric=False)
+            other.space = self.space._replace(request=request)
         return other
 
     def in_group(self, wfnsym: Any) -> Hamiltonian:
@@ -72,11 +75,11 @@ class Source:
         spin, charge = (potential(np.array([uniform, sign * uniform])) for sign in (-1, 1))
         return np.reshape([h1 - level * uniform, spin, charge], (3, -1))
 
-    def drift_to(self, other: "Source") -> float:
-        """Return the largest relative change of the integrals."""
+    def drift_to(self, other: "Source") -> tuple[float, float]:
+        """Return the largest relative change of the integrals, and the largest as an energy."""
         old, new = self._reference_integrals, other._reference_integrals
         changes, sizes = np.linalg.norm([new - old, old], axis=2)
-        return float(np.max(changes / (sizes + 1e-3 * sizes.max() + 1e-300)))
+        return float(np.max(changes / (sizes + 1e-3 * sizes.max() + 1e-300))), float(changes.max())
 
     def matching(self, other: "Source", u: np.ndarray) -> np.ndarray:
         """Return the rotation of these orbitals that is most like the rotation u of `other`'s."""

@@ -17,6 +17,15 @@ MAX_LINE_BYTES = 1 << 20
 CHUNK_BYTES = 1 << 21
 
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_NO_TEXT = {
+    b"\x89HDF": "an HDF5 file",
+    b"\x93NUMPY": "a NumPy file",
+    b"PK\x03\x04": "a zip archive",
+    b"7z\xbc\xaf": "a 7z archive",
+    b"Rar!": "a rar archive",
+    b"\x28\xb5\x2f\xfd": "a file packed with zstd",
+}
+TAR_MAGIC = slice(257, 262)
 # Fortran drops the letter before a three-digit exponent: 1.0-100.
 _NUMBER = re.compile(
     r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d+))?", re.ASCII | re.IGNORECASE
@@ -31,11 +40,14 @@ def line_chunks(stream: BinaryIO) -> Iterator[bytes]:
     """
     raw = io.BufferedReader(stream)  # type: ignore[type-var]
     head = raw.peek(8)
-    if head.startswith((b"\x89HDF", b"PK\x03\x04", b"\x93NUMPY")):
-        raise InputError("this is an HDF5, zip or NumPy file, where text was expected")
+    for magic, kind in _NO_TEXT.items():
+        if head.startswith(magic):
+            raise InputError(f"this is {kind}, where text was expected")
     source = next((x(raw) for magic, x in _UNPACKERS.items() if head.startswith(magic)), raw)
     try:
         # Only titles and comments hold anything but ASCII, so a legacy code page needs no name.
+        if source.peek(TAR_MAGIC.stop)[TAR_MAGIC] == b"ustar":
+            raise InputError("this is a tar archive, where text was expected. Unpack it first")
         encoding = json.detect_encoding(source.peek(4))
         with io.TextIOWrapper(source, encoding, "backslashreplace") as text:
             while chunk := text.read(CHUNK_BYTES):

@@ -11,7 +11,7 @@ from ..dmrg.ensemble import Ensemble
 from ..errors import InputError
 from ..mps.observables import correlations
 from ..mps.observables.configurations import leading_configurations
-from ..mps.observables.determinants import Determinants, determinants, fci_vector
+from ..mps.observables.determinants import Determinants, determinants, fci_vector, permuted
 from ..mps.observables.pair_density import pair_density
 from ..mps.observables.spin_square import spin_square
 from ..mps.projection import to_sz
@@ -24,6 +24,7 @@ from .transitions import excitation_products
 MAX_DETERMINANTS = 1_000_000
 SMALL_VECTOR = 100_000  # determinants, up to which PySCF's own contractions are faster
 SMALLEST_COEFFICIENT = 1e-4
+PURE_SPIN = 1e-3  # the most by which 2S may miss a whole number
 BYTES_PER_DETERMINANT = 60  # while they are sorted
 
 
@@ -37,7 +38,9 @@ def public_rotation(u: np.ndarray) -> np.ndarray:
     return u.copy() if len(u) == 2 else u[0].copy()
 
 
-def _leading_determinants(mps: MPS, tol: float, size: int, log: Any) -> Determinants:
+def _leading_determinants(
+    mps: MPS, tol: float, size: int, placement: np.ndarray | None, log: Any
+) -> Determinants:
     room, count, report = available_megabytes(), 0, now_and_then(log, "determinants so far")
 
     def check(number: float) -> None:
@@ -48,7 +51,7 @@ def _leading_determinants(mps: MPS, tol: float, size: int, log: Any) -> Determin
     check(min(size, 1e-3 / tol**2 if tol else np.inf))
     batches = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
     for batch in determinants(mps, tol):
-        batches.append(batch)
+        batches.append(batch if placement is None else permuted(batch, placement))
         report(count := count + len(batch[2]))
         check(count)
     alpha, beta, values = map(np.concatenate, zip(*batches))
@@ -64,6 +67,7 @@ class StateObservables:
     """
 
     _log: Any = None  # for long work
+    _placement: np.ndarray | None = None  # from `u` to the optimizer's `mo_coeff`, if they differ
 
     def __init__(self, ensemble: Ensemble, threads: int | None = None) -> None:
         self._ensemble, self._threads = ensemble, threads
@@ -81,6 +85,15 @@ class StateObservables:
     def bond_dim(self) -> int:
         """The largest bond dimension that the state has: multiplets in `su2`, and else states."""
         return self._ensemble.mps.bond_dim
+
+    @property
+    def spin(self) -> int | None:
+        """The total spin as 2S, or None for a state in `sz` that is a mixture of several."""
+        if self._sector.symmetry != "sz":
+            return abs(self._sector.nelec[0] - self._sector.nelec[1])
+        twos = self.spin_square()[1] - 1
+        nearest = 2 * round((twos - self._sector.twos) / 2) + self._sector.twos
+        return nearest if abs(twos - nearest) < PURE_SPIN else None
 
     @property
     def discarded_weight(self) -> float:
@@ -152,14 +165,19 @@ class StateObservables:
         """
         return fci.rdm.reorder_dm123(*self._excitation_products())
 
-    def determinants(self, tol: float = 0.1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the leading determinants in the orbitals `u`, the largest first.
+    def determinants(
+        self, tol: float = 0.1, basis: str = "mo_coeff"
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the leading determinants in the optimized orbitals, the largest first.
 
-        They belong to the Hamiltonian that `to_fcidump` writes. Of a spin-adapted state this is the
-        component with the source's numbers of alpha and beta electrons.
+        Of a spin-adapted state this is the component with the source's numbers of alpha and beta
+        electrons.
 
         Args:
             tol: The size that a coefficient must exceed.
+            basis: `"mo_coeff"` for the active orbitals of the optimizer's `mo_coeff`, or `"u"` for
+                those of `u` and `to_fcidump`. They differ only for a molecule with its point group,
+                and only in order and sign. A solver's state has `u` alone.
 
         Returns:
             The alpha strings, the beta strings and the coefficients, with PySCF's bits and signs:
@@ -170,7 +188,10 @@ class StateObservables:
             >>> alpha, beta, coefficients = state.determinants(1e-3)
         """
         _check_tolerance(tol)
-        return _leading_determinants(self._ensemble.mps, tol, self.size, self._log)
+        if basis not in ("mo_coeff", "u"):
+            raise InputError(f"basis must be 'mo_coeff' or 'u', got {basis!r}")
+        placement = self._placement if basis == "mo_coeff" else None
+        return _leading_determinants(self._ensemble.mps, tol, self.size, placement, self._log)
 
     def mutual_information(self) -> np.ndarray:
         """Return S_k + S_l − S_kl between the orbitals of `u` in nats, shape (n, n).

@@ -4,6 +4,7 @@ import os
 from typing import BinaryIO
 
 import numpy as np
+from pyscf import lib
 
 from ..dmrg.ensemble import Ensemble
 from ..errors import InputError
@@ -18,7 +19,7 @@ from ..mps.entropy import Renyi
 from ..mps.roots import RootForms
 from ..system.files import PathLike, same_file
 from .options import Configurable
-from .report import POINT_GROUP_NOTE, estimate_line, root_lines
+from .report import POINT_GROUP_NOTE, estimate_line, irreps_line, root_lines, sector_words
 from .results import DMRGResult, Results
 from .state import DMRGState, public_states
 
@@ -48,14 +49,12 @@ class OptimizerResults(Results, Configurable):
         """The source's orbital coefficients with the active columns times `u`.
 
         The shape is (AOs, MOs), or a pair of those with `unrestricted`. Without a molecule this is
-        `u`. Where PySCF would misread the chain's order, the source's order of irreps is kept.
+        `u`. With a point group the columns keep the source's order of irreps, as PySCF needs them.
         """
         if self._state.progress is None or (space := self._run.source.space) is None:
             return self.u
-        u, group = self._best.u, group_of(self._run.hamiltonian)
-        if group and space.misreads(group, u[0], bool(self._best.intruders)):
-            u = np.array([group.in_own_places(x) for x in u])
-        return space.orbitals.rotated(u)
+        u, placement = self._best.u, self._run.placement
+        return space.orbitals.rotated(u if placement is None else u @ placement)
 
     @property
     def states(self) -> list[DMRGState] | None:
@@ -132,10 +131,9 @@ class OptimizerResults(Results, Configurable):
 
     def _report_end(self) -> None:
         settings, log, reached = self.settings, self._log(), self.history[-1].bond_dim
-        symmetry = settings.symmetry + (f", irrep {self.irrep}" if self.irrep else "")
         log.note(
             "gradBEA stopped (%s): E = %.10f at D = %d (%s), from %.10f",
-            *(self.stop_reason, self.e_tot, reached, symmetry, self.e_start),
+            *(self.stop_reason, self.e_tot, reached, sector_words(self._run), self.e_start),
         )
         if settings.nroots > 1:
             log.note("%s", root_lines(self._best, self.extrapolations))
@@ -144,4 +142,6 @@ class OptimizerResults(Results, Configurable):
             log.note("%s", estimate_line(*figures, checked=self.converged))
         space = self._run.source.space
         if space and space.orbitals.mol.symmetry and not settings.point_group:
+            if log.verbose >= lib.logger.NOTE:  # else nobody would read what takes a second
+                log.note("%s", irreps_line([state.irrep for state in self.states or ()]))
             log.note(POINT_GROUP_NOTE)

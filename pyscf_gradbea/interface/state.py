@@ -4,10 +4,11 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import astuple
+from functools import cached_property
 from typing import Any, BinaryIO, NoReturn
 
 import numpy as np
-from pyscf import gto
+from pyscf import fci, gto, lib
 from pyscf.tools.fcidump import ORBSYM_MAP
 
 from ..backend.engine import Engine
@@ -18,23 +19,36 @@ from ..dmrg.ensemble import Ensemble, Root
 from ..errors import InputError, Unsupported
 from ..hamiltonian import fcidump
 from ..hamiltonian.active_space import active_orbitals
-from ..hamiltonian.hamiltonian import Hamiltonian, from_plain, group_of, to_plain
+from ..hamiltonian.fingerprint import RECONVERGED, ROUNDED, distance, fingerprint
+from ..hamiltonian.hamiltonian import (
+    Hamiltonian,
+    energy_unit,
+    from_plain,
+    group_of,
+    irreps_of,
+    to_plain,
+)
 from ..hamiltonian.source import Source
 from ..method.records import RunState, Tracking
 from ..method.run import Run
 from ..method.settings import Settings
 from ..mps.irreps import with_irreps
+from ..mps.observables.irrep import irrep_in_any_orbitals
+from ..mps.observables.transition import transition_density
+from ..mps.projection import as_sz, to_sz
 from ..mps.state import MPS, Sector
 from ..system.files import PathLike
 from . import local_spins
 from .local_spins import atom_projectors, orbital_projectors
-from .state_transitions import StateTransitions
+from .observables import StateObservables
+from .transitions import carried, excitation_products
 
-PICKLE_VERSION = 3
+PICKLE_VERSION = 4
 PICKLED_TRACKING = "truncation_error", "improved_at", "travelled", "accurate"
 NO_VECTOR = (
-    "holds an MPS and no CI vector, which mc.newton(), MC-PDFT and state-averaged gradients, and "
-    "couplings need. For a small active space use PySCF's FCI solver in mc.mo_coeff"
+    "holds an MPS, and these need a CI vector: the gradient of one state in a state average, "
+    "non-adiabatic couplings, XMS-PDFT, CMS-PDFT, MC-PDFT gradients and mc.newton(). For a small "
+    "active space use PySCF's FCI solver in mc.mo_coeff"
 )
 # PySCF's helpers take a `ci` for an array.
 _OF_AN_ARRAY = {
@@ -51,7 +65,7 @@ _OF_AN_ARRAY = {
 }
 
 
-class DMRGState(StateTransitions):
+class DMRGState(StateObservables):
     """A matrix product state with its orbitals and its Hamiltonian.
 
     It comes from `opt.state`, from the results of `opt.dmrg`, and as a solver's `ci`. It needs no
@@ -75,6 +89,21 @@ class DMRGState(StateTransitions):
         self._intruders: tuple[MPS, ...] = ()  # the first root keeps them for a solver's next call
         self._orbitals: tuple[Any, np.ndarray] | None = None  # a molecule, and its active ones
         self._for_nevpt2: dict[str, np.ndarray] = {}
+        self._last_carried: tuple[np.ndarray, int, MPS] | None = None
+
+    @cached_property
+    def irrep(self) -> str | None:
+        """The name of the state's irrep, or for a file its number.
+
+        Where the point group was not kept, it is measured, in D2h or a subgroup. It is None if the
+        source has no irreps, or if the state mixes several, as one of a degenerate level may.
+        """
+        if group := group_of(self._hamiltonian):
+            return group.name
+        if (irreps := irreps_of(self._hamiltonian)) is None:
+            return None
+        number = irrep_in_any_orbitals(self._ensemble.u, self._ensemble.mps, irreps[0])
+        return None if number is None else irreps[1][number]
 
     def natural_occupations(self) -> np.ndarray:
         """Return the natural occupations in falling order, shape (n,).
@@ -110,11 +139,7 @@ class DMRGState(StateTransitions):
             raise Unsupported("local spins need a source with the same orbitals for both spins")
         if atoms is None:
             projectors = orbital_projectors(groups, self._sector.norb)
-        elif (
-            own := self._orbitals
-            if mc is None
-            else (mc.mol, active_orbitals(mc, mc.mo_coeff).active()[0])
-        ):
+        elif own := self._orbitals if mc is None else self._orbitals_of(mc):
             projectors = atom_projectors(atoms, *own)
         else:
             raise InputError(
@@ -151,6 +176,112 @@ class DMRGState(StateTransitions):
         with Engine(self._sector, resources) as engine:
             engine.save(mps, os.path.abspath(folder), tag)
 
+    def trans_rdm1s(self, ket: "DMRGState") -> tuple[np.ndarray, np.ndarray]:
+        """Return `dm[p,q] = <self| q† p |ket>` for alpha and for beta, each of shape (n, n).
+
+        Args:
+            ket: A state of the same source, in any optimized orbitals. In `su2` its total spin may
+                differ. Both then have the S_z of the lower spin, with Condon and Shortley's phases.
+        """
+        alpha, beta = self._one_particle(ket, by_spin=True)
+        return alpha, beta
+
+    def trans_rdm1(self, ket: "DMRGState") -> np.ndarray:
+        """Return the sum of `trans_rdm1s` over the spins, shape (n, n)."""
+        return np.add(*self._one_particle(ket, by_spin=False))
+
+    def trans_rdm12(self, ket: "DMRGState") -> tuple[np.ndarray, np.ndarray]:
+        """Return `trans_rdm1`, and `dm2[p,q,r,s] = <self| p† r† s q |ket>` summed over spins."""
+        excess, norb = self._common_excess(ket), self._sector.norb
+        if self._is_small and ket._is_small:
+            return fci.direct_spin1.trans_rdm12(*self._for_pyscf(ket, excess))
+        u, bra, other = self._in_common_orbitals(ket, excess, by_spin=False)
+        products = excitation_products(
+            u, bra, other, 2, self._threads or lib.num_threads(), self._log
+        )
+        dm1 = np.einsum("pqrr->qp", products) / (sum(self._sector.nelec) or 1)
+        return dm1, products - np.einsum("sp,qr->pqrs", dm1, np.eye(norb))
+
+    def _common_excess(self, ket: Any) -> int:
+        """Return the 2 S_z that both states can have. Raises InputError if there is none."""
+        own, theirs = self._sector, getattr(ket, "_sector", None)
+        if theirs and (own.norb, sum(own.nelec)) == (theirs.norb, sum(theirs.nelec)):
+            sectors = sorted((own, theirs), key=lambda x: (x.symmetry == "su2", x.twos))
+            excess, other = (x.nelec[0] - x.nelec[1] for x in sectors)
+            if excess == other or sectors[1].symmetry == "su2" and abs(excess) <= abs(other):
+                self._check_same_source(ket)
+                return excess
+        raise InputError(
+            f"a transition needs a state of {own}, or in su2 of another spin; got {ket!r:.120}"
+        )
+
+    def _for_pyscf(self, ket: "DMRGState", excess: int) -> tuple[Any, ...]:
+        count = sum(self._sector.nelec)
+        return (
+            self._vector(excess),
+            ket._vector(excess),
+            self._sector.norb,
+            ((count + excess) // 2, (count - excess) // 2),
+        )
+
+    def _in_common_orbitals(
+        self, ket: "DMRGState", excess: int, by_spin: bool
+    ) -> tuple[np.ndarray, MPS, MPS]:
+        u = np.broadcast_to(
+            ket._ensemble.u, np.broadcast_shapes(self._ensemble.u.shape, ket._ensemble.u.shape)
+        )
+        if self._last_carried is None or not (
+            np.array_equal(self._last_carried[0], u) and self._last_carried[1] == excess
+        ):
+            self._last_carried = u, excess, carried(self._ensemble, u, excess, self._log)
+        bra, other = self._last_carried[2], ket._ensemble.mps
+        if by_spin or bra.sector != other.sector:
+            bra, other = (as_sz(to_sz(x, excess)) for x in (bra, other))
+        return u, bra, other
+
+    def _one_particle(self, ket: "DMRGState", by_spin: bool) -> np.ndarray:
+        excess = self._common_excess(ket)
+        if self._has_vector and ket._has_vector and not np.array_equal(self.u, ket.u):
+            return np.array(fci.direct_spin1.trans_rdm1s(*self._for_pyscf(ket, excess)))
+        u, bra, other = self._in_common_orbitals(ket, excess, by_spin)
+        own = transition_density(bra, other)
+        return np.pad(u @ own @ u.swapaxes(1, 2), [(0, 2 - len(own)), (0, 0), (0, 0)]).swapaxes(
+            1, 2
+        )
+
+    @cached_property
+    def _fingerprint(self) -> np.ndarray:
+        return fingerprint(self._hamiltonian)[1:] / energy_unit(self._hamiltonian)
+
+    def _check_same_source(self, other: "DMRGState") -> None:
+        """Raise InputError unless both states' density matrices are in the same orbitals."""
+        if self._orbitals and other._orbitals and self._hamiltonian.spin_free:
+            own, theirs = self._orbitals[1], other._orbitals[1]
+            same = own.shape == theirs.shape and distance(own, theirs) <= RECONVERGED
+            differing = "active orbitals"
+        else:
+            same = distance(self._fingerprint, other._fingerprint) <= ROUNDED
+            differing = "integrals"
+        if not same:
+            raise InputError(
+                f"the two states come from sources whose {differing} differ, if only in the "
+                "orbitals' order or signs. Find both from one set of orbitals, as with nroots or "
+                "for_spin"
+            )
+
+    def _orbitals_of(self, mc: Any) -> tuple[Any, np.ndarray]:
+        """Return the molecule and the active orbitals of `mc`, which must be this state's."""
+        active, own = active_orbitals(mc, mc.mo_coeff).active()[0], self._hamiltonian
+        same = active.shape[1] == own.norb
+        if same:  # by the two-electron integrals alone, since a solvent changes the others
+            theirs = Hamiltonian(own.h1, mc.get_h2eff(active), own.nelec)
+            same = (
+                distance(self._fingerprint, fingerprint(theirs)[1:] / energy_unit(own)) <= ROUNDED
+            )
+        if not same:
+            raise InputError("this state was not found in the active orbitals of mc.mo_coeff")
+        return mc.mol, active
+
     def _in_orbitals(self, turn: np.ndarray) -> "DMRGState":
         """Return the same state for a caller whose orbitals have been multiplied by `turn`."""
         ensemble = self._ensemble._replace(u=np.swapaxes(turn, -1, -2) @ self._ensemble.u)
@@ -179,6 +310,7 @@ class DMRGState(StateTransitions):
             "energy": self.energy,
             "discarded_weight": self.discarded_weight,
             "orbitals": self._orbitals and (self._orbitals[0].dumps(), self._orbitals[1]),
+            "placement": self._placement,
             "track": dict(zip(PICKLED_TRACKING, self._tracking)),
         }
 
@@ -189,6 +321,7 @@ class DMRGState(StateTransitions):
         ensemble = Ensemble(stored["u"], (root,), (), stored["discarded_weight"])
         tracking = Tracking(*(stored["track"][x] for x in PICKLED_TRACKING if x in stored["track"]))
         DMRGState.__init__(self, from_plain(stored["hamiltonian"]), ensemble, None, tracking)
+        self._placement = stored.get("placement")
         if orbitals := stored.get("orbitals"):
             self._orbitals = gto.loads(orbitals[0]), orbitals[1]
 
@@ -216,8 +349,9 @@ def public_states(run: Run, ensemble: Ensemble, log: Any = None) -> list[DMRGSta
         DMRGState(run.hamiltonian, x, run.settings.threads, tracking) for x in ensemble.singles()
     ]
     states[0]._intruders, space = ensemble.intruders, run.source.space
+    placement = run.placement
     for state in states:
-        state._log = log
+        state._log, state._placement = log, placement
         if space and not space.is_model:
             state._orbitals = space.orbitals.mol, space.orbitals.active()[0]
     return states

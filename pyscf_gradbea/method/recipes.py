@@ -1,8 +1,6 @@
 """Each method as a table of stages. A row's name seeds its random numbers."""
 
 from .loop import FIRST_DMRG, START, Recipe
-from .recorder import deadline_after
-from .records import RunState
 from .settings import Settings
 from .stages import start_orbitals
 from .stages.baselines import TwoModeCycles, fiedler_reordering, swap_layers
@@ -20,7 +18,6 @@ from .stages.start import (
     SpinPatterns,
     Trial,
 )
-from .stages.tracking import Conclude, FullSearch, Improve, MoveAlong, Relax, Respond, Restart
 from .stages.worthwhile import BeforeGrowth, IfAffordable, WhileCostEffective
 
 GIVEN_START: Recipe = {
@@ -90,50 +87,24 @@ TO_ACCURACY: Recipe = {
     "second growth": Growth(until=160),
     "descent at a larger D": DESCENT_IF_COST_EFFECTIVE,
     "energy stage at a larger D": ENERGY_STAGE_IF_COST_EFFECTIVE,
-    "growth": CheckedGrowth(),
 }
 
 
 ADOPTION: Recipe = {"adoption": Adopt()}
 
 
-def recipe_for(settings: Settings) -> Recipe:
-    """Return the optimizer's recipe."""
+def recipe_for(settings: Settings, least_bond_dim: int = 0) -> Recipe:
+    """Return the whole method. With an accuracy, D grows at least to `least_bond_dim`."""
     chosen = isinstance(settings.start, str) and settings.start == "auto"
     if settings.accuracy is None:
         rows = CHOSEN_START if chosen else GIVEN_START
         return rows | DESCENTS[settings.method] | (REFINEMENT if settings.refine else {})
     rows = CHOSEN_START_OF_GROWTH if chosen else GIVEN_START_OF_GROWTH
     wanted = (name for name in TO_ACCURACY if settings.refine or "energy stage" not in name)
-    return rows | {name: TO_ACCURACY[name] for name in wanted}
+    rows = rows | {name: TO_ACCURACY[name] for name in wanted}
+    return rows | {"growth": CheckedGrowth(least_bond_dim)}
 
 
-def solver_recipe(
-    settings: Settings, state: RunState, micro: bool, provisional: bool, least_bond_dim: int
-) -> Recipe:
-    """Return the recipe for one call of a solver, whose `state` may have followed the integrals.
-
-    A `micro` iteration of CASSCF only carries that state over. A `provisional` call will be
-    followed by another. With an accuracy, D grows at least to `least_bond_dim`.
-    """
-    deadline, whole = deadline_after(settings.max_time), recipe_for(settings)
-    if settings.accuracy:
-        whole["growth"] = CheckedGrowth(least_bond_dim)
-    refinement: Recipe = {START: AcceptStart(), **(REFINEMENT if settings.refine else {})}
-    improve = Improve(refinement, deadline, provisional)
-    search = FullSearch(whole, deadline, provisional, improve=improve)
-    if not state.progress:
-        return {"search": search, "conclusion": Conclude()}
-    if micro:
-        return {"carry over": Relax(rounds=1)}
-    if Respond.suffices(state.tracking):
-        return {"response": Respond(), "conclusion": Conclude()}
-    return {
-        "move along": MoveAlong(),
-        "carry over": Relax(rounds=1),
-        "improvement": improve,
-        "relaxation": Relax(),
-        "search": search,
-        "restart": Restart(GIVEN_START, deadline, provisional),
-        "conclusion": Conclude(),
-    }
+def refinement_for(settings: Settings) -> Recipe:
+    """Return the recipe for a state that has converged in its orbitals."""
+    return {START: AcceptStart(), **(REFINEMENT if settings.refine else {})}

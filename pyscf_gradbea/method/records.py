@@ -112,7 +112,8 @@ class Tracking(NamedTuple):
     `fits` are the roots' extrapolations, measured from their own energies, and `size_error` is how
     far the mean lies above the exact one. `stride` is the drift since the last geometry, or other
     step of the caller's own. `in_casscf` says that the last call was a micro iteration, and `moved`
-    that this one has the orbitals of another geometry.
+    that this one has the orbitals of another geometry. `unchallenged` is about the most by which
+    any level has moved since DMRG last started afresh.
     """
 
     truncation_error: float = 0.0
@@ -128,6 +129,7 @@ class Tracking(NamedTuple):
     new_options: bool = False
     before: Hamiltonian | None = None
     converged: bool = False
+    unchallenged: float = 0.0
 
 
 class RunState(NamedTuple):

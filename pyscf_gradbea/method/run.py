@@ -14,8 +14,8 @@ from ..backend.resources import check_fit
 from ..dmrg.ensemble import Ensemble
 from ..dmrg.workers import Workers
 from ..errors import InputError, OutOfTime, Unsupported
-from ..hamiltonian.fingerprint import IDENTICAL, RECONVERGED, distance
-from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit
+from ..hamiltonian.fingerprint import IDENTICAL, RECONVERGED, distance, fingerprint, level_shift
+from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit, group_of
 from ..hamiltonian.origin import Origin
 from ..hamiltonian.source import Source
 from ..mps.state import Sector
@@ -26,7 +26,7 @@ from .problem import Problem
 from .recipes import ADOPTION, recipe_for
 from .recorder import Recorder, deadline_after
 from .records import Cycle, RunState
-from .saved import SavedRun, with_own_energies
+from .saved import SavedRun, precision_of, solved_anew, with_own_energies
 from .schedule import follow_schedule
 from .settings import Settings
 
@@ -36,7 +36,8 @@ class Run:
     """A source, the settings under which the state was found, and that state.
 
     `taken_from` names the origin of a state that has not been run here yet. With `stale`, its
-    energies belong to other integrals, or to these with other rounding.
+    energies belong to other integrals, or to these with other rounding, whose levels may differ by
+    `mismatch`.
     """
 
     source: Source
@@ -44,6 +45,7 @@ class Run:
     state: RunState = RunState()
     taken_from: str = ""
     stale: bool = False
+    mismatch: float = 0.0
 
     def check_memory(self) -> None:
         """Raise InputError before a molecule's integrals are transformed in vain."""
@@ -75,6 +77,12 @@ class Run:
                 "restricted orbitals, or a source without fix_spin_"
             )
         return Problem.of(self.hamiltonian, self.settings)
+
+    @property
+    def placement(self) -> np.ndarray | None:
+        """The signed permutation from the best orbitals' chain to the columns of `mo_coeff`."""
+        best, group = self.state.best, self.source.space and group_of(self.hamiltonian)
+        return group.placement(best.u, bool(best.intruders)) if group else None
 
     def saved(self, origin: Origin | None = None) -> SavedRun:
         """Return what a checkpoint stores. The calculation began here, unless there is `origin`."""
@@ -136,23 +144,32 @@ class Run:
             return replace(run, stale=False)
         if distance(saved.fingerprint, origin.fingerprint) > RECONVERGED * unit:
             origin = origin._replace(fingerprint=saved.fingerprint)  # a solver has moved on
-        return run.turned(origin.rotation_from(run.hamiltonian))
+        return run.turned(origin.rotation_from(run.hamiltonian), saved.fingerprint)
 
-    def turned(self, turn: np.ndarray | None) -> "Run | None":
-        """Return this run for a source in whose orbitals its own are `turn`, if that can be."""
+    def turned(self, turn: np.ndarray | None, stored: np.ndarray | None = None) -> "Run | None":
+        """Return this run for a source in whose orbitals its own are `turn`, if that can be.
+
+        `stored` is the fingerprint of the Hamiltonian under which its state was found.
+        """
         if turn is None or len(turn) > len(self.state.best.u):
             return None
-        return replace(self, state=self.state.moved(turn, 0.0))
+        run = replace(self, state=self.state.moved(turn, 0.0))
+        if stored is None:
+            return run
+        own = fingerprint(self.source.hamiltonian.rotated(turn))
+        return replace(run, mismatch=level_shift(stored, own, turn.shape[-1]))
 
     def followed(self, source: Source, settings: Settings) -> "Run":
         """Return a run on another Hamiltonian that starts from the best state of this one."""
-        best, tracking, drift = self.state.best, self.state.tracking, self.source.drift_to(source)
+        best, tracking = self.state.best, self.state.tracking
+        drift, shift = self.source.drift_to(source)
         roots = tuple(x._replace(weight=weight) for x, weight in zip(best.roots, settings.weights))
         state = RunState(tracking=tracking).holding(
             best._replace(u=source.matching(self.source, best.u), roots=roots, checked=False),
             drift=drift,
             stride=tracking.stride + drift,
             travelled=tracking.travelled + drift,
+            unchallenged=tracking.unchallenged + shift + self.mismatch,
             new_options=tracking.new_options
             or bool(changed_option(self.settings, settings, OF_THE_SEARCH)),
             before=self.hamiltonian,
@@ -168,7 +185,10 @@ class Run:
             return self.advanced(workers, ADOPTION)
         problem = self.problem.at(self.state.history[-1].bond_dim, accuracy=None)
         with problem.running(workers) as runner:
-            return replace(self, state=with_own_energies(problem, runner, self.state), stale=False)
+            state = with_own_energies(problem, runner, self.state)
+            if self.mismatch > precision_of(self.problem, self.state):
+                state = solved_anew(problem, runner, state)
+        return replace(self, state=state, stale=False, mismatch=0.0)
 
     def advanced(self, workers: Workers, recipe: Recipe) -> "Run":
         """Return this run after the stages of `recipe`."""

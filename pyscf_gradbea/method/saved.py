@@ -4,12 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..dmrg.ensemble import Ensemble, lowest
 from ..dmrg.runner import Runner
-from ..dmrg.schedules import ROUNDING
+from ..dmrg.schedules import ROUNDING, relaxing_sweeps
 from ..hamiltonian.origin import Origin
 from ..mps.schmidt import schmidt_form
+from .estimates import estimated_error
+from .guesses import unbiased
 from .problem import Problem
 from .records import RunState
+from .tolerances import settled_error
+
+RESOLVING = 1e-18  # Davidson's threshold for an exact state, which tells levels 1e-7 apart
 
 
 class SavedRun(NamedTuple):
@@ -33,3 +39,22 @@ def with_own_energies(problem: Problem, runner: Runner, state: RunState) -> RunS
     return state._replace(
         progress=state.progress._replace(best=best, current=best), schedule=schedule
     )
+
+
+def precision_of(problem: Problem, state: RunState) -> float:
+    """Return the change of the Hamiltonian that would be lost in the state's own error."""
+    accuracy, unit = problem.settings.accuracy, problem.unit
+    error = estimated_error(state) if accuracy else settled_error(state, unit)
+    return max(error, ROUNDING * unit)
+
+
+def solved_anew(problem: Problem, runner: Runner, state: RunState) -> RunState:
+    """Return a restored run with its best states converged again, under these integrals."""
+    old = state.best
+    guess = unbiased(problem, runner, old.u, old.mps, problem.rng("other integrals"))
+    swept = runner.converge(old.u, guess, problem.bond_dim, 0.5, 0.0)
+    if not problem.truncates:
+        swept = runner.sweep(old.u, swept.state, relaxing_sweeps(problem.bond_dim, RESOLVING, 2))
+    best = lowest(Ensemble.after(old.u, swept, runner.weights), old)
+    assert state.progress
+    return state._replace(progress=state.progress._replace(best=best, current=best), schedule=())

@@ -5,29 +5,32 @@ So the further the Hamiltonian has gone, the more thoroughly that state is chall
 curve in small steps, a challenger wins only by more than the truncation could explain.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
-from ...backend.messages import Swept
-from ...dmrg.ensemble import Ensemble
-from ...dmrg.extrapolation import NOTHING_DISCARDED
-from ...dmrg.runner import Runner
-from ...dmrg.schedules import relaxing_sweeps, truncation_error
-from ...mps.schmidt import schmidt_form
-from ...mps.state import MPS
-from ..connection import moved_along
-from ..estimates import error_at_fixed_size, error_line, estimates
-from ..guesses import unbiased
-from ..loop import Recipe, optimize
-from ..problem import Problem
-from ..recorder import NO_GRADIENT, Recorder, cycle_lines, with_cycle
-from ..records import Progress, RunState, Tracking
-from ..response import responding
-from ..tolerances import settled_error
+from ..backend.messages import Swept
+from ..dmrg.ensemble import Ensemble
+from ..dmrg.extrapolation import NOTHING_DISCARDED
+from ..dmrg.runner import Runner
+from ..dmrg.schedules import relaxing_sweeps, truncation_error
+from ..errors import OutOfRoom
+from ..mps.schmidt import schmidt_form
+from ..mps.state import MPS
+from .connection import moved_along
+from .estimates import error_at_fixed_size, error_line, estimates
+from .guesses import unbiased
+from .loop import Recipe, optimize
+from .problem import Problem
+from .recipes import GIVEN_START, recipe_for, refinement_for
+from .recorder import NO_GRADIENT, Recorder, cycle_lines, with_cycle
+from .records import Progress, RunState, Tracking
+from .response import responding
+from .tolerances import settled_error
 
+CONCLUSION = "conclusion"  # the row of a state whose call has ended
 # Drifts past which there is two-site DMRG; DMRG from the mean field too; a search from scratch,
 # for which they add up; and no use for the last state.
 DMRG_DRIFT, RESTART_DRIFT, SEARCH_DRIFT, MAX_DRIFT = 1e-4, 1e-3, 0.01, 0.3
@@ -71,127 +74,8 @@ def _energies(problem: Problem, ensemble: Ensemble) -> tuple[float, float]:
     return ensemble.energy, ensemble.energy - problem.hamiltonian.ecore
 
 
-def _at_reached_size(problem: Problem, runner: Runner, state: RunState) -> Problem:
-    runner.changing_integrals, settings = True, problem.settings
-    reached = max(state.best.mps.bond_dim, settings.first_bond_dim)
-    return problem.fixed_at(reached if settings.accuracy else problem.bond_dim, runner)
-
-
-@dataclass(frozen=True)
-class _Once:
-    """A stage of one step, which is left out unless it is `due`."""
-
-    moves_orbitals: ClassVar[bool] = False
-
-    def due(self, problem: Problem, state: RunState) -> bool:
-        return True
-
-    def finished(self, problem: Problem, state: RunState) -> bool:
-        return state.steps > 0 or not self.due(problem, state)
-
-
-@dataclass(frozen=True)
-class Relax(_Once):
-    """One-site sweeps keep the quantum numbers, so the energy is smooth in the Hamiltonian."""
-
-    rounds: int = RELAXING_ROUNDS
-    tolerance: float = ENERGY_TOLERANCE
-
-    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        problem, best = _at_reached_size(problem, runner, state), state.best
-        sweeps = relaxing_sweeps(problem.bond_dim, THRESHOLD if problem.truncates else EXACT, 2)
-        tolerance = self.tolerance * problem.unit
-        for _ in range(self.rounds):
-            swept = runner.sweep(best.u, best.mps, sweeps)
-            gain, best = (
-                abs(best.energy - swept.energy),
-                Ensemble.after(best.u, swept, runner.weights),
-            )
-            if gain < tolerance:
-                break
-        converged = gain < max(
-            5 * ENERGY_TOLERANCE * problem.unit,
-            tolerance,
-            CONVERGED * state.tracking.truncation_error,
-        )
-        best = best._replace(discarded_weight=state.best.discarded_weight)
-        return state.holding(best, converged=converged)
-
-
-def _off_its_saddle(problem: Problem, runner: Runner, state: RunState) -> RunState:
-    """Shake a state and relax it again, or it might slip off a symmetric saddle in mid-curve."""
-    best, rng, norb = state.best, problem.rng("shake"), problem.sector.norb
-    rounds = min(
-        int(SHAKE_WORK / (norb**2 * problem.bond_dim**2 * (norb + problem.bond_dim))),
-        5 * RELAXING_ROUNDS,
-    )
-    if rounds < RELAXING_ROUNDS or best.discarded_weight < NOTHING_DISCARDED:
-        return state
-    sites = [
-        {key: x + SHAKE * rng.normal(size=x.shape) for key, x in site.items()}
-        for site in schmidt_form(best.mps).state.sites
-    ]
-    swept = runner.sweep(
-        best.u, MPS(best.sector, sites), relaxing_sweeps(problem.bond_dim, THRESHOLD, 2)
-    )
-    shaken = Ensemble.after(
-        best.u, swept._replace(discarded_weight=best.discarded_weight), runner.weights
-    )
-    other = Relax(rounds, ENERGY_TOLERANCE / 10).step(problem, runner, state.holding(shaken))
-    return other if other.best.energy < best.energy else state
-
-
-@dataclass(frozen=True)
-class MoveAlong(_Once):
-    """Turns the orbitals with a small step in the geometry."""
-
-    def due(self, problem: Problem, state: RunState) -> bool:
-        return state.tracking.moved and bool(_margin(problem, state.tracking))
-
-    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        assert state.tracking.before
-        u = moved_along(problem, runner, state.tracking.before, state.best)
-        return state.holding(state.best._replace(u=u))
-
-
-@dataclass(frozen=True)
-class Respond(_Once):
-    """Adds the response to a change that is too small for `Relax`."""
-
-    @staticmethod
-    def suffices(tracking: Tracking) -> bool:
-        tiny = 0 < tracking.drift < DMRG_DRIFT and tracking.travelled < SEARCH_DRIFT
-        return tiny and tracking.converged and not tracking.new_options
-
-    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        problem, before = _at_reached_size(problem, runner, state), state.tracking.before
-        assert before
-        best = responding(problem, runner, before, state.best, state.tracking.drift)
-        return state.holding(best, converged=True)
-
-
-@dataclass(frozen=True)
-class _Inner(_Once):
-    """Runs a `recipe` of the optimizer, up to the `deadline`, within one step.
-
-    A `provisional` call will be followed by another, and so spares the costlier work.
-    """
-
-    recipe: Recipe
-    deadline: float | None
-    provisional: bool = False
-
-    def _inner_run(self, problem: Problem, runner: Runner, start: RunState) -> RunState:
-        recorder = Recorder(
-            start, self.deadline, on_cycle=lambda x: runner.log.info("%s", cycle_lines(x))
-        )
-        end = optimize(problem, runner, self.recipe, recorder)
-        runner.engine.deadline = None
-        return end
-
-
 def _taking(problem: Problem, state: RunState, end: RunState) -> RunState:
-    """Return `state` with the result of an inner run."""
+    """Return `state` with the result of a run that has reached its `end`."""
     lowest = min(end.history, key=lambda cycle: cycle.energy)
     return state.holding(
         end.best,
@@ -206,31 +90,123 @@ def _wins(problem: Problem, state: RunState, other: RunState) -> bool:
     return not state.progress or other.best.energy < state.best.energy - margin
 
 
-@dataclass(frozen=True)
-class Improve(_Inner):
-    """Two-site DMRG, then a few more steps of the orbitals if the energy has moved far."""
+def _is_tiny_step(tracking: Tracking) -> bool:
+    """Return whether the Hamiltonian has changed by too little for ordinary sweeps to notice."""
+    tiny = 0 < tracking.drift < DMRG_DRIFT and tracking.travelled < SEARCH_DRIFT
+    return tiny and tracking.converged and not tracking.new_options
 
-    def _far(self, problem: Problem, state: RunState) -> bool:
+
+def has_converged(tracking: Tracking, accuracy: float | None) -> bool:
+    """Return whether the last sweeps have converged, and the last search reached any accuracy."""
+    return tracking.converged and (tracking.accurate or not accuracy)
+
+
+@dataclass(eq=False)
+class SolverCall:
+    """One call of a solver: sweeps, and as many runs of the loop as it needs, one after another.
+
+    A `provisional` call will be followed by another, and so spares the costlier work. With an
+    accuracy, D grows at least to `least_bond_dim`. `keep` gets every step of a first search.
+    """
+
+    problem: Problem
+    runner: Runner
+    deadline: float | None
+    provisional: bool
+    least_bond_dim: int
+    keep: Callable[[RunState], None]
+    _limit: str | None = None  # that has cut a run short
+
+    def solve(self, state: RunState) -> RunState:
+        """Return the result, from no state, a search that was stopped, or a state that has
+        followed the integrals."""
+        if not state.progress or state.history:
+            return self._first_search(state)
+        if _is_tiny_step(state.tracking):
+            state = self._respond(state)
+        else:
+            if state.tracking.moved and _margin(self.problem, state.tracking):
+                state = self._move_along(state)
+            state = self.relax(self._improve_if_due(self.relax(state, rounds=1)))
+            if self._search_is_due(state.tracking):
+                state = self._search(state, RunState())[0]
+        if self._restart_is_due(state.tracking):
+            state = self._restart(state)
+        return self._concluded(state)
+
+    def relax(
+        self, state: RunState, rounds: int = RELAXING_ROUNDS, tolerance: float = ENERGY_TOLERANCE
+    ) -> RunState:
+        """Run one-site sweeps. They keep the quantum numbers, so the energy stays smooth."""
+        problem, best = self._at_reached_size(state), state.best
+        sweeps = relaxing_sweeps(problem.bond_dim, THRESHOLD if problem.truncates else EXACT, 2)
+        tolerance *= problem.unit
+        for _ in range(rounds):
+            swept = self.runner.sweep(best.u, best.mps, sweeps)
+            gain = abs(best.energy - swept.energy)
+            best = Ensemble.after(best.u, swept, self.runner.weights)
+            if gain < tolerance:
+                break
+        converged = gain < max(
+            5 * ENERGY_TOLERANCE * problem.unit,
+            tolerance,
+            CONVERGED * state.tracking.truncation_error,
+        )
+        best = best._replace(discarded_weight=state.best.discarded_weight)
+        return state.holding(best, converged=converged)
+
+    def _at_reached_size(self, state: RunState) -> Problem:
+        self.runner.changing_integrals, settings = True, self.problem.settings
+        reached = max(state.best.mps.bond_dim, settings.first_bond_dim)
+        bond_dim = reached if settings.accuracy else settings.bond_dim
+        return self.problem.fixed_at(bond_dim, self.runner)
+
+    def _run(
+        self,
+        problem: Problem,
+        recipe: Recipe,
+        start: RunState,
+        keep: Callable[[RunState], None] = lambda _: None,
+    ) -> RunState:
+        """Run a recipe of the optimizer, up to the deadline."""
+        log = self.runner.log
+        recorder = Recorder(start, self.deadline, keep, lambda x: log.info("%s", cycle_lines(x)))
+        end = optimize(problem, self.runner, recipe, recorder)
+        self.runner.engine.deadline = None
+        if end.stop_reason in ("max_time", "max_bond_dim"):
+            self._limit = end.stop_reason
+        return end
+
+    def _move_along(self, state: RunState) -> RunState:
+        """Turn the orbitals with a small step in the geometry."""
+        assert state.tracking.before
+        u = moved_along(self.problem, self.runner, state.tracking.before, state.best)
+        return state.holding(state.best._replace(u=u))
+
+    def _respond(self, state: RunState) -> RunState:
+        problem, before = self._at_reached_size(state), state.tracking.before
+        assert before
+        best = responding(problem, self.runner, before, state.best, state.tracking.drift)
+        return state.holding(best, converged=True)
+
+    def _improve_if_due(self, state: RunState) -> RunState:
+        """Run two-site DMRG, and a few more steps of the orbitals if the energy has moved far."""
+        problem, tracking = self.problem, state.tracking
         # Both energies must have moved: a new constant moves the total alone, and late in CASSCF
         # the active part still moves against the constant.
-        tracking = state.tracking
         moved = abs(np.subtract(_energies(problem, state.best), tracking.improved_at)).min()
-        return tracking.new_options or moved > max(tracking.truncation_error, 1e-5 * problem.unit)
-
-    def due(self, problem: Problem, state: RunState) -> bool:
-        far = self._far(problem, state)
-        changed = far or state.tracking.drift > DMRG_DRIFT
+        far = tracking.new_options or moved > max(tracking.truncation_error, 1e-5 * problem.unit)
+        changed = far or tracking.drift > DMRG_DRIFT
         wanted = far and _turning(problem) or changed and not self.provisional
-        return wanted and not _margin(problem, state.tracking)
+        if not wanted or _margin(problem, tracking):
+            return state
+        if _turning(problem) and not far:
+            new = self._improve(state, 0)
+            return new.holding(new.best, improved_at=tracking.improved_at)
+        return self._improve(state, FURTHER_CYCLES * _turning(problem))
 
-    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        if _turning(problem) and not self._far(problem, state):
-            new = self.improved(problem, runner, state, 0)
-            return new.holding(new.best, improved_at=state.tracking.improved_at)
-        return self.improved(problem, runner, state, FURTHER_CYCLES * _turning(problem))
-
-    def improved(self, problem: Problem, runner: Runner, state: RunState, cycles: int) -> RunState:
-        problem, best = _at_reached_size(problem, runner, state), state.best
+    def _improve(self, state: RunState, cycles: int) -> RunState:
+        problem, runner, best = self._at_reached_size(state), self.runner, state.best
         guess = unbiased(problem, runner, best.u, best.mps, problem.rng("admixture"))
         swept = runner.converge(
             best.u, guess, problem.bond_dim, 0.5, ENERGY_TOLERANCE * problem.unit
@@ -238,33 +214,53 @@ class Improve(_Inner):
         swept = best.replacing(swept) if best.energy < swept.energy else swept
         start = with_cycle(problem, RunState(), "trial", best.u, swept)
         problem = problem.at(problem.bond_dim, max_cycle=min(cycles, problem.settings.max_cycle))
-        return _taking(problem, state, self._inner_run(problem, runner, start))
+        return _taking(problem, state, self._run(problem, refinement_for(problem.settings), start))
 
-
-@dataclass(frozen=True, kw_only=True)
-class FullSearch(_Inner):
-    """The whole method from scratch. To challenge a state, it begins at the D of the trials."""
-
-    improve: Improve
-
-    def due(self, problem: Problem, state: RunState) -> bool:
-        far = state.tracking.travelled > SEARCH_DRIFT and not self.provisional
-        pays = bool(problem.settings.accuracy) or _turning(problem)
-        return not state.progress or state.tracking.new_options or far and pays
-
-    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        runner.changing_integrals, settings = False, problem.settings
-        runner.make_room(settings.first_bond_dim)
-        state = (self._to_accuracy if settings.accuracy else self._at_fixed_size)(
-            problem, runner, state
+    def _first_search(self, start: RunState) -> RunState:
+        """Search with no state to challenge. One that a limit has cut short can go on later."""
+        state, end = self._search(RunState(), start)
+        if not self._limit:
+            return self._concluded(state)
+        assert end.progress
+        return end._replace(
+            progress=end.progress._replace(best=state.best),
+            tracking=state.tracking,
+            stop_reason=self._limit,
         )
-        return state.holding(state.best, travelled=0.0, drift=0.0, new_options=False)
 
-    def _to_accuracy(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        other = _taking(problem, state, end := self._inner_run(problem, runner, RunState()))
+    def _search_is_due(self, tracking: Tracking) -> bool:
+        far = tracking.travelled > SEARCH_DRIFT and not self.provisional
+        pays = bool(self.problem.settings.accuracy) or _turning(self.problem)
+        return tracking.new_options or far and pays
+
+    def _search(self, state: RunState, start: RunState) -> tuple[RunState, RunState]:
+        """Run the whole method from `start`. Return the better state, and the end of that run.
+
+        To challenge a state at a fixed D, it begins at the D of the trials.
+        """
+        problem, settings = self.problem, self.problem.settings
+        self.runner.changing_integrals = False
+        self.runner.make_room(settings.first_bond_dim)
+        first = not state.progress or state.tracking.new_options
+        if not settings.accuracy:
+            bond_dim = problem.bond_dim if first else settings.trial_bond_dim
+            # With nothing to truncate, no orbitals are better.
+            problem = problem.at(bond_dim, max_cycle=settings.max_cycle * _turning(problem))
+        keep = (lambda _: None) if state.progress else self.keep
+        end = self._run(problem, recipe_for(settings, self.least_bond_dim), start, keep)
+        if settings.accuracy:
+            state = self._after_growth(state, end)
+        else:
+            state = self._after_search(state, end, problem.bond_dim < settings.bond_dim)
+        anew = {"travelled": 0.0, "unchallenged": 0.0, "drift": 0.0, "new_options": False}
+        return state.holding(state.best, **anew), end
+
+    def _after_growth(self, state: RunState, end: RunState) -> RunState:
+        problem, other = self.problem, _taking(self.problem, state, end)
         if end.stop_reason == "converged":  # gradients, and the next point of a curve, need this
             error = CONVERGED * with_fits(state.tracking, end).size_error / problem.unit
-            other = Relax(tolerance=max(error, ENERGY_TOLERANCE)).step(problem, runner, other)
+            with suppress(OutOfRoom):  # double precision may not fit where single did
+                other = self.relax(other, tolerance=max(error, ENERGY_TOLERANCE))
             other = other.holding(other.best, converged=True)
         if _wins(problem, state, other) or with_fits(
             state.tracking, end, state.best.energies
@@ -273,56 +269,68 @@ class FullSearch(_Inner):
         tracking = with_fits(state.tracking, end, state.best.energies)
         return state._replace(tracking=tracking._replace(accurate=end.stop_reason == "converged"))
 
-    def _at_fixed_size(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        settings, first = problem.settings, not state.progress or state.tracking.new_options
-        bond_dim = problem.bond_dim if first else settings.trial_bond_dim
-        # With nothing to truncate, no orbitals are better.
-        at_d = problem.at(bond_dim, max_cycle=settings.max_cycle * _turning(problem))
-        other = _taking(problem, state, end := self._inner_run(at_d, runner, RunState()))
-        if bond_dim < problem.bond_dim:
-            other = self.improve.improved(problem, runner, other, FURTHER_CYCLES)
-        other = Relax().step(problem, runner, other)
-        other = _off_its_saddle(problem, runner, other) if first else other
-        converged = other.tracking.converged and (end.started or bond_dim < problem.bond_dim)
+    def _after_search(self, state: RunState, end: RunState, smaller: bool) -> RunState:
+        problem, log = self.problem, self.runner.log
+        first = not state.progress or state.tracking.new_options
+        other = _taking(problem, state, end)
+        other = self.relax(self._improve(other, FURTHER_CYCLES) if smaller else other)
+        other = self._off_its_saddle(other) if first else other
+        converged = other.tracking.converged and (end.started or smaller)
         if wins := _wins(problem, state, other):
             state = other.holding(other.best, converged=converged)
         if (wins or first) and end.stop_reason != "max_time":
-            error = error_at_fixed_size(problem, runner, state.best)
-            (runner.log.note if first and error != 0 else runner.log.info)("%s", error_line(error))
+            error = error_at_fixed_size(problem, self.runner, state.best)
+            (log.note if first and error != 0 else log.info)("%s", error_line(error))
             state = state.holding(state.best, size_error=error or 0.0, fits=())
         return state
 
+    def _off_its_saddle(self, state: RunState) -> RunState:
+        """Shake a state and relax it again, or it might slip off a symmetric saddle mid-curve."""
+        problem, runner, best = self.problem, self.runner, state.best
+        rng, norb, bond_dim = problem.rng("shake"), problem.sector.norb, problem.bond_dim
+        rounds = int(SHAKE_WORK / (norb**2 * bond_dim**2 * (norb + bond_dim)))
+        if rounds < RELAXING_ROUNDS or best.discarded_weight < NOTHING_DISCARDED:
+            return state
+        sites = [
+            {key: x + SHAKE * rng.normal(size=x.shape) for key, x in site.items()}
+            for site in schmidt_form(best.mps).state.sites
+        ]
+        sweeps = relaxing_sweeps(bond_dim, THRESHOLD, 2)
+        swept = runner.sweep(best.u, MPS(best.sector, sites), sweeps)
+        swept = swept._replace(discarded_weight=best.discarded_weight)
+        shaken = state.holding(Ensemble.after(best.u, swept, runner.weights))
+        other = self.relax(shaken, min(rounds, 5 * RELAXING_ROUNDS), ENERGY_TOLERANCE / 10)
+        return other if other.best.energy < best.energy else state
 
-@dataclass(frozen=True)
-class Restart(_Inner):
-    """DMRG from the mean field, in the same orbitals. It finds a level that has crossed."""
+    def _restart_is_due(self, tracking: Tracking) -> bool:
+        """Return whether another level may have come down by more than the state's own error."""
+        error = max(
+            tracking.size_error, tracking.truncation_error, ENERGY_TOLERANCE * self.problem.unit
+        )
+        far = tracking.travelled > SEARCH_DRIFT or tracking.drift > RESTART_DRIFT
+        return (far or tracking.unchallenged > error) and not self.provisional
 
-    def due(self, problem: Problem, state: RunState) -> bool:
-        far = state.tracking.travelled > SEARCH_DRIFT or state.tracking.drift > RESTART_DRIFT
-        return far and not self.provisional
-
-    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        at_d, travelled = _at_reached_size(problem, runner, state), state.tracking.travelled
+    def _restart(self, state: RunState) -> RunState:
+        """Run DMRG from the mean field in the same orbitals, to find a level that has crossed."""
+        problem, travelled = self.problem, state.tracking.travelled
+        at_d = self._at_reached_size(state)
         at_d = at_d.at(at_d.bond_dim, start=state.best.u)
-        other = _taking(problem, state, self._inner_run(at_d, runner, RunState()))
+        other = _taking(problem, state, self._run(at_d, GIVEN_START, RunState()))
         if other.best.energy < state.best.energy:
-            other = Relax().step(problem, runner, other)
+            other = self.relax(other)
         state = other if _wins(problem, state, other) else state
-        return state.holding(state.best, travelled=travelled * (travelled <= SEARCH_DRIFT))
+        travelled = travelled if travelled <= SEARCH_DRIFT else 0.0
+        return state.holding(state.best, travelled=travelled, unchallenged=0.0)
 
-
-@dataclass(frozen=True)
-class Conclude(_Once):
-    """Gives the result a record, as a checkpoint needs, and says whether it has converged."""
-
-    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        best, tracking, accuracy = state.best, state.tracking, problem.settings.accuracy
+    def _concluded(self, state: RunState) -> RunState:
+        """Give the result a record, as a checkpoint needs, and say whether it has converged."""
+        problem, best, accuracy = self.problem, state.best, self.problem.settings.accuracy
         swept = best.replacing(Swept(best.mps, best.energy, best.energy, best.discarded_weight))
         at_d = problem.at(swept.state.bond_dim) if accuracy else problem
         history = with_cycle(at_d, RunState(), "start", best.u, swept, NO_GRADIENT).history
-        converged = tracking.converged and (tracking.accurate or not accuracy)
-        return state._replace(
+        converged = has_converged(state.tracking, accuracy)
+        return state.entering(CONCLUSION)._replace(
             progress=Progress(best, best, best, history),
             first_dmrg_due=False,
-            stop_reason="converged" if converged else "max_cycle",
+            stop_reason="converged" if converged else self._limit or "max_cycle",
         )

@@ -58,7 +58,7 @@ def with_irreps(
     return schmidt_form(MPS(sector, sites), bond_dim or state.bond_dim, SCHMIDT_CUTOFF).state
 
 
-def own_irrep(state: MPS, orbsym: tuple[int, ...]) -> int | None:
+def own_irrep(state: MPS, orbsym: tuple[int, ...], pure: float = PURE) -> int | None:
     """Return the irrep that has nearly all of a state's weight, or None if none has."""
     small, irrep = schmidt_form(state, PARITY_BOND_DIM).state, 0
     for bit in (1 << i for i in range(max(orbsym).bit_length())):
@@ -66,7 +66,7 @@ def own_irrep(state: MPS, orbsym: tuple[int, ...]) -> int | None:
             {key: -block if own & bit and key[1][0] % 2 else block for key, block in site.items()}
             for site, own in zip(small.sites, orbsym)
         ]
-        if abs(parity := overlap(small, MPS(small.sector, mirrored))) < PURE:
+        if abs(parity := overlap(small, MPS(small.sector, mirrored))) < pure:
             return None
         irrep += bit * (parity < 0)
     return irrep

@@ -16,9 +16,10 @@ CHEAP = {"bond_dim": 64, "max_cycle": 0}  # entropies settle long before the ene
 WINDOW, STRONG = np.array([0.11, 0.18]), 0.25
 DEGENERATE = 0.04  # the relative difference in entropy that a cheap DMRG leaves within a level
 OPEN_SHELL = 0.5  # the most by which an open shell's occupation differs from 1
+D_BLOCKS = {3: range(21, 30), 4: range(39, 48), 5: range(72, 81)}  # nuclear charges, by shell
 
 
-class Selection(tuple[int, int, np.ndarray]):
+class Selection(tuple[int, Any, np.ndarray]):
     """The tuple `(ncas, nelecas, mo_coeff)`, with the figures on which the choice rests.
 
     Attributes:
@@ -34,12 +35,17 @@ class Selection(tuple[int, int, np.ndarray]):
     threshold: float
 
 
-def _widest_gap(entropies: np.ndarray) -> float:
-    """Return an entropy within it. They must be in falling order."""
+def _widest_gap(entropies: np.ndarray, occupations: np.ndarray) -> float:
+    """Return an entropy within the widest gap. The entropies must be in falling order.
+
+    Above the cut, some electrons must have room to move, or the space would be Hartree–Fock's.
+    """
     low, high = WINDOW * min(entropies[0] / STRONG, 1)
-    upper, lower = entropies, np.maximum(np.append(entropies[1:], low), 1e-12)
+    upper, lower = entropies, np.maximum(np.append(entropies[1:], 0), 1e-12)
     widest = np.argmax(np.where((upper >= low) & (lower <= high), upper / lower, 0))
-    return float(np.sqrt(upper[widest] * lower[widest]))
+    electrons, room = occupations > OPEN_SHELL, occupations < 2 - OPEN_SHELL
+    last = max(widest, electrons.argmax(), room.argmax())
+    return float(np.sqrt(upper[last] * lower[last]) if last + 1 < len(upper) else upper[last] / 2)
 
 
 def _with_partners(
@@ -55,22 +61,18 @@ def _d_shells(mol: Any, orbitals: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """Return the projector on the valence d shells that the chosen orbitals reach well into."""
     projector = np.zeros((orbitals.shape[1],) * 2)
     for atom in range(mol.natm):
-        charge = gto.charge(symbol := mol.atom_symbol(atom))
-        shell = next(
-            (n for n, first in ((3, 21), (4, 39), (5, 72)) if 0 <= charge - first < 9), None
-        )
-        if shell:
-            minimal = gto.M(
+        charge = gto.charge(symbol := mol.atom_pure_symbol(atom))
+        if shell := next((n for n, metals in D_BLOCKS.items() if charge in metals), None):
+            # PySCF's minimal basis lacks the valence d function of several early metals.
+            atomic = gto.M(
                 atom=[(symbol, mol.atom_coord(atom))],
                 unit="bohr",
-                basis="minao",
+                basis="ano",
                 spin=None,
                 verbose=0,
             )
-            rows = [
-                k for k, label in enumerate(minimal.ao_labels(False)) if label[2].endswith("d")
-            ][-5:]
-            parts = gto.intor_cross("int1e_ovlp", minimal, mol)[rows] @ orbitals
+            rows = atomic.search_ao_label(f" {shell}d")
+            parts = gto.intor_cross("int1e_ovlp", atomic, mol)[rows] @ orbitals
             projector += parts.T @ parts * (np.sum(parts[:, chosen] ** 2) > 1.5)
     return projector
 
@@ -122,7 +124,8 @@ def select_active(mc: Any, threshold: float | None = None, **options: Any) -> Se
 
     Returns:
         `(ncas, nelecas, mo_coeff)`, as PySCF's AVAS gives them. `mo_coeff` has all orbitals: core,
-        active and virtual. `plot.selection` draws this result.
+        active and virtual. `nelecas` is (alpha, beta) if the state's spin is not the molecule's.
+        `plot.selection` draws this result.
 
     Example:
         >>> ncas, nelecas, mo_coeff = select_active(mcscf.CASCI(mf, 30, 30))
@@ -155,7 +158,7 @@ def select_active(mc: Any, threshold: float | None = None, **options: Any) -> Se
         irreps[order],
         active @ turn[:, order],
     )
-    cut = _widest_gap(entropies) if threshold is None else threshold
+    cut = _widest_gap(entropies, occupations) if threshold is None else threshold
     chosen = _with_partners(
         (entropies >= cut) | (abs(occupations - 1) < OPEN_SHELL), entropies, occupations
     )
@@ -171,7 +174,10 @@ def select_active(mc: Any, threshold: float | None = None, **options: Any) -> Se
     middle = np.hstack(
         [more_full, natural[:, chosen][:, np.argsort(-occupations[chosen])], more_empty]
     )
-    nelecas = int(np.sum(mc.nelecas)) - 2 * full.shape[1]
+    count = int(np.sum(mc.nelecas)) - 2 * full.shape[1]
+    excess = round(np.trace(np.subtract(*optimizer.state.make_rdm1s())))
+    # PySCF gives a bare number the molecule's spin.
+    nelecas = count if excess == mc.mol.spin else ((count + excess) // 2, (count - excess) // 2)
     selection = Selection(
         (middle.shape[1], nelecas, np.hstack([core, full, middle, empty, virtual]))
     )
@@ -184,7 +190,7 @@ def select_active(mc: Any, threshold: float | None = None, **options: Any) -> Se
     lib.logger.note(
         optimizer,
         "select_active: %d electrons in %d orbitals, with the cut at an entropy of %.3f",
-        nelecas,
+        count,
         selection[0],
         cut,
     )

@@ -18,7 +18,8 @@ class Heisenberg(NamedTuple):
     Attributes:
         J: The exchange coupling. It is positive where the lowest spin lies lowest.
         error: Its error bar, from those of the energies.
-        residual: The root mean square by which the energies miss the model.
+        residual: The root mean square by which the energies miss the model. It is NaN for two
+            spins, which any J fits.
     """
 
     J: float
@@ -40,6 +41,11 @@ class LadderResults:
     def states(self) -> list[DMRGState | None]:
         """Each spin's `DMRGState`."""
         return [x.state for x in self.optimizers]
+
+    @property
+    def irreps(self) -> list[str | None]:
+        """The `irrep` of each state."""
+        return [state.irrep if state else None for state in self.states]
 
     @property
     def extrapolations(self) -> list[Extrapolation | None]:
@@ -96,24 +102,31 @@ class LadderResults:
         levels, energies = levels - levels.mean(), energies - energies.mean()
         weights = levels / (levels @ levels)
         coupling, used = weights @ energies, weights != 0
-        residual = np.sqrt(np.mean((energies - coupling * levels) ** 2))
+        residual = (
+            np.sqrt(np.mean((energies - coupling * levels) ** 2)) if levels[2:].size else np.nan
+        )
         return Heisenberg(
             float(coupling), float(np.linalg.norm(weights[used] * bars[used])), float(residual)
         )
 
     def table(self) -> str:
         """Return the results as text, with a line for each spin."""
+        irreps = [f"  {x}" if x else "" for x in self.irreps]
         lines = [
             f"{'2S':>3} {'D':>5} {'energy':>17} {'extrapolated gap / mEh':>24} {'gap / cm-1':>20}"
+            + "  irrep" * any(irreps)
         ]
         for k, (spin, state) in enumerate(zip(self.spins, self.states)):
             lines.append(
                 f"{spin:3} {state.bond_dim if state else 0:5} {self.energies[k]:17.8f} "
                 f"{1e3 * self.gaps[k]:14.4f} +- {1e3 * self.errors[k]:6.4f} "
-                f"{self.gaps_cm[k]:10.1f} +- {self.errors_cm[k]:6.1f}"
+                f"{self.gaps_cm[k]:10.1f} +- {self.errors_cm[k]:6.1f}{irreps[k]}"
                 + ("" if self.converged[k] else "  not converged")
             )
         if np.isfinite(self.energies).all():
-            fit = "J = {:.1f} +- {:.1f} cm-1 for H = J S_A.S_B, with a residual of {:.1f} cm-1"
-            lines.append(fit.format(*self.heisenberg()))
+            coupling, error, residual = self.heisenberg()
+            lines.append(
+                f"J = {coupling:.1f} +- {error:.1f} cm-1 for H = J S_A.S_B"
+                + ("" if np.isnan(residual) else f", with a residual of {residual:.1f} cm-1")
+            )
         return "\n".join(lines)

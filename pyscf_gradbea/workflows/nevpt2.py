@@ -39,7 +39,7 @@ class NEVPT2(NEVPT):
                 "NEVPT2 takes no state average; run a CASCI with nroots in its orbitals"
             )
         super().__init__(mc, root)
-        self.frozen = frozen
+        self.frozen, self._source = frozen, mc
         self._check()
 
     @property
@@ -68,6 +68,9 @@ class NEVPT2(NEVPT):
 
     def kernel(self) -> float:
         """Return the correction in hartree."""
+        # What a CASSCF has kept frozen is only a choice of orbitals, but PySCF refuses it.
+        self._mc = self._source.copy()
+        self._mc.frozen = None
         self._check()
         several = (
             self.fcisolver.nroots > 1

@@ -20,6 +20,15 @@ BOUND_PER_BAR = 2.4  # an optimizer's accuracy is for the distance to the exact 
 OPEN_SHELL = 0.5, 1.5  # natural occupations
 
 
+def _checked_spins(spins: Any) -> list[int]:
+    listed = list(spins) if isinstance(spins, Iterable) else [spins]
+    if len(listed) < 2 or len(set(listed)) < len(listed):
+        raise InputError(f"spins must list at least two different values of 2S, got {spins!r}")
+    if not all(isinstance(x, (int, np.integer)) and x >= 0 for x in listed):
+        raise InputError(f"spins must be values of 2S: whole numbers, 0 or more; got {spins!r}")
+    return listed
+
+
 class SpinLadder(LadderResults, lib.StreamObject):
     """Find the lowest state of each total spin, and the gaps between them to an accuracy.
 
@@ -48,18 +57,9 @@ class SpinLadder(LadderResults, lib.StreamObject):
     def __init__(
         self, source: Any, spins: Iterable[int], accuracy: float = 1e-3, **options: Any
     ) -> None:
-        self.spins = list(spins) if isinstance(spins, Iterable) else [spins]
-        if len(self.spins) < 2 or len(set(self.spins)) < len(self.spins):
-            raise InputError(f"spins must list at least two different values of 2S, got {spins!r}")
-        if not all(isinstance(x, (int, np.integer)) and x >= 0 for x in self.spins):
-            raise InputError(f"spins must be values of 2S: whole numbers, 0 or more; got {spins!r}")
+        self.spins = _checked_spins(spins)
         self._template = GradBEAOrbitalOptimizer(source, nroots=1, symmetry="su2")
-        self._options = (
-            {"point_group": False}
-            if options.get("wfnsym") is None
-            and getattr(getattr(source, "fcisolver", None), "wfnsym", None) is None
-            else {}
-        )
+        self._options = {}
         self.optimizers = [self._template.for_spin(spin) for spin in self.spins]
         self.set(accuracy=accuracy, **options)
 
@@ -75,8 +75,8 @@ class SpinLadder(LadderResults, lib.StreamObject):
         **options: Any,
     ) -> "SpinLadder":
         """Return the ladder of an FCIDUMP file. `nelec` and `ecore` are as in `fcidump.read`."""
-        lowest = None if nelec is None else int(np.sum(nelec)) % 2
-        return cls(fcidump.read(path, nelec, lowest, ecore), spins, accuracy, **options)
+        spins, count = _checked_spins(spins), None if nelec is None else np.sum(nelec)
+        return cls(fcidump.read(path, count, min(spins), ecore), spins, accuracy, **options)
 
     def set(self, **options: Any) -> "SpinLadder":
         """Change options, and return this ladder. Those that do not fit are an `InputError`."""

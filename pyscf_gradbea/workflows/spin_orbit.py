@@ -10,20 +10,30 @@ from pyscf import ao2mo, lib
 from pyscf.data import nist
 from pyscf.scf import jk
 
-from .. import DMRGState, InputError
+from .. import DMRGState, Hamiltonian, InputError
+from ..hamiltonian.alignment import symmetry_operations
 from ..mps.observables.spin_tensor import vector_components
 from ..system.memory import MB, check_memory
 from ..system.progress import now_and_then
 
 SAME_ENERGY = 1e-5  # between a state's own, and that from the integrals of mc
 ORTHOGONAL = 0.02  # the largest overlap, which truncation may leave between separate runs
+# By which a symmetry operation changes the density matrices of a part of a level: about 1 or more.
+# Those of a whole level change only by their truncation error.
+CUT_LEVEL = 0.3
+ERROR_PER_WEIGHT = 10  # about the most hartrees by which a state errs, for each discarded weight
 
 
-def mean_field_integrals(mol: Any, density: np.ndarray) -> np.ndarray:
-    """Return h at [xyz, AO, AO] of the operator Σ h_pq·s p† q, for a spin-summed AO density."""
+def mean_field_integrals(mol: Any, density: np.ndarray, x2c: Any = None) -> np.ndarray:
+    """Return h at [xyz, AO, AO] of the operator Σ h_pq·s p† q, for a spin-summed AO density.
+
+    With PySCF's `x2c` helper, the one-electron part is transformed as the Hamiltonian was.
+    """
     scripts = ["ijkl,lk->ij", "ijkl,jk->il", "ijkl,li->kj"]
     coulomb, *exchange = jk.get_jk(mol, [density] * 3, scripts, "int2e_p1vxp1", comp=3)
-    nuclear = mol.intor_asymmetric("int1e_pnucxp", 3)
+    nuclear = (x2c.get_xmol(mol)[0] if x2c else mol).intor_asymmetric("int1e_pnucxp", 3)
+    if x2c:
+        nuclear = x2c.picture_change((None, nuclear))
     return 0.5j * nist.ALPHA**2 * (nuclear + coulomb - 1.5 * sum(exchange))
 
 
@@ -76,12 +86,14 @@ class SpinOrbit(lib.StreamObject):
         )
         check_memory("spin–orbit coupling", megabytes, "Use fewer states or orbitals")
         core, self._active = np.hsplit(mc.mo_coeff, [mc.ncore, mc.ncore + mc.ncas])[:2]
-        self._spins = [self._checked_spin(number, state) for number, state in enumerate(states)]
+        h1, ecore = mc.get_h1eff()
+        hamiltonian = Hamiltonian(h1, mc.get_h2eff(), mc.nelecas, ecore)
+        self._spins = [self._checked_spin(hamiltonian, *x) for x in enumerate(states)]
         self._transitions()
+        self._check_whole_levels(hamiltonian)
         mean = self._active @ np.mean([x.make_rdm1() for x in states], axis=0) @ self._active.T
-        integrals = (
-            self._active.T @ mean_field_integrals(mc.mol, 2 * core @ core.T + mean) @ self._active
-        )
+        density, x2c = 2 * core @ core.T + mean, getattr(mc._scf, "with_x2c", None)
+        integrals = self._active.T @ mean_field_integrals(mc.mol, density, x2c) @ self._active
         own = np.repeat([state.energy for state in states], np.add(self._spins, 1))
         coupling = self._with_spin(integrals[:, None] * np.eye(3)[:, :, None, None]).sum(0)
         self.matrix = coupling + np.diag(own)
@@ -101,10 +113,14 @@ class SpinOrbit(lib.StreamObject):
             raise InputError("there is no result yet: call run() first")
         if self._spins[0] % 2 == 0:
             raise InputError("a Kramers doublet needs an odd number of electrons")
-        if np.any(self.energies[2:] - self.energies[1] < 1e-10):
-            raise InputError(
-                "the lowest level is more than a doublet, so its g values are not defined"
-            )
+        if len(self.energies) > 2:
+            gap, doubt = self.energies[2] - self.energies[1], self._doubt_in_gap()
+            if gap < doubt:
+                raise InputError(
+                    "the lowest level is more than a doublet, so its g values are not defined: the "
+                    f"next lies {gap * nist.HARTREE2WAVENUMBER:.2g} cm-1 higher, which is known to "
+                    f"{doubt * nist.HARTREE2WAVENUMBER:.2g} cm-1"
+                )
         mol, doublet, unit = self.mc.mol, self.vectors[:, :2], np.eye(self.mc.ncas)
         with mol.with_common_origin(np.average(mol.atom_coords(), 0, mol.atom_charges())):
             orbital = -1j * self._active.T @ mol.intor("int1e_cg_irxp", 3) @ self._active
@@ -112,22 +128,50 @@ class SpinOrbit(lib.StreamObject):
         moments = doublet.conj().T @ (moments + self._without_spin(orbital)) @ doublet
         return np.sqrt(abs(np.linalg.eigvalsh(2 * np.einsum("xab,yba->xy", moments, moments).real)))
 
-    def _checked_spin(self, number: int, state: DMRGState) -> int:
+    def _doubt_in_gap(self) -> float:
+        """Return how well the gap between the two lowest doublets is known.
+
+        A state's error shifts each doublet by its weight there. Its square root is the relative
+        error of the coupling, since an energy errs in second order.
+        """
+        errors = [max(SAME_ENERGY, ERROR_PER_WEIGHT * x.discarded_weight) for x in self.states]
+        firsts = np.cumsum([0, *np.add(self._spins[:-1], 1)])
+        by_level = np.add.reduceat(abs(self.vectors[:, :4]) ** 2, firsts)
+        weights = by_level.reshape(-1, 2, 2).mean(2)  # at [state, doublet]
+        own = np.array([x.energy - self.energies[0] for x in self.states])
+        couplings = self.energies[[1, 2]] - self.energies[0] - own @ weights
+        by_states = abs(weights[:, 0] - weights[:, 1]) @ errors
+        return float(by_states + np.sqrt(max(errors)) * abs(couplings).sum() + 1e-10)
+
+    def _check_whole_levels(self, hamiltonian: Hamiltonian) -> None:
+        """Raise InputError if the states of a spin lack a symmetry that the Hamiltonian has."""
+        operations = list(symmetry_operations(hamiltonian))
+        for spin in sorted(set(self._spins)) if operations else ():
+            own = [x for x, twos in zip(self.states, self._spins) if twos == spin]
+            dm1, dm2 = map(sum, zip(*(x.make_rdm12() for x in own)))
+            for u in operations:
+                turned = np.einsum("pqrs,pi,qj,rk,sl->ijkl", dm2, u, u, u, u, optimize=True)
+                if np.linalg.norm(u.T @ dm1 @ u - dm1) + np.linalg.norm(turned - dm2) > CUT_LEVEL:
+                    raise InputError(
+                        f"the {len(own)} states of 2S = {spin} hold only a part of a degenerate "
+                        "level, so the coupling would split what symmetry keeps together. Raise "
+                        "nroots until the level is whole, or lower it to leave the level out"
+                    )
+
+    def _checked_spin(self, hamiltonian: Hamiltonian, number: int, state: DMRGState) -> int:
         """Return its 2S. Raises InputError unless it is of pure spin, and in the orbitals of mc."""
         mc, (alpha, beta) = self.mc, map(np.trace, state.make_rdm1s())
         if state.u.shape[-1] != mc.ncas or round(alpha + beta) != np.sum(mc.nelecas):
             raise InputError(f"state {number} has other numbers of orbitals or electrons than mc")
-        (h1, ecore), (dm1, dm2) = mc.get_h1eff(), state.make_rdm12()
-        energy = (
-            ecore + np.vdot(h1, dm1) + np.vdot(ao2mo.restore(1, mc.get_h2eff(), mc.ncas), dm2) / 2
-        )
+        (dm1, dm2), eri = state.make_rdm12(), ao2mo.restore(1, hamiltonian.eri, mc.ncas)
+        energy = hamiltonian.ecore + np.vdot(hamiltonian.h1, dm1) + np.vdot(eri, dm2) / 2
         if abs(energy - state.energy) > SAME_ENERGY:
             raise InputError(
                 f"state {number} is not in the orbitals mc.mo_coeff: its energy there is "
                 f"{energy:.6f}, "
                 f"and its own {state.energy:.6f}"
             )
-        if abs(state.spin_square()[1] - 1 - (twos := round(alpha - beta))) > 1e-3:
+        if state.spin != (twos := round(alpha - beta)):
             raise InputError(
                 f"state {number} must have S = S_z; use symmetry 'su2', and alpha ≥ beta"
             )

@@ -7,6 +7,7 @@ import sysconfig
 from pathlib import Path
 
 import numpy as np
+import pyscf.tools.fcidump
 import pytest
 from oracles import exact_energy
 from pyscf import ao2mo, fci, gto, mcscf, scf
@@ -162,10 +163,12 @@ def test_the_header_for_psi4_is_that_of_psi4s_own_file(written):
         fcidump.write(written[0] / "other", lattice.hubbard(2, 1, 4), dialect="forte")
 
 
-def test_an_unrestricted_file_is_written_with_a_warning(tmp_path, recwarn):
+def test_pyscf_refuses_an_unrestricted_file_and_does_not_misread_it(tmp_path, recwarn):
     rng = np.random.default_rng(0)
     restricted = random_hamiltonian(rng, 3, 2)
     fcidump.write(tmp_path / "f", restricted)
     assert not recwarn
     with pytest.warns(UserWarning, match="PySCF and Dice"):
         fcidump.write(tmp_path / "f", restricted.rotated(random_rotation(rng, 2, 3)))
+    with pytest.raises(RuntimeError, match="header"):
+        pyscf.tools.fcidump.read(str(tmp_path / "f"), verbose=False)

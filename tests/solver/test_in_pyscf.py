@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 from oracles import exact_energy
-from pyscf import ao2mo, fci, gto, mcpdft, mcscf, scf, solvent
+from pyscf import ao2mo, fci, gto, mcscf, scf, solvent
 from pyscf.pbc import gto as periodic
 from systems import ROOT, hydrogen_chain, mean_field, random_hamiltonian, water, workers_of
 
@@ -281,10 +281,24 @@ def test_one_solver_in_two_active_spaces_of_a_symmetric_molecule():
     assert again.kernel()[0] == pytest.approx(expected[1], abs=1e-7)
 
 
-def test_multi_state_pdft_is_refused_plainly():
-    mc = mcpdft.CASCI(mean_field(molecule("Li 0 0 0; H 0 0 1.6")), "tPBE", 2, 2, grids_level=1)
-    with pytest.raises(NotImplementedError, match="no CI vector"):
-        with_solver(mc).multi_state([0.5, 0.5], "cms").run()
+@pytest.mark.parametrize("kind", ["XMS", "CMS", "LIN"])
+def test_multi_state_pdft(kind):
+    mcpdft, mf = pytest.importorskip("pyscf.mcpdft"), mean_field(molecule("Li 0 0 0; H 0 0 1.6"))
+    ours, theirs = (mcpdft.CASCI(mf, "tPBE", 2, 2, grids_level=1) for _ in range(2))
+    ours = with_solver(ours).multi_state([0.5, 0.5], kind)
+    if kind == "LIN":
+        expected = theirs.fix_spin_(ss=0).multi_state([0.5, 0.5], kind).run().e_states
+        assert ours.run().e_states == pytest.approx(expected, abs=1e-6)
+        return
+    with pytest.raises(NotImplementedError, match=f"{kind}-PDFT"):
+        ours.run()
+
+
+def test_the_gradient_of_a_state_in_an_average_is_refused_by_name():
+    mc = with_solver(mcscf.CASSCF(mean_field(molecule("Li 0 0 0; H 0 0 1.6")), 2, 2))
+    mc.state_average_([0.5, 0.5]).run()
+    with pytest.raises(NotImplementedError, match="gradient of one state in a state average"):
+        mc.nuc_grad_method().kernel(state=1)
 
 
 def test_large_ci_of_a_large_state_is_refused_but_the_analysis_goes_on(monkeypatch):

@@ -106,3 +106,22 @@ def test_frozen_core_orbitals_count_as_a_fixed_potential():
     for bad in ({"frozen": 4}, {"root": 1}):
         with pytest.raises(InputError, match="must be a whole number from 0 to"):
             NEVPT2(mc, **bad)
+
+
+@pytest.mark.parametrize("limit", [0, 10**5], ids=["as an MPS", "as a vector"])
+def test_exact_integrals_after_a_density_fitted_casci(limit, monkeypatch):
+    monkeypatch.setattr("pyscf_gradbea.interface.observables.SMALL_VECTOR", limit)
+    mf = scf.RHF(molecule("N 0 0 0; N 0 0 1.3", "cc-pvdz")).density_fit().run()
+    theirs, ours = mcscf.CASCI(mf, 6, 6), mcscf.CASCI(mf, 6, 6)
+    ours.fcisolver = GradBEASolver(mf.mol, max_cycle=0, start="given")
+    expected, found = (mrpt.NEVPT(x.run()).set(density_fit=False).kernel() for x in (theirs, ours))
+    assert found == pytest.approx(expected, abs=1e-6)
+
+
+def test_after_a_casscf_with_frozen_orbitals():
+    mf = mean_field(molecule("N 0 0 0; N 0 0 1.1", "6-31g"))
+    mc = mcscf.CASSCF(mf, 6, 6, frozen=2).set(fcisolver=GradBEASolver(mf.mol)).run()
+    plain = mcscf.CASCI(mf, 6, 6).run(mc.mo_coeff)
+    assert NEVPT2(mc).kernel() == pytest.approx(mrpt.NEVPT(plain).kernel(), abs=1e-6)
+    expected = NEVPT2(plain, frozen=2).kernel()
+    assert NEVPT2(mc, frozen=2).kernel() == pytest.approx(expected, abs=1e-6) and mc.frozen == 2

@@ -7,11 +7,18 @@ import numpy as np
 import pytest
 from oracles import exact_energy
 from pyscf import mcscf
-from systems import density_model, hydrogen_chain, mean_field, molecule, random_hamiltonian
+from systems import (
+    density_model,
+    hydrogen_chain,
+    mean_field,
+    molecule,
+    random_hamiltonian,
+    ring_with_potential,
+)
 
 from pyscf_gradbea import GradBEASolver, Hamiltonian, lattice
 from pyscf_gradbea.backend.engine import Engine
-from pyscf_gradbea.method.stages import tracking
+from pyscf_gradbea.method import tracking
 from pyscf_gradbea.mps.state import Sector, truncates
 
 
@@ -117,7 +124,9 @@ def test_a_solver_that_is_cut_short_has_not_converged(short_of, monkeypatch):
         solver.max_time = 1e-6
     else:
         monkeypatch.setattr("pyscf_gradbea.dmrg.schedules.MAX_ROUNDS", 1)
-        monkeypatch.setattr(tracking.Relax.__init__, "__defaults__", (1, tracking.ENERGY_TOLERANCE))
+        monkeypatch.setattr(
+            tracking.SolverCall.relax, "__defaults__", (1, tracking.ENERGY_TOLERANCE)
+        )
         monkeypatch.setattr(tracking, "SHAKE_WORK", 0)
     solve(solver, lattice.hubbard(4, 3, 8))
     assert not solver.converged
@@ -130,3 +139,22 @@ def test_copies_in_two_threads():
     with ThreadPoolExecutor(2) as pool:
         found = list(pool.map(solve, [solver.copy(), solver.copy()], models[1:]))
     assert found == pytest.approx([exact_energy(model) for model in models[1:]], abs=1e-7)
+
+
+def test_one_solver_in_two_threads():
+    solver, models = GradBEASolver(), [hubbard([1, t, 1, t, 1]) for t in (0.5, 2, 0.6, 3)]
+    with ThreadPoolExecutor(2) as pool:
+        found = list(pool.map(solve, [solver] * 4, models))
+    assert found == pytest.approx([exact_energy(model) for model in models], abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("sites", "nelec", "options", "step"),
+    [(6, (3, 2), {}, 2e-4), (6, (3, 2), {}, 2e-5), (7, (4, 3), {"accuracy": 1e-6}, 2e-4)],
+)
+def test_a_crossing_within_a_nearly_degenerate_level(sites, nelec, options, step):
+    solver = GradBEASolver(verbose=0, **options)
+    for potential in step * np.arange(-2, 5):
+        model = ring_with_potential(potential, sites, nelec)
+        energy = solve(solver, model)
+    assert energy == pytest.approx(exact_energy(model, True), abs=options.get("accuracy", 1e-7))

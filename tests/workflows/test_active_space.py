@@ -57,3 +57,22 @@ def test_bad_input(h8, no_worker):
         select_active(h8)
     with pytest.raises(InputError, match="threshold"):
         select_active(mcscf.CASCI(h8, 4, 4), 2.0)
+
+
+def test_a_spin_that_is_not_the_molecules_is_kept():
+    mf = mean_field(molecule("C 0 0 0; H 0 1 0.45; H 0 -1 0.45", "6-31g"))
+    ncas, nelecas, mo_coeff = select_active(mcscf.CASCI(mf, 8, (4, 2)), bond_dim=16)
+    following = mcscf.CASCI(mf, ncas, nelecas).run(mo_coeff)
+    assert following.fcisolver.spin_square(following.ci, ncas, nelecas)[0] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(("atom", "basis"), [("Be", "6-31g"), ("Mg", "6-31g")])
+def test_an_s_shell_keeps_the_p_shell_that_correlates_it(atom, basis):
+    assert select_active(mcscf.CASCI(mean_field(molecule(atom, basis)), 4, 2))[:2] == (4, 2)
+
+
+@pytest.mark.parametrize("metal", ["V", "Nb", "Ta"])
+def test_the_d_shell_of_early_metals(metal):
+    ecp = {} if metal == "V" else {"ecp": "def2-svp"}
+    mf = scf.RHF(molecule(metal, "def2-svp", charge=2, spin=3, **ecp)).run()
+    assert select_active(mcscf.CASCI(mf, 6, 3))[:2] == (5, 3)

@@ -70,7 +70,7 @@ def test_all_states_give_the_dense_spectrum(charge, nelec, counts):
 )
 def test_the_fine_structure_of_atoms(atom, nelec, lower, published):
     mf = scf.RHF(molecule(atom, "cc-pvtz", spin=1)).run()
-    orbitals = mcscf.CASSCF(mf, 4, nelec).state_average_([1 / 3] * 3).run().mo_coeff
+    orbitals = mcscf.CASSCF(mf, 4, nelec).state_average_([1 / 3] * 3).run(conv_tol=1e-10).mo_coeff
     mc = mcscf.CASCI(mf, 4, nelec).run(
         orbitals, fcisolver=GradBEASolver(mf.mol, nroots=3, start="given")
     )
@@ -90,3 +90,48 @@ def test_bad_input():
         SpinOrbit(mc, [state, state]).run()
     with pytest.raises(InputError, match="not in the orbitals"):
         SpinOrbit(mc.set(mo_coeff=mc.sort_mo([3, 2, 4])), [state]).run()
+
+
+@pytest.mark.parametrize("atom", ["F", "Cl"])
+def test_a_fourfold_level_that_casscf_has_split_a_little(atom):
+    mc = mcscf.CASSCF(scf.RHF(molecule(atom, "cc-pvdz", spin=1)).run(), 3, 5)
+    mc.fcisolver = GradBEASolver(mc.mol)
+    so = SpinOrbit(mc.state_average_([1 / 3] * 3).run()).run()
+    with pytest.raises(InputError, match="more than a doublet"):
+        so.g_values()
+
+
+def test_a_small_zero_field_splitting_is_no_degeneracy():
+    mol = molecule("N 0 0 0; He 0 0 1.6; He 0 1.7 0", "6-31g", spin=3)
+    mc = mcscf.CASCI(mean_field(mol), 3, 3)
+    quartet = Optimizer(mc, max_cycle=0).run()
+    so = SpinOrbit(mc, [quartet.state, *quartet.for_spin(1, nroots=8).run().states]).run()
+    assert so.energies[2] - so.energies[1] < 1e-7
+    assert np.sum(so.g_values() ** 2) > 30  # 36 for a pure ±1/2 or ±3/2 doublet
+
+
+def test_a_list_that_cuts_through_a_level():
+    mc = mcscf.CASCI(mean_field(molecule("N", "6-31g", spin=3)), 4, 5)
+    quartet = Optimizer(mc, max_cycle=0).run()
+    doublets = quartet.for_spin(1, nroots=8).run().states
+    for count in 3, 6, 7:
+        with pytest.raises(InputError, match=f"the {count} states of 2S = 1 hold only a part"):
+            SpinOrbit(mc, [quartet.state, *doublets[:count]]).run()
+    for count in 5, 8:
+        so = SpinOrbit(mc, [quartet.state, *doublets[:count]]).run()
+        assert np.ptp(so.energies[:4]) < 1e-10
+        with pytest.raises(InputError, match="more than a doublet"):
+            so.g_values()
+
+
+def test_the_operator_after_x2c_is_block2s():
+    from pyblock2._pyscf.ao2mo.soc_integrals import get_somf_hsoao
+
+    mf = scf.RHF(molecule("Br", "3-21g", spin=1)).x2c().run()
+    mc = mcscf.CASSCF(mf, 3, 5)
+    mc.fcisolver = GradBEASolver(mf.mol)
+    so = SpinOrbit(mc.state_average_([1 / 3] * 3).run()).run()
+    active = mc.mo_coeff[:, mc.ncore :][:, :3]
+    field = active.T @ get_somf_hsoao(mf, mc.make_rdm1(), amfi=False, x2c2e=False) @ active
+    splitting = np.ptp(np.linalg.eigvalsh(sum(map(np.kron, PAULI / 2, field))))
+    assert np.ptp(so.energies) == pytest.approx(splitting, rel=1e-3)

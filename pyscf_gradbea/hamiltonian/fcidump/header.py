@@ -12,6 +12,7 @@ from .records import INTEGER, record_fields, value_position
 
 MAX_HEADER_LINES, MAX_HEADER_BYTES = 5000, CHUNK_BYTES
 WAY_OUT = "Give the electrons and 2S yourself: --nelec and --spin, or nelec= and spin= in Python"
+WAY_OUT_WITH_SPIN = "Give another spin, or the electrons yourself: --nelec, or nelec= in Python"
 
 _OPENING = re.compile(r"\s*[&$]\s*FCI\w*", re.IGNORECASE)
 _KEY = re.compile(r"(?<![\w.])([A-Z]\w*)\s*(?:\([\d\s:,]*\)\s*)?=", re.IGNORECASE | re.ASCII)
@@ -66,12 +67,13 @@ class Header:
         """Return (alpha, beta), with `nelec` and `spin` overruling the header where given."""
         if hasattr(nelec, "__len__") or nelec is not None and spin is not None:
             return check_electrons(nelec, norb, spin)
+        way_out = WAY_OUT if spin is None else WAY_OUT_WITH_SPIN
         if nelec is None and "NELEC" not in self.entries:
             missing = "the header has no NELEC" if self.entries else "the file has no header"
-            raise InputError(f"line 1: {missing}, so the electron count is unknown. {WAY_OUT}")
+            raise InputError(f"line 1: {missing}, so the electron count is unknown. {way_out}")
         stated = self.integer("NELEC")
         if nelec is None and stated == 0:
-            raise InputError(f"line {self.line('NELEC')}: NELEC=0 is a placeholder. {WAY_OUT}")
+            raise InputError(f"line {self.line('NELEC')}: NELEC=0 is a placeholder. {way_out}")
         if spin is None:
             spin = self.integer("MS2")
             if nelec not in (None, stated) and spin in (0, 1):  # it meant "the lowest spin"
@@ -80,7 +82,7 @@ class Header:
             return check_electrons(stated if nelec is None else nelec, norb, spin)
         except InputError as error:
             line = self.line("NELEC") if "NELEC" in self.entries else 1
-            raise InputError(f"line {line}: NELEC and MS2: {error}. {WAY_OUT}") from None
+            raise InputError(f"line {line}: NELEC and MS2: {error}. {way_out}") from None
 
 
 def _read_entries(header: Header, lines: list[str], first: int, terminated: bool) -> None:

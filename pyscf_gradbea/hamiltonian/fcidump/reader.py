@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ...system.files import PathLike
 from ...system.memory import FEWER_ORBITALS, available_megabytes
-from ..checks import real_array
+from ..checks import MAX_ORBITALS, real_array
 from ..hamiltonian import Hamiltonian, interaction_of, labelled, natural_symmetry
 from ..interaction import ProductInteraction
 from ..text import line_chunks
@@ -19,7 +19,6 @@ from .header import MAX_HEADER_BYTES, MAX_HEADER_LINES, Header, parse_header
 from .layouts import sort_records
 from .records import OpenEnd, RecordParser, Records
 
-MAX_ORBITALS = 1000
 MAX_BYTES = 64 << 30
 
 

@@ -14,6 +14,9 @@ from ..hamiltonian import Hamiltonian, group_of, h1_by_spin, interaction_of
 from ..interaction import triangle
 
 DIALECTS = "molpro", "psi4"
+# PySCF would let each of Molpro's blocks overwrite the last. With so many blank lines the header
+# passes its limit of ten, and it refuses the file instead.
+PADDING = 6
 CHUNK = 1 << 15
 _LINE = np.dtype(
     [("lead", "S4"), ("digits", "S4", 4), ("power", "S4"), ("pairs", "S10", 2), ("end", "S1")]
@@ -83,7 +86,7 @@ def _header(hamiltonian: Hamiltonian, dialect: str) -> str:
     isym = f"ISYM={group.wfnsym + 1 if group else 1},"
     if dialect == "psi4":
         return "\n".join(["&FCI", *counts, "UHF=.FALSE.,", orbsym, isym, "&END\n"])
-    blocks = "" if hamiltonian.spin_free else "  IUHF=1,\n"
+    blocks = "" if hamiltonian.spin_free else "  IUHF=1,\n" + "\n" * PADDING
     return f" &FCI {''.join(counts)}\n  {orbsym}\n  {isym}\n{blocks} &END\n"
 
 
@@ -99,8 +102,8 @@ def write_stream(stream: IO[bytes], hamiltonian: Hamiltonian, dialect: str = "mo
     if not restricted:
         warnings.warn(
             "these integrals depend on spin, so the FCIDUMP has Molpro's blocks (IUHF=1). block2 "
-            "and Molpro read those; PySCF and Dice let each block overwrite the last, and give "
-            "a wrong energy without a word",
+            "and Molpro read those. PySCF and Dice cannot: the first refuses the file, and the "
+            "second lets each block overwrite the last",
             stacklevel=3,
         )
     blocks = interaction.packed() if restricted else interaction.spin_blocks()

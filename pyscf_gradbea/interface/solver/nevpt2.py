@@ -5,13 +5,12 @@ MPS, and a transition density of five indices takes its place. PySCF assembles t
 """
 
 import math
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from pyscf import ao2mo
 from pyscf.mrpt.nevpt2 import make_a16, make_a22
 
 from ...backend.padding import pad_state
@@ -20,6 +19,7 @@ from ...errors import InputError, Unsupported
 from ...hamiltonian.hamiltonian import energy_unit
 from ...method.settings import Settings
 from ...mps.state import exact_bond_dim, truncates
+from ...system.cores import thread_pool
 from ...system.memory import MB, available_megabytes
 from ...system.progress import now_and_then
 from ..state import DMRGState
@@ -30,6 +30,9 @@ NEVER_ZERO = 1e-3  # added to that part, since block2 cannot fit a state of norm
 COPIES = 8  # of an N⁶ array, at PySCF's peak
 UNTRUSTED_WEIGHT, MARGIN = 1e-4, 4  # the D that is advised aims this many times lower
 
+# In A17, which PySCF forms after it has asked for A16, and before it uses that.
+ONE_BODY, TWO_BODY = "pi,cabi->abcp", "kpij,cabjki->abcp"
+
 einsum = partial(np.einsum, optimize=True)
 
 
@@ -39,6 +42,31 @@ class _ByBLAS(np.ndarray):
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         plain = [x.view(np.ndarray) if isinstance(x, _ByBLAS) else x for x in arguments]
         return (einsum if function is np.einsum else function)(*plain, **options)
+
+
+class _Witness(np.ndarray):
+    """A density matrix that notes in `seen` what `einsum` contracts it with, by the subscripts.
+
+    PySCF gives a solver no integrals for A16 and A22. Its own differ from the state's if only one
+    of them is density-fitted, or if it has mixed a full or empty active orbital with others.
+    """
+
+    seen: dict[str, np.ndarray] | None = None
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        if function is np.einsum and self.seen is not None and arguments[0] in (ONE_BODY, TWO_BODY):
+            self.seen[arguments[0]] = arguments[1]
+        return super().__array_function__(function, (np.ndarray,), arguments, options)
+
+
+class Deferred:
+    """An array that is computed when NumPy first needs it."""
+
+    def __init__(self, compute: Callable[[], np.ndarray]) -> None:
+        self._array = cache(compute)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        return function(*(self._array() if x is self else x for x in arguments), **options)
 
 
 def _megabytes(norb: int, bond_dim: int) -> float:
@@ -70,7 +98,10 @@ def densities(state: DMRGState, settings: Settings) -> tuple[np.ndarray, ...]:
     """Return the expectation values of E_pq, E_pq E_rs and E_pq E_rs E_tu."""
     _check(state, settings)
     state._for_nevpt2 = dict(zip("123", state._excitation_products()))
-    return tuple(state._for_nevpt2.values())
+    witnesses = tuple(x.view(_Witness) for x in state._for_nevpt2.values())
+    for witness in witnesses:
+        witness.seen = state._for_nevpt2
+    return witnesses
 
 
 def _contracted(
@@ -88,7 +119,7 @@ def _contracted(
     threads, room = settings.threads * settings.ranks, settings.max_memory or available_megabytes()
     count = max(min(threads, norb, int(room // megabytes)), 1)
     with ExitStack() as stack:
-        pool = stack.enter_context(ThreadPoolExecutor(count))
+        pool = stack.enter_context(thread_pool(count))
         engines = [
             stack.enter_context(engine_without_hamiltonian(mps.sector, megabytes, threads // count))
             for _ in range(count)
@@ -143,10 +174,10 @@ def intermediate(name: str, state: DMRGState, settings: Settings) -> np.ndarray:
 
     The arrays are let go after A22.
     """
-    own = state._hamiltonian
-    h1, eri = own.h1, ao2mo.restore(1, own.eri, own.norb)
-    if not state._for_nevpt2:
-        densities(state, settings)
+    if not state._for_nevpt2.keys() >= {ONE_BODY, TWO_BODY}:
+        raise Unsupported("this version of PySCF's NEVPT2 does not show its active integrals")
+    own, eri = state._hamiltonian, state._for_nevpt2[TWO_BODY].transpose(0, 2, 1, 3)
+    h1 = state._for_nevpt2[ONE_BODY] + np.einsum("mjjn->mn", eri)
     arrays, vector = state._for_nevpt2, state._vector() if state._is_small else None
     if vector is None and "f3ca" not in arrays:
         arrays |= _four_particle_terms(state, settings, h1, eri)

@@ -127,23 +127,27 @@ class SolverObservables(Configurable):
             self._nevpt2.put_back()
             raise
 
-    def nevpt_intermediate(self, name: str, norb: int, nelec: Any, ci: Any) -> np.ndarray:
+    def nevpt_intermediate(self, name: str, norb: int, nelec: Any, ci: Any) -> Any:
         """Return the array "A16" or "A22", for which `mrpt.NEVPT` asks in this order."""
-        done = True
-        try:
-            array = nevpt2.intermediate(name, self._checked(ci, norb), self._settings())
-            done = name == "A22"
-            return array
-        finally:
-            if done:
-                self._nevpt2.put_back()
+
+        def compute() -> np.ndarray:
+            done = True
+            try:
+                array = nevpt2.intermediate(name, self._checked(ci, norb), self._settings())
+                done = name == "A22"
+                return array
+            finally:
+                if done:
+                    self._nevpt2.put_back()
+
+        return nevpt2.Deferred(compute) if name == "A16" else compute()
 
     @staticmethod
     def _checked(ci: Any, norb: int) -> DMRGState:
         if isinstance(ci, list) and all(isinstance(root, DMRGState) for root in ci):
             raise InputError(f"expected one state, got {len(ci)}; choose a root, as in mc.ci[0]")
         if isinstance(ci, (np.ndarray, list)):
-            raise Unsupported(f"an array was given as the state: GradBEASolver {NO_VECTOR}")
+            raise Unsupported(f"GradBEASolver {NO_VECTOR}")
         if not isinstance(ci, DMRGState) or ci._sector.norb != norb:
             raise InputError(
                 f"expected the state of {norb} orbitals that kernel returned, got {ci!r:.80}"

@@ -1,8 +1,9 @@
 """The object that PySCF calls."""
 
 import sys
+import threading
 import time
-from dataclasses import replace
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -14,12 +15,14 @@ from ...dmrg.extrapolation import Extrapolation
 from ...dmrg.workers import Workers
 from ...errors import InputError
 from ...hamiltonian.origin import Origin
-from ...method.recipes import solver_recipe
 from ...method.recorder import deadline_after
+from ...method.records import RunState
 from ...method.run import Run
 from ...method.saved import SavedRun
 from ...method.settings import Settings
+from ...method.tracking import SolverCall, has_converged
 from ...system.files import PathLike
+from ..report import sector_words
 from ..state import public_states
 from .nevpt2_roots import NEVPT2Roots
 from .observables import SolverObservables
@@ -30,6 +33,8 @@ from .starts import nearest_start, saved_start
 EXACT_ERROR = 1e-7  # to which sweeps converge where D truncates nothing
 # Not among a solver's attributes, which PySCF copies freely: each copy gets a worker of its own.
 _WORKERS: "WeakKeyDictionary[GradBEASolver, Workers]" = WeakKeyDictionary()
+# A worker serves one call at a time, so threads that share a solver take turns.
+_TURNS: "WeakKeyDictionary[GradBEASolver, threading.RLock]" = WeakKeyDictionary()
 
 
 class GradBEASolver(SolverObservables, SolverOptions):
@@ -125,9 +130,10 @@ class GradBEASolver(SolverObservables, SolverOptions):
             ecore: The constant, which the energies include.
             **kwargs: `nroots`, `wfnsym` and `orbsym` hold for this call. The rest are ignored.
         """
-        if root := self._nevpt2.awaited_root(h1):
-            return root.energy, root
-        return self._solve(self._run_for(h1, eri, norb, nelec, ecore, kwargs), ci0, micro=False)
+        with self._turn:
+            if root := self._nevpt2.awaited_root(h1):
+                return root.energy, root
+            return self._solve(self._run_for(h1, eri, norb, nelec, ecore, kwargs), ci0, False)
 
     def approx_kernel(
         self,
@@ -140,7 +146,8 @@ class GradBEASolver(SolverObservables, SolverOptions):
         **kwargs: Any,
     ) -> tuple[Any, Any]:
         """Do as `kernel`, but with only two sweeps from the last state, for micro iterations."""
-        return self._solve(self._run_for(h1, eri, norb, nelec, ecore, kwargs), ci0, micro=True)
+        with self._turn:
+            return self._solve(self._run_for(h1, eri, norb, nelec, ecore, kwargs), ci0, True)
 
     def restore(self, path: PathLike | None = None) -> "GradBEASolver":
         """Make a checkpoint the start of the next call, and take its options where none are set.
@@ -160,12 +167,19 @@ class GradBEASolver(SolverObservables, SolverOptions):
 
     def close(self) -> None:
         """End the block2 process and free the chkfile now. A later call takes both up again."""
-        self._chkfile.release()
-        if self in _WORKERS:
-            _WORKERS.pop(self).close()
+        with self._turn:
+            self._chkfile.release()
+            if self in _WORKERS:
+                _WORKERS.pop(self).close()
 
-    def _start(self, own: Run, in_chkfile: SavedRun | None, ci0: Any, micro: bool) -> Run:
-        path = own.settings.chkfile
+    @property
+    def _turn(self) -> "threading.RLock":
+        return _TURNS.setdefault(self, threading.RLock())
+
+    def _start(
+        self, own: Run, workers: Workers, in_chkfile: SavedRun | None, ci0: Any, micro: bool
+    ) -> Run:
+        path, stopped = own.settings.chkfile, None
         if saved := in_chkfile or self._saved:
             if (sector := saved.state.best.sector) != own.problem.sector:
                 raise InputError(f"the restored state is of {sector}, not of {own.problem.sector}")
@@ -174,38 +188,55 @@ class GradBEASolver(SolverObservables, SolverOptions):
             )
             if (start := saved_start(own, saved, self.mol, anyway=not in_chkfile)) is None:
                 raise checkpoint.other_calculation(path, "another Hamiltonian or irrep")
-            (self._run, self._origin), self._saved = start, None
+            (run, self._origin), self._saved = start, None
+            self._run, stopped = (None, run) if run.state.history else (run, None)
         if in_chkfile:
             self._log().note("going on from %s", path)
             self._chkfile.claim(path, own.settings.chkgroup)
         elif path and not self._chkfile.holds_own:
             self._origin = Origin.of(own.hamiltonian, self.mol)
+        if stopped:
+            return stopped.evaluated(workers).continued(own.settings)
         return nearest_start(own, self._run, ci0, micro)
+
+    def _advanced(self, run: Run, workers: Workers, micro: bool, provisional: bool) -> Run:
+        settings, at = run.settings, partial(Run, run.source, run.settings)
+
+        def keep(state: RunState) -> None:
+            if state.progress:
+                self._chkfile.save(settings, at(state), self._origin)
+
+        least = Settings.DEFAULT_BOND_DIM * self._grows(settings)
+        deadline = deadline_after(settings.max_time)
+        with run.problem.running(workers) as runner:
+            call = SolverCall(run.problem, runner, deadline, provisional, least, keep)
+            if micro and run.state.progress and not run.state.history:
+                return at(call.relax(run.state, rounds=1))
+            return at(call.solve(run.state))
 
     def _solve(self, own: Run, ci0: Any, micro: bool) -> tuple[Any, Any]:
         settings, log, self.converged = own.settings, self._log(), False
         workers = _WORKERS.setdefault(self, Workers(log))
         workers.log, deadline = log, deadline_after(settings.max_time)
         with self._chkfile.using(own) as saved:
-            run = self._start(own, saved, ci0, micro)
             # CASSCF passes False in place of the state while its orbitals move far.
-            call = micro, ci0 is False, Settings.DEFAULT_BOND_DIM * self._grows(settings)
-            run = run.advanced(workers, solver_recipe(settings, run.state, *call))
+            run = self._start(own, workers, saved, ci0, micro)
+            run = self._advanced(run, workers, micro, provisional=ci0 is False)
             states = public_states(run, run.state.best, log)
             if concluded := bool(run.state.history):
                 with run.problem.caller_threads():
                     for state in [] if deadline and time.monotonic() > deadline else states:
                         state._check_energy()
                 self._chkfile.save(settings, run, self._origin)
-            else:
-                run = replace(run, state=run.state._replace(stop_reason=None))
-        self._run, self.converged = run, run.state.stop_reason == "converged"
+        last, self._run = self._run, run
+        self.converged = concluded and has_converged(run.state.tracking, settings.accuracy)
         self._nevpt2, energies = NEVPT2Roots(states), np.array(run.state.best.energies)
         if concluded:
-            (log.info if self.converged else log.note)(
+            known = last is not None and sector_words(last) == sector_words(run)
+            (log.info if self.converged and known else log.note)(
                 "GradBEASolver: E = %s at D = %d (%s), discarded weight %.2e, %s",
                 ", ".join(f"{energy:.12f}" for energy in energies),
-                *(states[0].bond_dim, settings.symmetry, self.discarded_weight),
+                *(states[0].bond_dim, sector_words(run), self.discarded_weight),
                 "converged" if self.converged else "not converged",
             )
         return (energies, states) if len(states) > 1 else (energies[0], states[0])

@@ -13,8 +13,8 @@ from ...hamiltonian.source import Source
 from ...method.records import RunState
 from ...method.run import Run
 from ...method.saved import SavedRun
-from ...method.stages.tracking import MAX_DRIFT, with_fits
 from ...method.tolerances import settled_error
+from ...method.tracking import CONCLUSION, MAX_DRIFT, with_fits
 from ..state import DMRGState, run_of
 
 ONE_STEP = 0.05  # by which the fingerprint moves in a macro iteration of CASSCF, at most
@@ -98,6 +98,12 @@ def _tracked(run: Run, same: bool) -> Run:
     return replace(run, state=RunState(tracking=tracking).holding(state.best))
 
 
+def _going_on(run: Run) -> Run:
+    """Return a stored run of this Hamiltonian: whole if its search was stopped on the way."""
+    ended = run.state.stage == CONCLUSION or run.state.stop_reason in ("converged", "max_cycle")
+    return _tracked(run, True) if ended else run
+
+
 def saved_start(own: Run, saved: SavedRun, mol: Any, anyway: bool) -> tuple[Run, Origin] | None:
     """Return a checkpoint's run and its origin, if it belongs to the calculation of `own`.
 
@@ -110,12 +116,11 @@ def saved_start(own: Run, saved: SavedRun, mol: Any, anyway: bool) -> tuple[Run,
     if distance(saved.fingerprint, here.fingerprint) <= RECONVERGED * unit and (
         run := own.restored(saved)
     ):
-        return _tracked(run, True), origin
+        return _going_on(run), origin
     if origin.has_irrep_of(hamiltonian):
-        if run := stored.turned(origin.rotation_from(hamiltonian)):
-            return _tracked(
-                run, distance(saved.fingerprint, origin.fingerprint) <= RECONVERGED * unit
-            ), here
+        same = distance(saved.fingerprint, origin.fingerprint) <= RECONVERGED * unit
+        if run := stored.turned(origin.rotation_from(hamiltonian), saved.fingerprint):
+            return _going_on(run) if same else _tracked(run, False), here
         near = distance(saved.fingerprint[1:], here.fingerprint[1:]) <= ONE_STEP * unit
         anyway = anyway or near and bool(here.molecule) and here.molecule == origin.molecule
     return (_tracked(stored, False), origin) if anyway else None

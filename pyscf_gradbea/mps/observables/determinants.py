@@ -59,6 +59,19 @@ def determinants(state: MPS, least: float) -> Iterator[Determinants]:
             waiting.append((k + 1, _grown(state, k, begun, least)))
 
 
+def permuted(found: Determinants, placement: np.ndarray) -> Determinants:
+    """Return the determinants in the orbitals times a signed permutation, (1 or 2, n, n)."""
+    strings, values = [], found[2]
+    for old, matrix in zip(found[:2], placement[[0, -1]]):
+        sites = abs(matrix).argmax(0)
+        bits = [(old >> site) & 1 for site in sites.tolist()]
+        filled = np.array(bits, float)
+        crossings = np.sum(np.triu(sites[:, None] > sites) @ filled * filled, axis=0)
+        values = values * (-1) ** (crossings + (matrix.sum(0) < 0) @ filled)
+        strings.append(np.sum([bit << k for k, bit in enumerate(bits)], axis=0))
+    return strings[0], strings[1], values
+
+
 def fci_vector(state: MPS) -> np.ndarray:
     """Return the FCI vector, indexed [alpha string, beta string] in PySCF's order."""
     norb, nelec = state.sector.norb, state.sector.nelec
