@@ -284,7 +284,7 @@ def test_one_solver_in_two_active_spaces_of_a_symmetric_molecule():
 @pytest.mark.parametrize("kind", ["XMS", "CMS", "LIN"])
 def test_multi_state_pdft(kind):
     mcpdft, mf = pytest.importorskip("pyscf.mcpdft"), mean_field(molecule("Li 0 0 0; H 0 0 1.6"))
-    ours, theirs = (mcpdft.CASCI(mf, "tPBE", 2, 2, grids_level=1) for _ in range(2))
+    ours, theirs = (mcpdft.CASSCF(mf, "tPBE", 2, 2, grids_level=1) for _ in range(2))
     ours = with_solver(ours).multi_state([0.5, 0.5], kind)
     if kind == "LIN":
         expected = theirs.fix_spin_(ss=0).multi_state([0.5, 0.5], kind).run().e_states
