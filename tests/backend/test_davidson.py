@@ -67,3 +67,19 @@ def test_a_step_in_d_gains_what_block2s_own_solver_does(single):
             for free in (False, True)
         )
     assert ours != theirs and ours == pytest.approx(theirs, rel=0.15)
+
+
+def test_a_length_from_an_easy_site_is_not_trusted_at_a_hard_one():
+    """There it overshoots: the diagonal is a tenth of the curvature along the residual."""
+    davidson, sweep = Davidson(), Sweep(2, 10, 0, 1e-9, slack=0.12)
+    solved(davidson, 0.01, sweep, np.random.default_rng(0))
+    matrix = np.diag(np.r_[0, np.ones(19)])
+    matrix[1:, 1:] += 0.5
+    matrix[0, 1:] = matrix[1:, 0] = 0.02
+    x = np.eye(20)[0]
+
+    def multiply(vector, image, scale):
+        image += scale * matrix @ vector
+
+    davidson.solve(multiply, x, np.diag(matrix), sweep)
+    assert x @ matrix @ x < 0.9 * np.linalg.eigvalsh(matrix)[0]

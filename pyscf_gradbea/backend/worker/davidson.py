@@ -18,6 +18,9 @@ from ..messages import Sweep
 Multiply = Callable[[np.ndarray, np.ndarray, float], None]  # adds the product to its second
 
 TRUSTED_SITES = 8  # after so many, the length is measured again
+# So it is where a step promises so many times the gain of the measured one. A length that is too
+# long leaves a larger residual to the next site, and would feed on itself.
+TRUSTED_GAIN = 4
 MOST_PRODUCTS = 30
 LEVEL_SHIFT = 0.01  # keeps the preconditioner finite
 LEAST_LEFT = 0.03  # of its gain: no step is trusted to leave less
@@ -27,7 +30,7 @@ class Davidson:
     """`length` is the best one for a correction, and `left` the share of its gain that remains."""
 
     def __init__(self) -> None:
-        self.length, self.left, self.trusted = 0.0, 1.0, 0
+        self.length, self.left, self.trusted, self.trusted_gain = 0.0, 1.0, 0, 0.0
 
     def solve(self, multiply: Multiply, x: np.ndarray, diagonal: np.ndarray, sweep: Sweep) -> float:
         """Improve the unit vector x in place. Return its energy before the free step."""
@@ -50,13 +53,14 @@ class Davidson:
             gained, square = small[0, 0] - energy, float(residual @ residual)
             if k == 1:
                 self.length, self.left = min(gained / gains[0], 1.2), gains[1] / gains[0]
-                self.trusted = TRUSTED_SITES
+                self.trusted, self.trusted_gain = TRUSTED_SITES, TRUSTED_GAIN * gains[0]
             left = min(max(self.left, gains[k] / gains[k - 1] if k else 0, LEAST_LEFT), 1)
             if square < sweep.threshold:
                 break
             gain = self.length * gains[k]
             near = left * square < sweep.threshold or left * gain < sweep.slack * (gained + gain)
-            if near and self.trusted > 0 or k + 1 == MOST_PRODUCTS:
+            trusted = self.trusted > 0 and gains[k] < self.trusted_gain
+            if near and trusted or k + 1 == MOST_PRODUCTS:
                 break
             for _ in range(2):
                 correction -= (basis[: k + 1] @ correction) @ basis[: k + 1]
