@@ -16,7 +16,8 @@ CHEAP = {"bond_dim": 64, "max_cycle": 0}  # entropies settle long before the ene
 WINDOW, STRONG = np.array([0.11, 0.18]), 0.25
 DEGENERATE = 0.04  # the relative difference in entropy that a cheap DMRG leaves within a level
 OPEN_SHELL = 0.5  # the most by which an open shell's occupation differs from 1
-D_BLOCKS = {3: range(21, 30), 4: range(39, 48), 5: range(72, 81)}  # nuclear charges, by shell
+PARTNER = 0.25  # of an orbital's entropy, which each of up to three that correlate it has at least
+D_BLOCKS = {3: range(21, 30), 4: range(39, 48), 5: (57, *range(71, 81))}  # nuclear charges
 
 
 class Selection(tuple[int, Any, np.ndarray]):
@@ -38,13 +39,20 @@ class Selection(tuple[int, Any, np.ndarray]):
 def _widest_gap(entropies: np.ndarray, occupations: np.ndarray) -> float:
     """Return an entropy within the widest gap. The entropies must be in falling order.
 
-    Above the cut, some electrons must have room to move, or the space would be Hartree–Fock's.
+    A full orbital owes its entropy to empty ones, and the reverse. So the cut goes below the first
+    of either kind if the other is chosen, unless an open shell may be what correlates that.
     """
     low, high = WINDOW * min(entropies[0] / STRONG, 1)
-    upper, lower = entropies, np.maximum(np.append(entropies[1:], 0), 1e-12)
-    widest = np.argmax(np.where((upper >= low) & (lower <= high), upper / lower, 0))
-    electrons, room = occupations > OPEN_SHELL, occupations < 2 - OPEN_SHELL
-    last = max(widest, electrons.argmax(), room.argmax())
+    is_open = abs(occupations - 1) < OPEN_SHELL
+    # An open shell's entropy is that of its spin, and sets no other orbital apart.
+    upper = np.where(is_open, np.minimum(entropies, high), entropies)
+    lower = np.maximum(np.append(entropies[1:], 0), 1e-12)
+    last = np.argmax(np.where((upper >= low) & (lower <= high), upper / lower, 0))
+    sides = [np.flatnonzero(~is_open & side) for side in (occupations > 1, occupations < 1)]
+    if all(map(len, sides)):
+        first, second = sorted(side[0] for side in sides)
+        if first <= last and entropies[second] >= PARTNER * entropies[first] * is_open.any():
+            last = max(last, second)
     return float(np.sqrt(upper[last] * lower[last]) if last + 1 < len(upper) else upper[last] / 2)
 
 
@@ -58,7 +66,7 @@ def _with_partners(
 
 
 def _d_shells(mol: Any, orbitals: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """Return the projector on the valence d shells that the chosen orbitals reach well into."""
+    """Return the projector on the valence d shells of which half an orbital is chosen."""
     projector = np.zeros((orbitals.shape[1],) * 2)
     for atom in range(mol.natm):
         charge = gto.charge(symbol := mol.atom_pure_symbol(atom))
@@ -73,7 +81,7 @@ def _d_shells(mol: Any, orbitals: np.ndarray, chosen: np.ndarray) -> np.ndarray:
             )
             rows = atomic.search_ao_label(f" {shell}d")
             parts = gto.intor_cross("int1e_ovlp", atomic, mol)[rows] @ orbitals
-            projector += parts.T @ parts * (np.sum(parts[:, chosen] ** 2) > 1.5)
+            projector += parts.T @ parts * (np.sum(parts[:, chosen] ** 2) > 0.5)
     return projector
 
 

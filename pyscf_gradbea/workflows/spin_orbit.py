@@ -22,6 +22,7 @@ ORTHOGONAL = 0.02  # the largest overlap, which truncation may leave between sep
 # Those of a whole level change only by their truncation error.
 CUT_LEVEL = 0.3
 ERROR_PER_WEIGHT = 10  # about the most hartrees by which a state errs, for each discarded weight
+G_ERROR = 0.02  # the most by which that may change a g value
 
 
 def mean_field_integrals(mol: Any, density: np.ndarray, x2c: Any = None) -> np.ndarray:
@@ -35,6 +36,14 @@ def mean_field_integrals(mol: Any, density: np.ndarray, x2c: Any = None) -> np.n
     if x2c:
         nuclear = x2c.picture_change((None, nuclear))
     return 0.5j * nist.ALPHA**2 * (nuclear + coulomb - 1.5 * sum(exchange))
+
+
+def _principal_g(hamiltonian: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """Return the g values of the lowest doublet, from the moments at [xyz, level, level]."""
+    shifted = hamiltonian - hamiltonian[0, 0] * np.eye(len(hamiltonian))
+    doublet = np.linalg.eigh(shifted)[1][:, :2]
+    within = doublet.conj().T @ moments @ doublet
+    return np.sqrt(abs(np.linalg.eigvalsh(2 * np.einsum("xab,yba->xy", within, within).real)))
 
 
 class SpinOrbit(lib.StreamObject):
@@ -121,12 +130,21 @@ class SpinOrbit(lib.StreamObject):
                     f"next lies {gap * nist.HARTREE2WAVENUMBER:.2g} cm-1 higher, which is known to "
                     f"{doubt * nist.HARTREE2WAVENUMBER:.2g} cm-1"
                 )
-        mol, doublet, unit = self.mc.mol, self.vectors[:, :2], np.eye(self.mc.ncas)
+        mol, unit = self.mc.mol, np.eye(self.mc.ncas)
         with mol.with_common_origin(np.average(mol.atom_coords(), 0, mol.atom_charges())):
             orbital = -1j * self._active.T @ mol.intor("int1e_cg_irxp", 3) @ self._active
         moments = nist.G_ELECTRON * self._with_spin(np.multiply.outer(np.eye(3), unit))
-        moments = doublet.conj().T @ (moments + self._without_spin(orbital)) @ doublet
-        return np.sqrt(abs(np.linalg.eigvalsh(2 * np.einsum("xab,yba->xy", moments, moments).real)))
+        moments += self._without_spin(orbital)
+        values = _principal_g(self.matrix, moments)
+        owners = np.repeat(np.arange(len(self.states)), np.add(self._spins, 1))
+        for number, state in enumerate(self.states):
+            error = np.diag((owners == number) * ERROR_PER_WEIGHT * state.discarded_weight)
+            if (change := abs(_principal_g(self.matrix - error, moments) - values).max()) > G_ERROR:
+                raise InputError(
+                    f"the truncation error of state {number} could change the g values by "
+                    f"{change:.2f}. Raise bond_dim, or ask for a tighter accuracy"
+                )
+        return values
 
     def _doubt_in_gap(self) -> float:
         """Return how well the gap between the two lowest doublets is known.

@@ -66,13 +66,17 @@ def test_a_spin_that_is_not_the_molecules_is_kept():
     assert following.fcisolver.spin_square(following.ci, ncas, nelecas)[0] == pytest.approx(2)
 
 
-@pytest.mark.parametrize(("atom", "basis"), [("Be", "6-31g"), ("Mg", "6-31g")])
-def test_an_s_shell_keeps_the_p_shell_that_correlates_it(atom, basis):
-    assert select_active(mcscf.CASCI(mean_field(molecule(atom, basis)), 4, 2))[:2] == (4, 2)
+@pytest.mark.parametrize(("atom", "count"), [("Be", 2), ("Mg", 2), ("B", 3)])
+def test_an_s_shell_keeps_the_p_shell_that_correlates_it(atom, count):
+    mf = mean_field(molecule(atom, "6-31g", spin=count - 2))
+    assert select_active(mcscf.CASCI(mf, 4, count))[:2] == (4, count)
 
 
-@pytest.mark.parametrize("metal", ["V", "Nb", "Ta"])
-def test_the_d_shell_of_early_metals(metal):
-    ecp = {} if metal == "V" else {"ecp": "def2-svp"}
-    mf = scf.RHF(molecule(metal, "def2-svp", charge=2, spin=3, **ecp)).run()
-    assert select_active(mcscf.CASCI(mf, 6, 3))[:2] == (5, 3)
+@pytest.mark.parametrize(
+    ("metal", "charge", "ncas", "count"),
+    [("V", 2, 6, 3), ("Nb", 2, 6, 3), ("Ta", 2, 6, 3), ("Ti", 3, 5, 1), ("Cu", 2, 6, 9)],
+)
+def test_the_d_shell_of_early_and_late_metals(metal, charge, ncas, count):
+    ecp = {"ecp": "def2-svp"} if metal in ("Nb", "Ta") else {}
+    mol = molecule(metal, "def2-svp", charge=charge, spin=min(count, 10 - count), **ecp)
+    assert select_active(mcscf.CASCI(scf.RHF(mol).run(), ncas, count))[:2] == (5, count)

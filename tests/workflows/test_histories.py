@@ -58,9 +58,9 @@ class History:
 
     @property
     def pyscf_can_run(self):
-        """Its guess of a Π state's irrep fails outside the SCF's own orbitals."""
+        """Its guess fails for a Π state outside the SCF's own orbitals, and for a Σ⁻ doublet."""
         linear = self.mf.mol.groupname == "Coov" and self.mf.mol.spin == 1
-        return not linear or self.wfnsym is not None
+        return not linear or self.wfnsym not in (None, "A2")
 
     def with_solver(self, **options):
         mc = self.casci()
@@ -122,15 +122,16 @@ def the_optimizer(h):
         if not h.mf.mol.symmetry:
             h.orbitals = shuffled(h.orbitals, mc.ncore, h.ncas, h.rng)
     if h.pyscf_can_run:
-        assert mc.kernel()[0] == pytest.approx(mc.kernel(opt.mo_coeff, None)[0], abs=ENERGY)
+        expected, mc.ci = mc.kernel()[0], None  # which PySCF would take for a guess
+        assert mc.kernel(opt.mo_coeff)[0] == pytest.approx(expected, abs=ENERGY)
 
 
 def the_solver(h):
     mc = h.with_solver().run()
     assert mc.e_tot == pytest.approx(h.levels(h.irrep)[0], abs=ENERGY) and mc.converged
-    solver, hcore, dipole = mc.fcisolver, h.mf.get_hcore(), h.mf.mol.intor("int1e_r2")
+    solver, hcore, kinetic = mc.fcisolver, h.mf.get_hcore(), h.mf.mol.intor("int1e_kin")
     for size in 10.0 ** h.rng.integers(-6, 0, 2):
-        h.mf.get_hcore = lambda *_, size=size: hcore + size * dipole / 10
+        h.mf.get_hcore = lambda *_, size=size: hcore + size * kinetic / 10
         if h.maybe() and h.irrep == h.wfnsym and h.mf.mol.groupname != "Coov":
             h.orbitals = shuffled(h.orbitals, mc.ncore, h.ncas, h.rng)
         mc = h.casci().set(fcisolver=solver).run()

@@ -135,3 +135,12 @@ def test_the_operator_after_x2c_is_block2s():
     field = active.T @ get_somf_hsoao(mf, mc.make_rdm1(), amfi=False, x2c2e=False) @ active
     splitting = np.ptp(np.linalg.eigvalsh(sum(map(np.kron, PAULI / 2, field))))
     assert np.ptp(so.energies) == pytest.approx(splitting, rel=1e-3)
+
+
+def test_g_values_of_a_pi_level_that_truncation_has_split():
+    mc = mcscf.CASSCF(mean_field(molecule("N 0 0 0; O 0 0 1.15", "6-31g", spin=1)), 6, 7)
+    mc = mcscf.CASCI(mc._scf, 6, 7).set(mo_coeff=mc.state_average_([0.5] * 2).run().mo_coeff)
+    opt = Optimizer(mc, nroots=2, start="given", max_cycle=0, bond_dim=24).run()
+    with pytest.raises(InputError, match="truncation error|more than a doublet"):
+        SpinOrbit(mc, opt.states).run().g_values()
+    assert SpinOrbit(mc, opt.run(bond_dim=128).states).run().g_values().max() < 0.01
