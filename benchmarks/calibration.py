@@ -1,124 +1,98 @@
-"""How often the error bars hold, and how often an accuracy is met, against exact energies.
+"""Whole runs to an accuracy, against exact energies: is a run that says `converged` right?
 
-A schedule of D is run to its end, and then judged at every step and for several accuracies.
+Choose the constants on one `--scale`, and judge them on another. Every run's measured numbers are
+kept, so that the estimate and the check can be tested on them without block2.
 """
 
+import argparse
 import json
-from types import SimpleNamespace
+import time
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
-from pyscf import gto
-from suite import SUITE, System, casci, diatomic, hydrogen_sheet, suite_parser
+from calibration_cases import CASES, KINDS, exact_energies
 
-from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError, extrapolate, lattice
-from pyscf_gradbea.dmrg.extrapolation import growth_estimate
-from pyscf_gradbea.method.estimates import last_growth
+from pyscf_gradbea import GradBEAOrbitalOptimizer, fcidump
+from pyscf_gradbea.method.stages import check
 
-
-def water():
-    mol = gto.M(atom="O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587", basis="6-31g", verbose=0)
-    return casci(mol, 13, 10)
+RESOLVED = 2e-7  # a smaller error is lost in the references
+WORST = 1.5  # times its accuracy, which no run that has converged may miss by
 
 
-# With the largest D. References are FCI's, or converged far below the errors there.
-SYSTEMS = {
-    name: (SUITE[name], top)
-    for name, top in {
-        "fe2s2": 243,
-        "dimer": 243,
-        "cr2": 243,
-        "feo": 243,
-        "c2": 243,
-        "tetracene": 162,
-        "polyenyl": 72,
-        "hubbard4": 243,
-    }.items()
-} | {
-    "h12": (System(lambda: hydrogen_sheet(3, 4, 1.5), 24, 0, -5.9489004), 243),
-    "n2": (
-        System(lambda: casci(diatomic("N", "N", 1.8, "6-31g"), 13, 10), 24, 0, -108.8415114),
-        243,
-    ),
-    "water": (System(water, 24, 0, -76.1208675), 162),
-    "tv6": (System(lambda: lattice.spinless_ttv(6, 6, 0, 1, -1, 13), 32, 0, -22.077372358), 162),
-}
-NEVER = 1e-12
-ACCURACIES = 1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4
-RESOLVED = 3e-6  # a smaller error is lost in the references' last digit
+def prepared(name, scale, folder):
+    """The Hamiltonian and its exact energies, which are kept between calls."""
+    case, path = CASES[name], folder / f"{name} at {scale}.fcidump"
+    if not (exact := path.with_suffix(".json")).exists():
+        fcidump.write(path, case.build(scale))
+        exact.write_text(json.dumps(exact_energies(fcidump.read(path), case.nroots)))
+    return fcidump.read(path), json.loads(exact.read_text())
 
 
-def row(record):
+def run(model, accuracy, nroots, seed):
+    options = {"accuracy": accuracy, "nroots": nroots, "seed": seed, "threads": 1, "verbose": 0}
+    began = time.monotonic()
+    with mock.patch.object(check, "are_resolved", wraps=check.are_resolved) as judge:
+        opt = GradBEAOrbitalOptimizer(model, **options).run()
     return {
-        x: getattr(record, x) for x in ("bond_dim", "energy", "sweep_energy", "discarded_weight")
+        "accuracy": accuracy,
+        "seed": seed,
+        "converged": opt.converged,
+        "bond_dim": opt.state.bond_dim,
+        "energies": opt.e_states.tolist(),
+        "fits": opt.extrapolations and [x[:2] for x in opt.extrapolations],
+        "lower_states": [cycle.stage for cycle in opt.history].count("start") - 1,
+        "seconds": round(time.monotonic() - began, 1),
+        "levels": [[np.asarray(x).tolist() for x in call.args[0]] for call in judge.mock_calls],
     }
 
 
-def growth(hamiltonian, top, seed):
-    """Odd seeds take no orbital steps."""
-    options = {"bond_dim": top, "seed": seed, "threads": 1, "verbose": 0}
-    opt = GradBEAOrbitalOptimizer(
-        hamiltonian, accuracy=1e-3, max_cycle=0 if seed % 2 else 30, **options
-    )
-    history = opt.run().run(accuracy=NEVER, max_cycle=0).history
-    return [row(x) | {"stage": x.stage, "two_site": x.two_site} for x in history]
-
-
-def fixed(hamiltonian, top, seed):
-    """`dmrg` after a few cycles at a small D."""
-    options = {"bond_dim": 24, "max_cycle": 6, "seed": seed, "threads": 1, "verbose": 0}
-    opt = GradBEAOrbitalOptimizer(hamiltonian, **options).run()
-    return [row(x) for x in opt.dmrg(size for size in (32, 48, 64, 96, 128, 192) if size < top)]
-
-
-def estimates(kind, records, points):
-    """The energy and the estimate, or None, at each D that could have one."""
-    for end in range(points, len(records) + 1):
-        if kind == "growth" and records[end - 1].stage == "growth":
-            yield records[end - 1].energy, growth_estimate(last_growth(records[:end]))
-        elif kind == "fixed":
-            try:
-                yield records[end - 1].energy, extrapolate(records[end - points : end])
-            except InputError:
-                yield records[end - 1].energy, None
-
-
-def report(kind, points, names, seeds, work):
-    holds, met, slack, runs, refused = [], [], [], 0, 0
-    for name, seed in ((name, seed) for name in names for seed in seeds):
-        if not (path := work / f"{kind}-{name}-{seed}.json").exists():
-            continue
-        system, top = SYSTEMS[name]
-        records = json.loads(path.read_text(), object_hook=lambda x: SimpleNamespace(**x))
-        found = list(estimates(kind, [x for x in records if x.bond_dim <= top], points))
-        runs, refused = runs + 1, refused + sum(fit is None for _, fit in found)
-        found = [(e, fit) for e, fit in found if fit and e - system.reference > RESOLVED]
-        holds += [abs(fit.energy - system.reference) <= fit.error for _, fit in found]
-        bounds = [(e - system.reference, fit.error_bound(e)) for e, fit in found]
-        slack += [bound / error for error, bound in bounds]
-        for accuracy in ACCURACIES:  # only those that the first estimate does not meet at once
-            stops = [error for error, bound in bounds if bound <= accuracy < bounds[0][1]]
-            met += [error <= accuracy for error in stops[:1]]
+def measure(name, arguments):
+    model, exact = prepared(name, arguments.scale, arguments.work)
+    if (path := arguments.work / arguments.label / f"{name} at {arguments.scale}.json").exists():
+        return
+    case = CASES[name]
+    runs = [run(model, x, case.nroots, seed) for x in case.accuracies for seed in arguments.seeds]
     if runs:
-        print(
-            f"{kind}, {points} points: {runs} runs; {refused} without an estimate; the bar holds "
-            f"in {sum(holds)} of {len(holds)}; the accuracy is met in {sum(met)} of {len(met)}; "
-            f"the bound is {np.median(slack):.1f} times the error in the median"
-        )
+        path.write_text(json.dumps([x | {"name": name, "exact": exact} for x in runs]))
+
+
+def report(title, every):
+    runs = [x for x in every if x["converged"]]
+    errors = [np.subtract(x["energies"], x["exact"]) for x in runs]  # every root counts
+    assert min(x.min() for x in errors) > -RESOLVED, "a reference lies above a variational energy"
+    shares = np.array([own.max() / x["accuracy"] for own, x in zip(errors, runs)])
+    holds, bars, bounds = 0, [], []
+    for x, error in zip(runs, errors):
+        energies, bar = np.transpose(x["fits"])
+        holds += all(abs(energies - x["exact"]) <= bar + RESOLVED)
+        if error.max() > 10 * RESOLVED:
+            bars.append(bar.max() / error.max())
+            bounds.append(np.max(x["energies"] - energies + bar) / error.max())
+    print(
+        f"| {title} | {len(runs)} of {len(every)} | {np.sum(shares <= 1)} | {shares.max():.2f} | "
+        f"{holds} | {np.median(bars):.2f} | {np.median(bounds):.2f} | "
+        f"{sum(x['lower_states'] > 0 for x in runs)} | {sum(x['seconds'] for x in every):.0f} |"
+    )
+    return shares.max()
 
 
 if __name__ == "__main__":
-    options = suite_parser(__doc__, SYSTEMS, "calibration")
+    options = argparse.ArgumentParser(description=__doc__)
     add = options.add_argument
+    add("--work", type=Path, default=Path("calibration"), help="keeps the references and the runs")
+    add("--label", default="runs", help="the runs' folder there; a new one for each new method")
+    add("--scale", type=float, default=1.0, help="of every bond length or repulsion")
+    add("--systems", nargs="*", choices=CASES, default=list(CASES))
     add("--seeds", type=int, nargs="*", default=[0, 1, 2])
-    add("--kinds", nargs="+", default=["growth", "fixed"])
-    add("--report", action="store_true", help="only print what has been measured")
     arguments = options.parse_args()
-    for name in [] if arguments.report else arguments.systems:
-        system, top = SYSTEMS[name]
-        hamiltonian = system.hamiltonian(name, arguments.data, arguments.work)
-        for seed in arguments.seeds:
-            for kind in arguments.kinds:
-                if not (path := arguments.work / f"{kind}-{name}-{seed}.json").exists():
-                    path.write_text(json.dumps(globals()[kind](hamiltonian, top, seed)))
-    for kind, points in ("growth", 3), ("fixed", 3), ("fixed", 2):
-        report(kind, points, arguments.systems, arguments.seeds, arguments.work)
+    (folder := arguments.work / arguments.label).mkdir(parents=True, exist_ok=True)
+    for name in arguments.systems:
+        measure(name, arguments)
+    paths = folder.glob(f"* at {arguments.scale}.json")
+    runs, worst = [x for path in paths for x in json.loads(path.read_text())], 0
+    print("| kind | converged | met | worst | in the bar | bar | bound | lower state | seconds |")
+    for kind, cases in (KINDS | {"all": CASES}).items():
+        if own := [x for x in runs if x["name"] in cases]:
+            worst = report(kind, own)
+    raise SystemExit(f"a run has missed by {worst:.1f} times its accuracy" if worst > WORST else 0)

@@ -16,7 +16,7 @@ from ..mps.roots import join_roots, root_weights, split_roots
 from ..mps.schmidt import SchmidtForm, schmidt_form
 from ..mps.state import MPS
 from .connection import Connection
-from .messages import Integrals, Residual, Sweep, Swept
+from .messages import Integrals, Measurement, Residual, Sweep, Swept
 from .padding import (
     MIN_SITES,
     pad_integrals,
@@ -184,6 +184,15 @@ class Engine(Connection):
         self._load(hamiltonian, template=False)
         result = self._call("expectation", _for_block2(state, hamiltonian))
         return float(result) * self.unit + hamiltonian.ecore
+
+    @_outlasting_scratch
+    def measure(
+        self, hamiltonian: Hamiltonian, state: MPS, template: bool = False, single: bool = False
+    ) -> Measurement:
+        """Return the energy and the two-site variance of one state, for about a sweep's time."""
+        self._load(hamiltonian, template, single=single)
+        energy, variance = self._call("measure", _for_block2(state, hamiltonian))
+        return Measurement(energy * self.unit + self._constant, variance * self.unit**2)
 
     @_outlasting_scratch
     def evolve(

@@ -73,7 +73,7 @@ class Swept(NamedTuple):
     """`energy` is the expectation value of `state`. The rest describe the last two-site sweep,
     and are None if there was none. For a joint state they are means, and each root's energy is in
     `energies`. Once the state's density matrices have confirmed `energy`, `gradient` is its
-    derivative by the orbitals."""
+    derivative by the orbitals. `variances` are each root's, if they were measured."""
 
     state: MPS
     energy: float
@@ -81,6 +81,15 @@ class Swept(NamedTuple):
     discarded_weight: float | None
     energies: tuple[float, ...] = ()
     gradient: np.ndarray | None = None
+    variances: tuple[float, ...] = ()
+
+
+class Measurement(NamedTuple):
+    """A state's energy, and its two-site variance: the sum over all pairs of neighbouring sites of
+    the squared residual within those two. It vanishes with the error in the energy."""
+
+    energy: float
+    variance: float
 
 
 class Residual(NamedTuple):

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from ..dmrg.ensemble import Ensemble, Root
+from ..dmrg.extrapolation import Extrapolation
 from ..method.records import Cycle, Progress, RunState
 from ..method.saved import SavedRun
 from ..mps.state import MPS, Sector, Site
-from .names import CYCLE, ENSEMBLES, RECORDS, RUN_FIELDS, own_names
+from .names import CYCLE, ENSEMBLES, RECORDS, RUN, own_names
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _STORED_KINDS = {kind: name for name, (kind, _) in RECORDS.items()}
 
 Arrays = dict[str, np.ndarray]
@@ -41,6 +42,8 @@ class _Writer:
         self.arrays[f"{name}/energy"] = np.array(energies)
         self.arrays[f"{name}/weight"] = np.array(weights)
         self.arrays[f"{name}/discarded_weight"] = np.array([ensemble.discarded_weight])
+        if ensemble.errors is not None:
+            self.arrays[f"{name}/errors"] = np.reshape(ensemble.errors, (-1, 3))
 
     def tree(self, value: Any) -> Any:
         """Return the value for JSON. An object has one key, which says what it is."""
@@ -50,7 +53,8 @@ class _Writer:
             self.arrays[name := f"arrays/{len(self.arrays)}"] = value
             return {"array": name}
         if kind := _STORED_KINDS.get(type(value)):
-            return {kind: {k: self.tree(getattr(value, x)) for k, x in own_names(kind).items()}}
+            names = own_names(RECORDS[kind][1])
+            return {kind: {key: self.tree(getattr(value, x)) for key, x in names.items()}}
         if isinstance(value, tuple):
             return [self.tree(x) for x in value]
         return value.item() if isinstance(value, np.generic) else value
@@ -72,11 +76,13 @@ class _Reader:
         columns = (self.arrays[f"{name}/{x}"].tolist() for x in ("states", "energy", "weight"))
         roots = (Root(self.mps(group.decode()), *rest) for group, *rest in zip(*columns))
         intruders = (self.mps(x.decode()) for x in self.arrays.get(f"{name}/intruders", ()))
+        errors = self.arrays.get(f"{name}/errors")
         return Ensemble(
-            self.arrays[f"{name}/u"],
-            tuple(roots),
-            tuple(intruders),
-            self.arrays[f"{name}/discarded_weight"].item(),
+            u=self.arrays[f"{name}/u"],
+            roots=tuple(roots),
+            intruders=tuple(intruders),
+            discarded_weight=self.arrays[f"{name}/discarded_weight"].item(),
+            errors=None if errors is None else tuple(Extrapolation(*x) for x in errors.tolist()),
         )
 
     def tree(self, value: Any) -> Any:
@@ -87,7 +93,7 @@ class _Reader:
         ((kind, content),) = value.items()
         if kind in ("MPS", "array"):
             return self.mps(content) if kind == "MPS" else self.arrays[content]
-        names = own_names(kind)
+        names = own_names(RECORDS[kind][1])
         return RECORDS[kind][0](**{names[key]: self.tree(x) for key, x in content.items()})
 
 
@@ -102,9 +108,9 @@ def to_arrays(saved: SavedRun) -> Arrays:
     for name in ENSEMBLES:
         if ensemble := getattr(state.progress, name):
             writer.ensemble(name, ensemble)
-    run = {stored: writer.tree(getattr(state, name)) for stored, name in RUN_FIELDS.items()}
+    run = {stored: writer.tree(getattr(state, name)) for stored, name in own_names(RUN).items()}
     origin = writer.tree(saved.origin)
-    for stored, name in own_names("Cycle").items():
+    for stored, name in own_names(CYCLE).items():
         column = [getattr(cycle, name) for cycle in state.history]
         writer.arrays[f"history/{stored}"] = np.array(column, "S" if stored == "stage" else None)
     return writer.arrays | {
@@ -124,15 +130,19 @@ def from_arrays(arrays: Arrays) -> SavedRun:
     options["weights"] = tuple(options["weights"])
     alpha, beta = arrays["nelec"].tolist()
     reader = _Reader(arrays, Sector(options["symmetry"], arrays["best/u"].shape[-1], (alpha, beta)))
-    columns = [arrays[f"history/{stored}"] for stored in CYCLE.split()]
+    names = own_names(CYCLE)
+    columns = [arrays[f"history/{stored}"] for stored in names]
     columns = [x.astype(str) if x.dtype.kind == "S" else x for x in columns]
-    history = tuple(Cycle(*(x if x.ndim else x.item() for x in row)) for row in zip(*columns))
+    history = tuple(
+        Cycle(**{name: x if x.ndim else x.item() for name, x in zip(names.values(), row)})
+        for row in zip(*columns)
+    )
     ensembles = {x: reader.ensemble(x) for x in ENSEMBLES if f"{x}/u" in arrays}
     state = RunState(
         progress=Progress(history=history, **ensembles),
         stop_reason=arrays["stop_reason"][0].decode() or None,
         **{
-            RUN_FIELDS[name]: reader.tree(value)
+            own_names(RUN)[name]: reader.tree(value)
             for name, value in json.loads(arrays["run"][0]).items()
         },
     )

@@ -48,4 +48,15 @@ def from_format_3(old: Arrays) -> Arrays:
     return arrays
 
 
-MIGRATIONS = from_format_1, from_format_2, from_format_3  # each to the next format
+def from_format_4(old: Arrays) -> Arrays:
+    """Migrate format 4.
+
+    Its check did not tell close states apart, so a run that goes on has yet to pass that part.
+    """
+    run = json.loads(old["run"][0])
+    if isinstance(memory := run.get("memory"), dict) and "Check" in memory:
+        memory["Check"]["passed"] = False
+    return old | {"run": as_text(json.dumps(run))}
+
+
+MIGRATIONS = from_format_1, from_format_2, from_format_3, from_format_4  # each to the next format

@@ -1,7 +1,7 @@
 """The names that a checkpoint stores. They are part of the format, and the code's own are not.
 
-Each record lists the stored names of its fields in their order, so a class or a field can be
-renamed freely. Fields after those are not stored, and come back with their defaults.
+Each record lists the fields that are stored. `stored=own` says that the code now calls one by
+another name. The other fields come back with their defaults.
 """
 
 from typing import Any
@@ -12,7 +12,7 @@ from ..dmrg.extrapolation import Extrapolation
 from ..dmrg.schedules import Rounds
 from ..hamiltonian.alignment import Outline
 from ..hamiltonian.origin import Origin
-from ..method.records import Check, Cycle, Progress, ScheduleEntry, Tracking
+from ..method.records import Check, Cycle, Progress, ScheduleEntry, SpareRoots, Tracking
 from ..method.stages.baselines import MidCycle
 from ..method.stages.descent import DescentMemory
 from ..method.stages.energy import EnergyMemory, Search, TrialOrdering
@@ -25,41 +25,35 @@ CYCLE = (
     "seconds bond_dim e_states two_site"
 )
 RECORDS: dict[str, tuple[Any, str]] = {
-    "Check": (Check, "expanding refuted waiting rival passed"),
-    "Climb": (ScheduleEntry, "bond_dim reached found gain rounds"),
+    "Check": (Check, "expanding refuted waiting rival passed spare resolved lowest_root"),
+    "Climb": (ScheduleEntry, "bond_dim reached found=swept gain rounds"),
     "Cycle": (Cycle, CYCLE),
     "DescentMemory": (DescentMemory, "last angle steps"),
     "Direction": (Direction, "gradient direction"),
     "EnergyMemory": (EnergyMemory, "search least_saving steps trial"),
-    "Ensemble": (Ensemble, "u roots intruders discarded_weight"),
+    "Ensemble": (Ensemble, "u roots intruders discarded_weight errors"),
     "Extrapolation": (Extrapolation, "energy error slope"),
     "LBFGS": (LBFGS, "scaling pairs"),
     "MeanField": (MeanField, "energy density fock"),
     "MidCycle": (MidCycle, "u mps rotations"),
     "Origin": (Origin, "fingerprint outline irrep molecule"),
-    "Outline": (Outline, "landmark h1 eri"),
+    "Outline": (Outline, "landmark=reference h1 eri"),
     "Progress": (Progress, "first best current history given"),
     "Root": (Root, "mps energy weight"),
     "Rounds": (Rounds, "latest lowest threshold done converged"),
-    "Search": (Search, "held gradient curvature radius interval until_two_site"),
+    "Search": (Search, "held=best gradient curvature radius interval until_two_site"),
+    "SpareRoots": (SpareRoots, "joint bond_dim error repeats"),
     "Swept": (Swept, "state energy sweep_energy discarded_weight energies"),
-    "Tracking": (Tracking, "truncation_error improved_at travelled accurate fits size_error"),
+    "Tracking": (
+        Tracking,
+        "truncation_error improved_at travelled accurate fits size_error unchallenged",
+    ),
     "TrialOrdering": (TrialOrdering, "search saving energies"),
 }
-# The fields of `RunState` in the dataset "run", by their stored names.
-RUN_FIELDS = {
-    "stage": "stage",
-    "steps": "steps",
-    "memory": "memory",
-    "mean_field": "mean_field",
-    "first_dmrg_due": "first_dmrg_due",
-    "seconds": "seconds",
-    "ladder": "schedule",
-    "tracking": "tracking",
-}
+# The fields of `RunState` in the dataset "run".
+RUN = "stage steps memory mean_field first_dmrg_due seconds ladder=schedule tracking"
 
 
-def own_names(stored_kind: str) -> dict[str, str]:
-    """Return the code's name for each stored field of a record."""
-    kind, stored = RECORDS[stored_kind]
-    return dict(zip(stored.split(), kind.__match_args__))
+def own_names(fields: str) -> dict[str, str]:
+    """Return the code's name for each stored one in such a list."""
+    return {x.partition("=")[0]: x.rpartition("=")[2] for x in fields.split()}

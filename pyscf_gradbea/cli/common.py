@@ -71,10 +71,12 @@ def given_options(arguments: Namespace) -> dict[str, Any]:
     return options
 
 
-def sector_fields(optimizer: GradBEAOrbitalOptimizer, e_states: Any) -> dict[str, Any]:
+def sector_fields(
+    optimizer: GradBEAOrbitalOptimizer, e_states: Any, extrapolated: bool = True
+) -> dict[str, Any]:
     """Return the keys for several roots and for the irrep, which is numbered as in the input."""
     several = {"e_states": np.ravel(e_states).tolist(), "weights": optimizer.settings.weights}
-    if fits := optimizer.extrapolations:
+    if fits := extrapolated and optimizer.extrapolations:
         several["extrapolations"] = [fit._asdict() for fit in fits]
     irrep = {"wfnsym": int(optimizer.irrep)} if optimizer.irrep else {}
     return (several if optimizer.settings.nroots > 1 else {}) | irrep

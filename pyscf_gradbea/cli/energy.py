@@ -74,7 +74,7 @@ def _summary(
     optimizer: GradBEAOrbitalOptimizer, e_tot: Any, bond_dim: int, e_states: Any
 ) -> dict[str, Any]:
     summary = {"e_tot": e_tot, "bond_dim": bond_dim, "symmetry": optimizer.settings.symmetry}
-    return summary | sector_fields(optimizer, e_states)
+    return summary | sector_fields(optimizer, e_states, extrapolated=bool(optimizer.accuracy))
 
 
 def _print_growth(optimizer: GradBEAOrbitalOptimizer, shape: dict[str, Any], as_json: bool) -> None:

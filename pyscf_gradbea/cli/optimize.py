@@ -158,9 +158,8 @@ def optimize(arguments: Namespace) -> None:
             "rotation": rotation,
         }
         summary |= sector_fields(optimizer, optimizer.e_states)
+        summary["extrapolation"] = (fit := optimizer.extrapolation) and fit._asdict()
         if settings.accuracy:
-            fit = optimizer.extrapolation
             summary["bond_dim"] = optimizer.history[-1].bond_dim
-            summary["extrapolation"] = fit and fit._asdict()
         with contextlib.redirect_stdout(sys.stderr if arguments.output == "-" else sys.stdout):
             print_fields(summary, arguments.json)

@@ -8,6 +8,7 @@ import numpy as np
 from ..backend.messages import Swept
 from ..mps.roots import basis_weights, join_roots, split_roots
 from ..mps.state import MPS, Sector
+from .extrapolation import Extrapolation
 
 
 class Root(NamedTuple):
@@ -20,7 +21,8 @@ class Ensemble(NamedTuple):
     """What is optimized: one rotation, (1, n, n) or (2, n, n), and states in those orbitals.
 
     `intruders` are lower states of another angular momentum, which DMRG must carry along.
-    `checked` says that the states' density matrices have confirmed their energy.
+    `checked` says that the states' density matrices have confirmed their energy. `errors`
+    are the roots' extrapolations less their own energies, or None until they are measured.
     """
 
     u: np.ndarray
@@ -28,6 +30,7 @@ class Ensemble(NamedTuple):
     intruders: tuple[MPS, ...] = ()
     discarded_weight: float = 0.0
     checked: bool = False
+    errors: tuple[Extrapolation, ...] | None = None
 
     @classmethod
     def after(cls, u: np.ndarray, swept: Swept, weights: Sequence[float]) -> "Ensemble":

@@ -58,9 +58,18 @@ class Extrapolation(NamedTuple):
     error: float
     slope: float
 
+    def shifted(self, energy: float) -> "Extrapolation":
+        """Return the same estimate with `energy` added."""
+        return self._replace(energy=self.energy + energy)
+
     def error_bound(self, energy: float) -> float:
         """Return the most by which `energy` lies above the exact one, within the error bar."""
         return energy - self.energy + self.error
+
+
+def mean_of(fits: Sequence[Extrapolation], weights: Sequence[float]) -> Extrapolation:
+    """Return the weighted mean of several roots' estimates, whose errors lean the same way."""
+    return Extrapolation(*np.dot(weights, fits).tolist())
 
 
 def _power_of_gains(points: Sequence[Point], steps: Sequence[float]) -> float | None:

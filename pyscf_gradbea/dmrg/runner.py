@@ -11,7 +11,7 @@ from ..errors import InputError, OutOfRoom
 from ..hamiltonian.hamiltonian import Hamiltonian, adapted, energy_unit, group_of, thinning_of
 from ..mps.entropy import significant_form
 from ..mps.observables.pair_density import pair_density
-from ..mps.roots import basis_weights, reweighted
+from ..mps.roots import basis_weights, reweighted, split_roots
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
 from . import screening
@@ -87,7 +87,7 @@ class Runner:
         whole = self.rotated(u)
         if shortcuts.group:
             return adapted(whole, shortcuts.group), False
-        several = len(self.weights) > 1 or mps.nroots > 1 and not shortcuts.rough
+        several = len(self.weights) > 1 or mps.nroots > 1 and group_of(whole)
         sparse = self.engine.resources.product_mpo or group_of(whole) and whole.norb <= ANY_NORB
         if whole.norb <= shortcuts.screen_above or several or sparse:
             return whole, False
@@ -129,11 +129,17 @@ class Runner:
             sweeps = [*trial_sweeps(bond_dim, thorough=True)[:-1], *sweeps[-2:]]
 
     def sweep_all(
-        self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], shortcuts: Shortcuts = USUAL
+        self,
+        u: np.ndarray,
+        mps: MPS,
+        sweeps: list[Sweep],
+        shortcuts: Shortcuts = USUAL,
+        measure: bool = False,
     ) -> tuple[Swept, list[int]]:
         """Return every root, and the numbers of those that have the wanted angular momentum.
 
         Energies are those of the whole Hamiltonian in double precision, whatever block2 was given.
+        With `measure`, the result has each root's variance too.
         """
         whole, (seen, screened) = self.rotated(u), self.seen(u, mps, sweeps, shortcuts)
         initial = self.initial_orbitals is not None and np.array_equal(u, self.initial_orbitals)
@@ -151,13 +157,19 @@ class Runner:
             swept = swept._replace(state=schmidt_form(swept.state).state)
         if screened and not group_of(seen) and shortcuts.next_bond_dim:
             self._prepare_next(u, swept.state, sweeps[-1], shortcuts)
-        elif screened:
+        elif screened and not measure:
             self.engine.unload()
         if screened or single:
             swept = with_exact_energies(
                 self.engine, whole if screened else seen, seen, swept, single
             )
-        return wanted_roots(swept, group_of(whole))
+        swept, wanted = wanted_roots(swept, group_of(whole))
+        if measure:
+            roots = (
+                self.engine.measure(seen, x, template, single) for x in split_roots(swept.state)
+            )
+            swept = swept._replace(variances=tuple(x.variance for x in roots))
+        return swept, wanted
 
     def _prepare_next(self, u: np.ndarray, mps: MPS, last: Sweep, shortcuts: Shortcuts) -> None:
         """Have the next sweep's MPO built while the density matrices give this one's energy."""

@@ -7,9 +7,9 @@ import numpy as np
 
 from .. import checkpoint
 from ..dmrg.ensemble import Ensemble, lowest
-from ..dmrg.extrapolation import Extrapolation
+from ..dmrg.extrapolation import Extrapolation, mean_of
 from ..errors import InputError
-from ..method.estimates import estimate, estimates
+from ..method.estimates import estimate, estimates, measured_estimates
 from ..method.records import Cycle, Progress, RunState, count_cycles
 from ..method.settings import Settings
 from ..system.files import PathLike
@@ -83,13 +83,20 @@ class Results:
 
     @property
     def extrapolation(self) -> Extrapolation | None:
-        """With `accuracy`, the estimate of the exact `e_tot`. None where the run supports none."""
-        return estimate(self._state) if self.history and self._accuracy else None
+        """The estimate of the exact `e_tot`, or None where the run supports none.
+
+        At a fixed D it is measured when the run ends, unless `max_time` is up, and is not checked.
+        """
+        if self.history and self._accuracy:
+            return estimate(self._state)
+        return mean_of(fits, self._best.weights) if (fits := self.extrapolations) else None
 
     @property
     def extrapolations(self) -> list[Extrapolation] | None:
         """The same for each root, in the order of `e_states`. `accuracy` holds for every one."""
-        return estimates(self._state) if self.history and self._accuracy else None
+        if not self.history:
+            return None
+        return estimates(self._state) if self._accuracy else measured_estimates(self._best)
 
     @property
     def e_start(self) -> float | None:

@@ -311,7 +311,7 @@ class DMRGState(StateObservables):
             "discarded_weight": self.discarded_weight,
             "orbitals": self._orbitals and (self._orbitals[0].dumps(), self._orbitals[1]),
             "placement": self._placement,
-            "track": dict(zip(PICKLED_TRACKING, self._tracking)),
+            "track": {name: getattr(self._tracking, name) for name in PICKLED_TRACKING},
         }
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
@@ -319,7 +319,7 @@ class DMRGState(StateObservables):
             raise InputError("this state was pickled by a newer pyscf-gradbea; upgrade the package")
         root = Root(MPS(Sector(*stored["sector"]), stored["sites"]), stored["energy"])
         ensemble = Ensemble(stored["u"], (root,), (), stored["discarded_weight"])
-        tracking = Tracking(*(stored["track"][x] for x in PICKLED_TRACKING if x in stored["track"]))
+        tracking = Tracking(**{k: x for k, x in stored["track"].items() if k in PICKLED_TRACKING})
         DMRGState.__init__(self, from_plain(stored["hamiltonian"]), ensemble, None, tracking)
         self._placement = stored.get("placement")
         if orbitals := stored.get("orbitals"):

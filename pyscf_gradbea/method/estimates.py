@@ -2,28 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
-from pyscf import lib
 
 from ..dmrg.ensemble import Ensemble
 from ..dmrg.extrapolation import (
-    NOTHING_DISCARDED,
     Extrapolation,
-    PlainPoint,
-    extrapolate,
     growth_estimate,
+    mean_of,
     root_estimate,
 )
-from ..dmrg.runner import Runner
-from ..dmrg.schedules import GROWTH_RATIO, cycle_sweeps, davidson_threshold
-from ..errors import InputError
-from ..mps.schmidt import schmidt_form
-from .problem import Problem
 from .records import Check, Cycle, RunState, count_cycles
-
-SMALLEST = 3  # states per root, below which a smaller D tells nothing
 
 
 def last_growth(cycles: Sequence[Cycle]) -> list[Cycle]:
@@ -70,38 +59,18 @@ def estimated_error(state: RunState) -> float:
     return max(map(Extrapolation.error_bound, fits, state.best.energies)) if fits else math.inf
 
 
-def error_at_fixed_size(problem: Problem, runner: Runner, best: Ensemble) -> float | None:
-    """Return about how far the mean energy lies above the exact one, from DMRG at two smaller D."""
-    mps, size = best.mps, best.mps.bond_dim
-    if not problem.truncates or best.discarded_weight < NOTHING_DISCARDED:
-        return 0.0
-    points = [PlainPoint(size, best.energy, best.discarded_weight)]
-    threshold = davidson_threshold(best.discarded_weight * problem.unit, problem.unit)
-    with suppress(InputError):  # if these D are too small to show a trend
-        while len(points) < 3 and (size := round(size / GROWTH_RATIO)) >= SMALLEST * mps.nroots:
-            swept = runner.sweep(
-                best.u, schmidt_form(mps, size).state, cycle_sweeps(size, threshold)
-            )
-            mps, points = (
-                swept.state,
-                [*points, PlainPoint(size, swept.energy, swept.discarded_weight or 0)],
-            )
-        return best.energy - extrapolate(points).energy
-    return None
+def measured_estimates(best: Ensemble) -> list[Extrapolation] | None:
+    """Return each root's estimate at a fixed D, or None if there is none."""
+    return [x.shifted(energy) for x, energy in zip(best.errors or (), best.energies)] or None
 
 
-def error_line(error: float | None) -> str:
-    if error is None:
+def error_line(best: Ensemble) -> str:
+    """Return the log's line on the measured error at a fixed D."""
+    if not best.errors:
         return "The truncation error is unknown, since D is too small for an estimate"
-    if not error:
+    if not (error := -mean_of(best.errors, best.weights).energy):
         return "There is no truncation error at this D"
     return (
-        f"The truncation error in E is estimated at {error:.1e}, from DMRG at smaller D. Set "
+        f"The truncation error in E is estimated at {error:.1e}, from the state's variance. Set "
         "accuracy for an error bar that is checked"
     )
-
-
-def log_error(problem: Problem, runner: Runner, best: Ensemble) -> None:
-    """Log the error at a fixed D. Its sweeps are spared if nobody would read it."""
-    if runner.log.verbose >= lib.logger.NOTE:
-        runner.log.note("%s", error_line(error_at_fixed_size(problem, runner, best)))

@@ -73,11 +73,25 @@ class Progress(NamedTuple):
     given: Ensemble | None = None
 
 
+class SpareRoots(NamedTuple):
+    """The joint state of the best roots and spare ones, whose last sweeps had `bond_dim`.
+
+    `error` is its truncation error, and `repeats` counts the steps at a D that truncates nothing.
+    """
+
+    joint: MPS
+    bond_dim: int
+    error: float
+    repeats: int = 0
+
+
 class Check(NamedTuple):
     """How far the best state has come through the check behind `converged`.
 
     `expanding` says that each larger D needs the residual, and `refuted` that none has had it since
     the check disproved the estimate. `waiting` are the rivals' guesses, or None before the search.
+    `spare` are the roots that are still too close to be dropped. `resolved` says that they have
+    been told apart, and `lowest_root` that the `rival` is the lowest of them.
     """
 
     expanding: bool = False
@@ -85,6 +99,9 @@ class Check(NamedTuple):
     waiting: tuple[MPS, ...] | None = None
     rival: Progress | None = None
     passed: bool = False
+    spare: SpareRoots | None = None
+    resolved: bool = False
+    lowest_root: bool = False
 
 
 class ScheduleEntry(NamedTuple):
@@ -160,6 +177,10 @@ class RunState(NamedTuple):
         """Return the state with this ensemble, no history, and these changes to `tracking`."""
         progress = Progress(ensemble, ensemble, ensemble, ())
         return self._replace(progress=progress, tracking=self.tracking._replace(**tracking))
+
+    def with_best(self, best: Ensemble) -> "RunState":
+        assert self.progress
+        return self._replace(progress=self.progress._replace(best=best))
 
     def moved(self, turn: np.ndarray, shift: float) -> "RunState":
         """Return the state for the same Hamiltonian in other orbitals. The stage begins anew.

@@ -10,20 +10,22 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import block_diag
 
+from ..backend.messages import Swept
 from ..dmrg.ensemble import Ensemble
 from ..dmrg.random_states import in_irrep
 from ..dmrg.runner import Runner
-from ..dmrg.schedules import trial_sweeps, truncation_error
+from ..dmrg.schedules import cycle_sweeps, davidson_threshold, trial_sweeps, truncation_error
 from ..dmrg.shortcuts import ROUGH, USUAL, Shortcuts
 from ..mps.algebra import overlap
 from ..mps.roots import join_roots, recombined, split_roots
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
+from .close_states import SAME, Levels
 from .fragments import transferred
 from .guesses import with_spare_roots
 from .problem import Problem
+from .records import SpareRoots
 
-SAME = 0.7  # the squared overlap above which two states count as one
 ERROR_PER_CUT = 300  # about the ratio of the whole error to that of one truncation
 
 
@@ -41,30 +43,53 @@ def same_states(first: Ensemble, second: Ensemble) -> bool:
     return bool(np.linalg.svd(overlaps, compute_uv=False).min() ** 2 > SAME)
 
 
-def _by_spare_roots(
+def _cut_roots(ensemble: Ensemble, bond_dim: int) -> list[MPS]:
+    return [schmidt_form(x, bond_dim).state for x in split_roots(ensemble.mps)]
+
+
+def swept_with_spare_roots(
     at_d: Problem,
     runner: Runner,
     ensemble: Ensemble,
-    own: list[MPS],
-    floor: float,
+    last: SpareRoots | None,
+    exact: float,
     rng: np.random.Generator,
-) -> Iterator[MPS]:
-    joint, count = join_roots(own, np.ones(len(own)), at_d.bond_dim), len(ensemble.roots)
-    if (guess := with_spare_roots(at_d, runner, ensemble.u, joint, rng)).nroots == len(own):
-        return
-    swept, wanted = runner.sweep_all(
-        ensemble.u,
-        guess,
-        trial_sweeps(at_d.bond_dim, thorough=True),
-        _rough(at_d),
-    )
+) -> tuple[Swept, list[int], Levels] | None:
+    """Sweep the best states beside spare roots: new ones, or the `last` at a larger D.
+
+    Returns:
+        All roots, the numbers of those with the wanted angular momentum, and their levels beside
+        the `exact` mean energy. None if the space has no further state.
+    """
+    bond_dim, count = at_d.bond_dim, len(ensemble.roots)
+    if last:
+        threshold = davidson_threshold(last.error / 2, at_d.unit)
+        guess, sweeps, shortcuts = last.joint, cycle_sweeps(bond_dim, threshold), at_d.shortcuts
+    else:
+        own = _cut_roots(ensemble, bond_dim)
+        joint = join_roots(own, np.ones(len(own)), bond_dim)
+        if (guess := with_spare_roots(at_d, runner, ensemble.u, joint, rng)).nroots == len(own):
+            return None
+        sweeps, shortcuts = trial_sweeps(bond_dim, thorough=True), _rough(at_d)
+    swept, wanted = runner.sweep_all(ensemble.u, guess, sweeps, shortcuts, measure=True)
     if len(wanted) <= count:
+        return None
+    roots = split_roots(swept.state)
+    energies, variances = (np.array(x)[wanted] for x in (swept.energies, swept.variances))
+    overlaps = _overlaps([roots[k] for k in wanted], ensemble)
+    return swept, wanted, Levels(energies, variances, overlaps, exact)
+
+
+def _by_spare_roots(
+    at_d: Problem, runner: Runner, ensemble: Ensemble, floor: float, rng: np.random.Generator
+) -> Iterator[MPS]:
+    if not (found := swept_with_spare_roots(at_d, runner, ensemble, None, floor, rng)):
         return
+    (swept, wanted, levels), count = found, len(ensemble.roots)
     # The space of the wanted roots falls into the part that is most like `ensemble`, and the rest.
-    roots, energies = split_roots(swept.state), np.array(swept.energies)[wanted]
-    parts = np.hsplit(np.linalg.svd(_overlaps([roots[k] for k in wanted], ensemble))[0], [count])
-    (ours, turn), (theirs, other_turn) = (np.linalg.eigh(x.T * energies @ x) for x in parts)
-    each = np.eye(len(roots))
+    parts = np.hsplit(np.linalg.svd(levels.overlaps)[0], [count])
+    (ours, turn), (theirs, other_turn) = (np.linalg.eigh(x.T * levels.energies @ x) for x in parts)
+    each = np.eye(swept.state.nroots)
     states = (np.hstack(parts) @ block_diag(turn, other_turn)).T @ each[wanted]
     gaps, error = theirs - ours[-1], np.dot(ensemble.weights, ours) - floor
     runner.log.info("spare roots lie %s higher, to within %.1e", gaps, error)
@@ -73,14 +98,10 @@ def _by_spare_roots(
         yield schmidt_form(recombined(swept.state, np.vstack([rest, state]))).state
 
 
-def _by_transfers(
-    at_d: Problem,
-    runner: Runner,
-    ensemble: Ensemble,
-    own: list[MPS],
-    floor: float,
-    rng: np.random.Generator,
+def by_transfers(
+    at_d: Problem, runner: Runner, ensemble: Ensemble, floor: float, rng: np.random.Generator
 ) -> Iterator[MPS]:
+    """Yield guesses like `ensemble`, with electrons moved between fragments in its highest root."""
     u, bond_dim, count = ensemble.u, at_d.bond_dim, len(ensemble.roots)
     for moved in transferred(runner.rotated(u), ensemble.roots[0].mps, bond_dim, rng):
         # With spare roots, since the fragments' spins can stick as their charges do.
@@ -94,6 +115,7 @@ def _by_transfers(
         new = [k for k in wanted if np.square(_overlaps([roots[k]], ensemble)).sum() < SAME]
         error = ensemble.energy - floor + ERROR_PER_CUT * truncation_error(swept, at_d.unit)
         if new and energies[new[0]] - ensemble.energies[-1] < error:
+            own = _cut_roots(ensemble, bond_dim)
             states = [*own[: count - 1], *own[count:], schmidt_form(roots[new[0]]).state]
             yield join_roots(states, np.ones(len(states)) / len(states))
 
@@ -110,8 +132,7 @@ def near_rivals(
     if problem.settings.guess:  # which names the basin
         return ()
     at_d = problem.at(problem.settings.trial_bond_dim)
-    own = [schmidt_form(x, at_d.bond_dim).state for x in split_roots(ensemble.mps)]
-    searches = _by_transfers, _by_spare_roots
+    searches = by_transfers, _by_spare_roots
     return tuple(
-        guess for search in searches for guess in search(at_d, runner, ensemble, own, floor, rng)
+        guess for search in searches for guess in search(at_d, runner, ensemble, floor, rng)
     )

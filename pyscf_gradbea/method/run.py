@@ -9,9 +9,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from pyscf import lib
 
 from ..backend.resources import check_fit
 from ..dmrg.ensemble import Ensemble
+from ..dmrg.error import with_errors
 from ..dmrg.workers import Workers
 from ..errors import InputError, OutOfTime, Unsupported
 from ..hamiltonian.fingerprint import IDENTICAL, RECONVERGED, distance, fingerprint, level_shift
@@ -19,7 +21,7 @@ from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit, group_of
 from ..hamiltonian.origin import Origin
 from ..hamiltonian.source import Source
 from ..mps.state import Sector
-from .estimates import log_error
+from .estimates import error_line
 from .identity import OF_THE_SEARCH, OF_THE_STATE, changed_option, stored_options
 from .loop import FIRST_DMRG, Recipe, optimize
 from .problem import Problem
@@ -165,7 +167,9 @@ class Run:
         drift, shift = self.source.drift_to(source)
         roots = tuple(x._replace(weight=weight) for x, weight in zip(best.roots, settings.weights))
         state = RunState(tracking=tracking).holding(
-            best._replace(u=source.matching(self.source, best.u), roots=roots, checked=False),
+            best._replace(
+                u=source.matching(self.source, best.u), roots=roots, checked=False, errors=None
+            ),
             drift=drift,
             stride=tracking.stride + drift,
             travelled=tracking.travelled + drift,
@@ -208,7 +212,10 @@ class Run:
             with suppress(OutOfTime):  # at a large D this guard against a broken block2 takes long
                 runner.check(state.best)
                 if not self.settings.accuracy:
-                    log_error(self.problem, runner, state.best)
+                    if (best := state.best).errors is None:
+                        best = with_errors(runner, best, self.problem.truncates)
+                        state = recorder.record(state.with_best(best))
+                    runner.log.note("%s", error_line(best))
         return at(state)
 
     def at_bond_dims(self, workers: Workers, sizes: Sequence[int]) -> Iterator["Run"]:
@@ -217,7 +224,7 @@ class Run:
         with problem.running(workers) as runner:
             for entries in follow_schedule(problem, runner, state.best, sizes, state.schedule):
                 yield replace(self, state=state._replace(schedule=entries))
-            if len(set(sizes)) == 1:  # several are extrapolated instead
-                log_error(
-                    problem, runner, Ensemble.after(state.best.u, entries[0].swept, runner.weights)
-                )
+            # Several are extrapolated instead, and only the log has a place for this estimate.
+            if len(set(sizes)) == 1 and runner.log.verbose >= lib.logger.NOTE:
+                last = Ensemble.after(state.best.u, entries[0].swept, runner.weights)
+                runner.log.note("%s", error_line(with_errors(runner, last, problem.truncates)))

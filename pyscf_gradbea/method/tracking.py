@@ -13,6 +13,7 @@ import numpy as np
 
 from ..backend.messages import Swept
 from ..dmrg.ensemble import Ensemble
+from ..dmrg.error import with_errors
 from ..dmrg.extrapolation import NOTHING_DISCARDED
 from ..dmrg.runner import Runner
 from ..dmrg.schedules import relaxing_sweeps, truncation_error
@@ -20,7 +21,7 @@ from ..errors import OutOfRoom
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
 from .connection import moved_along
-from .estimates import error_at_fixed_size, error_line, estimates
+from .estimates import error_line, estimates
 from .guesses import unbiased
 from .loop import Recipe, optimize
 from .problem import Problem
@@ -221,12 +222,7 @@ class SolverCall:
         state, end = self._search(RunState(), start)
         if not self._limit:
             return self._concluded(state)
-        assert end.progress
-        return end._replace(
-            progress=end.progress._replace(best=state.best),
-            tracking=state.tracking,
-            stop_reason=self._limit,
-        )
+        return end.with_best(state.best)._replace(tracking=state.tracking, stop_reason=self._limit)
 
     def _search_is_due(self, tracking: Tracking) -> bool:
         far = tracking.travelled > SEARCH_DRIFT and not self.provisional
@@ -279,9 +275,10 @@ class SolverCall:
         if wins := _wins(problem, state, other):
             state = other.holding(other.best, converged=converged)
         if (wins or first) and end.stop_reason != "max_time":
-            error = error_at_fixed_size(problem, self.runner, state.best)
-            (log.note if first and error != 0 else log.info)("%s", error_line(error))
-            state = state.holding(state.best, size_error=error or 0.0, fits=())
+            best = with_errors(self.runner, state.best, problem.truncates)
+            error = max((-fit.energy for fit in best.errors or ()), default=0.0)
+            (log.note if first and (error or not best.errors) else log.info)("%s", error_line(best))
+            state = state.holding(state.best, size_error=error, fits=best.errors)
         return state
 
     def _off_its_saddle(self, state: RunState) -> RunState:

@@ -13,7 +13,7 @@ from typing import Any
 import block2
 import numpy as np
 
-from ..messages import Sweep
+from ..messages import Measurement, Sweep
 
 Multiply = Callable[[np.ndarray, np.ndarray, float], None]  # adds the product to its second
 
@@ -71,6 +71,31 @@ class Davidson:
         return offset + energy
 
 
+class Meter:
+    """Takes the place of `Davidson` in a sweep that only measures the state."""
+
+    def __init__(self) -> None:
+        self._sites: list[Measurement] = []
+
+    def solve(self, multiply: Multiply, x: np.ndarray, *_: Any) -> float:
+        """Note the residual of x, and return its energy."""
+        multiply(x, image := np.zeros_like(x), 1.0)
+        vector, product = x.astype(float), image.astype(float)
+        energy = float(vector @ product / (vector @ vector))
+        self._sites.append(Measurement(energy, float(np.sum((product - energy * vector) ** 2))))
+        return energy
+
+    def kernel(self, _: float, multiply: Multiply, x: np.ndarray, image: Any, __: Any) -> None:
+        """Do the same as the `kernel` of block2's driver, with a product that shows x as solved."""
+        image[:] = self.solve(multiply, x) * x
+
+    @property
+    def result(self) -> Measurement:
+        """Every site has the same energy but for rounding, which their mean makes smaller."""
+        energies, variances = zip(*self._sites)
+        return Measurement(float(np.mean(energies)), sum(variances))
+
+
 def _correction(x: np.ndarray, residual: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     """Return Olsen's correction, which is orthogonal to x."""
     inverse = 1 / (abs(gaps) + LEVEL_SHIFT)
@@ -104,7 +129,7 @@ def _solution_class(single: bool) -> type:
 
 
 @contextmanager
-def solving(dmrg: Any, single: bool, davidson: Davidson, sweep: Sweep) -> Iterator[None]:
+def solving(dmrg: Any, single: bool, davidson: Davidson | Meter, sweep: Sweep) -> Iterator[None]:
     """Have `davidson` solve the local problems of block2's `dmrg` in a `with` block."""
     diagonal, solution = _Diagonal(), _solution_class(single)()
     solution.solve = lambda multiply, x: davidson.solve(multiply, x, diagonal.values, sweep)

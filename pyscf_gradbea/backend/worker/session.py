@@ -4,6 +4,7 @@ import os
 import shutil
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,14 +13,16 @@ from ...mps.observables.correlations import mutual_information
 from ...mps.products import DensityTerms
 from ...mps.roots import root_weights, split_roots
 from ...mps.state import MPS
-from ..messages import POSITION, Integrals, Position, Sweep, Swept
+from ..messages import POSITION, Integrals, Measurement, Position, Sweep, Swept
 from .convert import to_block2
+from .davidson import Meter
 from .driver import Driver
-from .sweeps import bond_stacks, sweep_by_driver, sweep_by_sites
+from .sweeps import Outcome, bond_stacks, sweep_by_driver, sweep_by_sites
 from .tdvp import evolved
 from .triple_density import annihilated, excitation_products
 
 REPORT_SECONDS = 0.5  # between two words to the caller, each of which wakes it
+NULL_WEIGHT = 1e-14  # a bond's states below this are rounding, and would widen the measured space
 
 
 class Session(Driver):
@@ -49,16 +52,8 @@ class Session(Driver):
         full there. So its eigenvalue is the energy of the state that is left.
         """
         ket = self._load(state, sweeps[0].sites, single=self.single)
-        with self._timed("dmrg"):
-            problem = self.driver, self.mpo, ket, sweeps
-            self.throttle.watch()
-            if self.internals:
-                stacks = (self.stacks or bond_stacks(self.driver)) if self.in_memory else None
-                free_step &= not self.communicator  # ranks must agree on every product
-                outcome = sweep_by_sites(*problem, stacks, self._after_site, free_step)
-            else:
-                outcome = sweep_by_driver(*problem)
-                self.check_crowding()
+        # Ranks must agree on every product, which the free step does not see to.
+        outcome = self._sweep(ket, sweeps, free_step and not self.communicator)
         result = self._export(ket)
         energies = outcome.energies or tuple(map(self.expectation, split_roots(result)))
         mean = (
@@ -67,6 +62,25 @@ class Session(Driver):
             else energies[0]
         )
         return Swept(result, mean, *outcome[1:], energies if energies[1:] else ())
+
+    def _sweep(
+        self, ket: Any, sweeps: list[Sweep], free_step: bool, meter: Meter | None = None
+    ) -> Outcome:
+        with self._timed("dmrg"):
+            problem = self.driver, self.mpo, ket, sweeps
+            self.throttle.watch()
+            if self.internals:
+                stacks = (self.stacks or bond_stacks(self.driver)) if self.in_memory else None
+                return sweep_by_sites(*problem, stacks, self._after_site, free_step, meter)
+            outcome = sweep_by_driver(*problem, meter)
+            self.check_crowding()
+            return outcome
+
+    def measure(self, state: MPS) -> Measurement:
+        """Measure one state, by a two-site sweep that leaves it as it is."""
+        sweep, meter = Sweep(2, state.bond_dim, 0, 1.0, NULL_WEIGHT), Meter()
+        self._sweep(self._load(state, 2, single=self.single), [sweep], False, meter)
+        return meter.result
 
     def expectation(self, state: MPS) -> float:
         ket = self._load(state, single=self.single)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import block2
 
 from ..messages import NO_CUTOFF, Position, Sweep
-from .davidson import Davidson, solving
+from .davidson import Davidson, Meter, solving
 from .precision import is_double, typed
 
 INDEX_BYTES, INDEX_BYTES_PER_STATE = 1 << 18, 4000  # for the tables that locate a bond's blocks
@@ -50,12 +50,15 @@ def _dmrg(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep], **options: Any) 
     )
 
 
-def sweep_by_driver(driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep]) -> Outcome:
+def sweep_by_driver(
+    driver: Any, mpo: Any, ket: Any, sweeps: list[Sweep], meter: Meter | None = None
+) -> Outcome:
     """Sweep through files, and through nothing but the driver's documented methods."""
     two_site = sum(sweep.sites == 2 for sweep in sweeps)
     switch = two_site if 0 < two_site < len(sweeps) else None
     cutoff = min(sweep.cutoff for sweep in sweeps)
-    _dmrg(driver, mpo, ket, sweeps, n_sweeps=len(sweeps), twosite_to_onesite=switch, cutoff=cutoff)
+    options = {"twosite_to_onesite": switch, "cutoff": cutoff, "kernel": meter and meter.kernel}
+    _dmrg(driver, mpo, ket, sweeps, n_sweeps=len(sweeps), **options)
     _, discarded, energies = driver.get_dmrg_results()
     if not two_site:
         return Outcome(())
@@ -191,6 +194,7 @@ def sweep_by_sites(
     stacks: list[Any] | None,
     after_site: Callable[[Position], None],
     free_step: bool,
+    meter: Meter | None = None,
 ) -> Outcome:
     """Sweep with the environments on `stacks`, or else in files.
 
@@ -207,11 +211,12 @@ def sweep_by_sites(
     lowest = discarded = None
     for number, sweep in enumerate(sweeps):
         forward, steps = number % 2 == 0, list[Any]()
-        sites, davidson = driver.n_sites - sweep.sites + 1, Davidson()
+        sites, davidson = driver.n_sites - sweep.sites + 1, meter or Davidson()
         for site in environments.walk(forward, sweep.sites):
             ending = (number, len(steps)) == (len(sweeps) - 1, sites - 1)
             noise, dmrg.cutoff = (0, NO_CUTOFF) if ending else (sweep.noise, sweep.cutoff)
-            quick = free_step and not ending  # where the eigenvalue must be the state's energy
+            # At the very end, the eigenvalue must be the state's energy.
+            quick = meter or free_step and not ending
             with solving(dmrg, not is_double(driver), davidson, sweep) if quick else nullcontext():
                 steps.append(dmrg.blocking(site, forward, sweep.bond_dim, noise, sweep.threshold))
             after_site(Position(sweep.bond_dim, number + 1, len(sweeps), len(steps), sites))

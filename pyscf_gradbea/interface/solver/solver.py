@@ -11,7 +11,7 @@ import numpy as np
 
 from ... import checkpoint
 from ...checkpoint.chkfile import Chkfile
-from ...dmrg.extrapolation import Extrapolation
+from ...dmrg.extrapolation import Extrapolation, mean_of
 from ...dmrg.workers import Workers
 from ...errors import InputError
 from ...hamiltonian.origin import Origin
@@ -30,7 +30,6 @@ from .options import SolverOptions
 from .refusals import missing_attribute
 from .starts import nearest_start, saved_start
 
-EXACT_ERROR = 1e-7  # to which sweeps converge where D truncates nothing
 # Not among a solver's attributes, which PySCF copies freely: each copy gets a worker of its own.
 _WORKERS: "WeakKeyDictionary[GradBEASolver, Workers]" = WeakKeyDictionary()
 # A worker serves one call at a time, so threads that share a solver take turns.
@@ -85,20 +84,14 @@ class GradBEASolver(SolverObservables, SolverOptions):
 
     @property
     def extrapolations(self) -> list[Extrapolation] | None:
-        """The estimate of each root's exact energy, unless D is fixed or the run supports none.
+        """The estimate of each root's exact energy, or None where the run supports none.
 
         Between two searches, as within CASSCF, it keeps its distance from the root's energy.
         """
-        if self._run is None or not (
-            self._run.settings.accuracy or self._grows(self._run.settings)
-        ):
+        if self._run is None:
             return None
         state = self._run.state
-        exact = [Extrapolation(0.0, EXACT_ERROR * self._run.problem.unit, 0.0)] * len(
-            state.best.roots
-        )
-        fits = state.tracking.fits if self._run.settings.accuracy else exact * self.converged
-        return [x._replace(energy=x.energy + e) for x, e in zip(fits, state.best.energies)] or None
+        return [x.shifted(e) for x, e in zip(state.tracking.fits, state.best.energies)] or None
 
     @property
     def extrapolation(self) -> Extrapolation | None:
@@ -107,7 +100,7 @@ class GradBEASolver(SolverObservables, SolverOptions):
             return None
         if "state" in vars(self):
             return fits[self.state]
-        return Extrapolation(*np.dot(self._run.state.best.weights, fits).tolist())
+        return mean_of(fits, self._run.state.best.weights)
 
     def kernel(
         self,

@@ -7,16 +7,29 @@ state in another basin, and correlation that no sweep has reached.
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+import numpy as np
+
 from ...dmrg.extrapolation import NOTHING_DISCARDED
 from ...dmrg.runner import Runner
-from ...dmrg.schedules import LOOSEST, Rounds, cycle_sweeps, growing_sweeps, truncation_error
+from ...dmrg.schedules import (
+    LOOSEST,
+    MAX_ROUNDS,
+    Rounds,
+    cycle_sweeps,
+    growing_sweeps,
+    next_bond_dim,
+    truncation_error,
+)
+from ...dmrg.selection import with_roots
 from ...errors import OutOfRoom
-from ..estimates import estimate, estimated_error
+from ...mps.state import truncates
+from ..close_states import DOUBT, admixed_energy, are_lowest, are_resolved, holds_best_states
+from ..estimates import estimate, estimated_error, estimates
 from ..expansion import missing_energy, residuals
 from ..problem import Problem
 from ..recorder import with_cycle
-from ..records import Check, Progress, RunState
-from ..rivals import near_rivals, same_states
+from ..records import Check, Progress, RunState, SpareRoots
+from ..rivals import by_transfers, near_rivals, same_states, swept_with_spare_roots
 from ..tolerances import recent_gain
 from .growth import Growth, accurate, growth_shortcuts
 
@@ -24,7 +37,6 @@ ONE_LEVEL = 1e-7  # in the Hamiltonian's unit: a state that is lower by less is 
 # The residual's gain is a lower bound on the error, and ordinary truncation gives about a hundredth
 # of it. This share of the estimated error is a finding.
 FINDING = 0.25
-DOUBT = 0.5  # by how much more than the best state's error a rival's may be, at the same D
 
 
 def _negligible(problem: Problem) -> float:
@@ -32,11 +44,15 @@ def _negligible(problem: Problem) -> float:
     return min(ONE_LEVEL * problem.unit, problem.settings.accuracy / 10)
 
 
-def _beaten(problem: Problem, state: RunState, rival: RunState) -> bool:
+def _beaten(problem: Problem, state: RunState, rival: RunState, lowest_root: bool) -> bool:
     """Return whether the rival will end above the lower edge of the best state's error bar."""
     result, own_fit, last = estimate(rival), estimate(state), rival.history[-1]
     assert own_fit
     bar = max(own_fit.error, _negligible(problem))
+    if lowest_root:  # it may differ by a small admixture, which shows only at the same D
+        return last.bond_dim >= state.history[
+            -1
+        ].bond_dim and rival.best.energy > state.best.energy - _negligible(problem)
     if same_states(rival.best, state.best):
         return rival.best.energy >= own_fit.energy - bar
     if len(rival.history) == 1:
@@ -47,6 +63,53 @@ def _beaten(problem: Problem, state: RunState, rival: RunState) -> bool:
     left = rival.best.energy - result.energy if result else 2 * recent_gain(rival.history, 1)
     doubt = DOUBT * error * (last.bond_dim < state.history[-1].bond_dim)
     return behind + bar >= max(doubt, left - error)
+
+
+def _resolving(
+    problem: Problem, runner: Runner, state: RunState, check: Check, rng: np.random.Generator
+) -> Check:
+    """Return the check after one step in D of the spare roots.
+
+    Once all are told apart, the lowest roots become a rival unless they are the best states.
+    """
+    ensemble, accuracy, last = state.best, problem.settings.accuracy, check.spare
+    fits = estimates(state)
+    assert accuracy and fits
+    try:
+        bond_dim = _next_spare_bond_dim(problem, last)
+        at_d = problem.fixed_at(bond_dim, runner)
+    except OutOfRoom as cause:
+        raise OutOfRoom(f"the state cannot be told from the next one: {cause}") from None
+    exact = float(np.mean([fit.energy for fit in fits]))
+    if not (found := swept_with_spare_roots(at_d, runner, ensemble, last, exact, rng)):
+        return check._replace(spare=None, resolved=True)
+    swept, wanted, levels = found
+    count = levels.nroots
+    gaps = levels.energies[count:] - levels.energies[count - 1]
+    runner.log.info("spare roots at D = %d: gaps %s, errors %s", bond_dim, gaps, levels.errors)
+    if not are_resolved(levels, accuracy):
+        repeats = last.repeats + 1 if last and last.bond_dim == bond_dim else 0
+        return check._replace(spare=SpareRoots(swept.state, bond_dim, levels.errors.max(), repeats))
+    check = check._replace(spare=None, resolved=True)
+    if are_lowest(levels, accuracy):
+        return check
+    runner.log.info("the best state holds %.1e of higher ones", admixed_energy(levels))
+    lowest = with_roots(swept, wanted[:count], wanted, runner.weights)
+    rival = with_cycle(at_d, RunState(), "start", ensemble.u, lowest).progress
+    return check._replace(rival=rival, lowest_root=holds_best_states(levels))
+
+
+def _next_spare_bond_dim(problem: Problem, last: SpareRoots | None) -> int:
+    """Raise OutOfRoom where the spare roots can get no better."""
+    if last is None:
+        return problem.settings.trial_bond_dim
+    if not truncates(problem.sector, last.bond_dim, last.joint.nroots):
+        if last.repeats >= MAX_ROUNDS:
+            raise OutOfRoom(f"D = {last.bond_dim} truncates nothing, but the gap does not settle")
+        return last.bond_dim
+    if last.bond_dim >= problem.bond_dim:
+        raise OutOfRoom(f"bond_dim allows no D above {problem.bond_dim}")
+    return next_bond_dim(last.bond_dim, problem.bond_dim)
 
 
 def _taken_over(state: RunState, rival: Progress) -> RunState:
@@ -79,27 +142,25 @@ class CheckedGrowth:
         check: Check = state.memory or Check()
         growth, rng = Growth(expanding=check.expanding), problem.rng(state.stage, state.steps)
         if not self._grown(problem, state):
-            return growth.step(problem, runner, state)._replace(memory=Check(check.expanding))
+            memory = Check(check.expanding, resolved=check.resolved)
+            return growth.step(problem, runner, state)._replace(memory=memory)
         if check.rival is not None:
             return self._grow_rival(problem, runner, state, check, growth)
-        ensemble, error = state.best, estimated_error(state)
+        ensemble, error, guess = state.best, estimated_error(state), problem.settings.guess
+        if not (check.resolved or guess):  # a guess names the basin
+            return state._replace(memory=_resolving(problem, runner, state, check, rng))
         bond_dim = max(ensemble.mps.bond_dim, problem.settings.trial_bond_dim)
         shortcuts = growth_shortcuts(problem.at(bond_dim), ensemble)
         at_d = problem.fixed_at(bond_dim, runner, shortcuts.group)
+        small = at_d.at(problem.settings.trial_bond_dim)
         if check.waiting is None:
-            check = check._replace(
-                waiting=near_rivals(at_d, runner, ensemble, ensemble.energy - error, rng)
-            )
+            found = by_transfers(small, runner, ensemble, ensemble.energy - error, rng)
+            check = check._replace(waiting=() if guess else tuple(found))
         elif check.waiting:
-            small = at_d.at(problem.settings.trial_bond_dim)
-            swept = runner.sweep(
-                ensemble.u,
-                check.waiting[0],
-                cycle_sweeps(small.bond_dim, LOOSEST),
-                problem.shortcuts,
-            )
+            sweeps = cycle_sweeps(small.bond_dim, LOOSEST)
+            swept = runner.sweep(ensemble.u, check.waiting[0], sweeps, problem.shortcuts)
             rival = with_cycle(small, RunState(), "start", ensemble.u, swept).progress
-            check = check._replace(waiting=check.waiting[1:], rival=rival)
+            check = check._replace(waiting=check.waiting[1:], rival=rival, lowest_root=False)
         else:
             sweeps = growing_sweeps(at_d.bond_dim, state.history[-1], error, problem.unit)
             missing = missing_energy(residuals(at_d, runner, ensemble, sweeps, rng, shortcuts))
@@ -115,12 +176,13 @@ class CheckedGrowth:
         assert check.rival
         rival = RunState("rival", state.steps, progress=check.rival)
         energy, bond_dim = rival.best.energy, rival.history[-1].bond_dim
-        if _beaten(problem, state, rival):
+        if _beaten(problem, state, rival, check.lowest_root):
             runner.log.info("a rival ends at E = %.8f, D = %d", energy, bond_dim)
             return state._replace(memory=check._replace(rival=None))
         if energy < state.best.energy - _negligible(problem):
             runner.log.note("the check finds a lower state, E = %.8f at D = %d", energy, bond_dim)
-            return _taken_over(state, check.rival)._replace(memory=Check(check.expanding))
+            memory = Check(check.expanding, resolved=check.lowest_root and check.resolved)
+            return _taken_over(state, check.rival)._replace(memory=memory)
         try:
             return state._replace(
                 memory=check._replace(rival=growth.step(problem, runner, rival).progress)

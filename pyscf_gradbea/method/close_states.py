@@ -1,0 +1,82 @@
+"""Tells a state from the next ones, by spare roots that grow beside it until the gaps are known.
+
+A mixture of close eigenstates has a small variance and a large error, so no extrapolation sees it.
+The functions here judge measured numbers, and run no DMRG.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# As shares of a root's truncation error: the coupling that truncation leaves between two roots, and
+# the doubt in their gap. Most of that error is common to both.
+COUPLING, DOUBT = 0.25, 0.5
+HIDDEN = 0.25  # the share of the accuracy that close states may hide
+SAME = 0.7  # the squared overlap above which two states count as one
+
+
+class Levels(NamedTuple):
+    """The roots of one DMRG run at a small D, in rising order, beside the best states.
+
+    `overlaps` are at [root, best state], and `exact` is the estimate for those states' mean energy.
+    """
+
+    energies: np.ndarray
+    variances: np.ndarray
+    overlaps: np.ndarray
+    exact: float
+
+    @property
+    def nroots(self) -> int:
+        """The number of wanted roots. The rest are spare."""
+        return self.overlaps.shape[1]
+
+    @property
+    def nearest(self) -> np.ndarray:
+        """Orthonormal combinations of the roots, as columns, that are most like the best states."""
+        return np.linalg.svd(self.overlaps, full_matrices=False)[0]
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Each root's truncation error, in proportion to its variance."""
+        weights = np.mean(self.nearest**2, axis=1)
+        error, variance = weights @ self.energies - self.exact, weights @ self.variances
+        return max(error, 0) * self.variances / variance if variance else 0 * self.variances
+
+
+def gaps_and_errors(levels: Levels) -> tuple[np.ndarray, np.ndarray]:
+    """Return each spare root's extrapolated gap to the highest wanted one, and the larger of the
+    two roots' errors."""
+    errors, count = levels.errors, levels.nroots
+    exact = levels.energies - errors
+    return exact[count:] - exact[count - 1], np.maximum(errors[count:], errors[count - 1])
+
+
+def holds_best_states(levels: Levels) -> bool:
+    """Return whether the best states are among the roots, or mixtures of them."""
+    return bool(np.linalg.svd(levels.overlaps, compute_uv=False).min() ** 2 > SAME)
+
+
+def admixed_energy(levels: Levels) -> float:
+    """Return the most by which a best state lies too high, for the spare roots that it holds."""
+    own = np.linalg.eigvalsh(levels.nearest.T * levels.energies @ levels.nearest)
+    return float(np.max(own - levels.energies[: levels.nroots]))
+
+
+def are_lowest(levels: Levels, accuracy: float) -> bool:
+    """Return whether the best states are the lowest roots, to the accuracy."""
+    return holds_best_states(levels) and admixed_energy(levels) <= HIDDEN * accuracy
+
+
+def are_resolved(levels: Levels, accuracy: float) -> bool:
+    """Return whether the spare roots can be dropped, since none can lower a wanted one by much.
+
+    If the wanted roots are the best states, two independent runs agree on them, and it is enough
+    that no level can cross. Otherwise the roots must stand by themselves: in a model of two levels,
+    the coupling that truncation leaves must hardly shift them.
+    """
+    gaps, errors = gaps_and_errors(levels)
+    hidden = np.hypot(gaps / 2, COUPLING * errors) - gaps / 2
+    if are_lowest(levels, accuracy):
+        hidden = np.minimum(hidden, DOUBT * errors - gaps)
+    return bool(hidden.max() <= HIDDEN * accuracy)
