@@ -9,6 +9,7 @@ from scipy.linalg import expm
 from pyscf_gradbea import GradBEAOrbitalOptimizer, lattice
 from pyscf_gradbea.backend.messages import Sweep
 from pyscf_gradbea.dmrg.densities import energy_and_gradient
+from pyscf_gradbea.dmrg.shortcuts import MOVING
 from pyscf_gradbea.mps.guess import state_near
 from pyscf_gradbea.mps.schmidt import schmidt_form
 
@@ -33,7 +34,7 @@ def cycle(hamiltonian, bond_dim, symmetry):
                 runner.engine.wait_until_idle()
             with Watch() as watch:
                 state = runner.engine.evolve(state, -step, bond_dim)
-                state = runner.sweep(expm(step), state, [Sweep(1, bond_dim, 0, 1e6)]).state
+                state = runner.sweep(expm(step), state, [Sweep(1, bond_dim, 0, 1e6)], MOVING).state
                 energy_and_gradient(runner.engine, runner.rotated(expm(step)), schmidt_form(state))
         peak = max(whole.megabytes, used_megabytes())
         return watch.seconds, peak - idle, peak, runner.engine.resources.megabytes

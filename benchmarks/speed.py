@@ -12,12 +12,13 @@ from common import Watch, cluster, optimize, parser, phases, running
 from pyscf.lib.logger import Logger
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, fcidump
-from pyscf_gradbea.backend.engine import Engine
+from pyscf_gradbea.backend.block2_engine import Block2Engine
+from pyscf_gradbea.backend.engine import SweepPlan
 from pyscf_gradbea.backend.messages import Sweep
+from pyscf_gradbea.backend.resources import plan
 from pyscf_gradbea.benchmark.cases import CASES
 from pyscf_gradbea.dmrg.runner import Runner
 from pyscf_gradbea.dmrg.schedules import cycle_sweeps
-from pyscf_gradbea.dmrg.workers import plan
 from pyscf_gradbea.method.stages.descent import FastDescent
 from pyscf_gradbea.method.stages.energy import EnergyStage
 from pyscf_gradbea.mps.observables.spin_square import spin_square
@@ -74,7 +75,7 @@ def parts(arguments):
         resources, state = resources_of(opt)._replace(**changes), start
         problem = opt._run.problem.at(64, threads=resources.threads)
         with ExitStack() as stack, problem.caller_threads():
-            engine = stack.enter_context(Engine(start.best.mps.sector, resources))
+            engine = stack.enter_context(Block2Engine(start.best.mps.sector, resources))
             runner = Runner(hamiltonian, engine, problem.demand, (1.0,), 0, Logger(sys.stdout, 0))
             with Watch() as warming:
                 state = stage.step(problem, runner, stage.step(problem, runner, state))
@@ -98,9 +99,9 @@ def two_jobs(arguments):
 
     def job(throttle):
         state = opt._best.mps
-        with Engine(state.sector, resources._replace(throttle=throttle)) as engine:
+        with Block2Engine(state.sector, resources._replace(throttle=throttle)) as engine:
             for _ in range(3):
-                state = engine.sweep(rotated, state, cycle_sweeps(32, 1e-6), False).state
+                state = engine.sweep(state, SweepPlan(rotated, cycle_sweeps(32, 1e-6), False)).state
             return engine.seconds["dmrg"]
 
     for throttle in (True, False) * 2:

@@ -47,7 +47,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def _share_workers(request, monkeypatch):
     if not {request.path.stem, request.node.originalname} & OWN_WORKERS:
-        monkeypatch.setattr("pyscf_gradbea.backend.connection.WorkerProcess", SharedWorker)
+        monkeypatch.setattr("pyscf_gradbea.backend.block2_engine.WorkerProcess", SharedWorker)
 
 
 @pytest.fixture(scope="session")
@@ -84,4 +84,4 @@ def no_worker(monkeypatch, _share_workers):
     def refuse(*_):
         pytest.fail("a worker was started")
 
-    monkeypatch.setattr("pyscf_gradbea.backend.connection.WorkerProcess", refuse)
+    monkeypatch.setattr("pyscf_gradbea.backend.block2_engine.WorkerProcess", refuse)

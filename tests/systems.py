@@ -14,7 +14,7 @@ from pyscf import gto, scf
 from scipy.linalg import block_diag, expm
 
 from pyscf_gradbea import Hamiltonian, lattice
-from pyscf_gradbea.backend.engine import Engine
+from pyscf_gradbea.backend.block2_engine import Block2Engine
 from pyscf_gradbea.backend.resources import plan_resources
 from pyscf_gradbea.dmrg.workers import Workers
 from pyscf_gradbea.interface.results import DMRGResult
@@ -109,7 +109,7 @@ def ring_with_potential(potential, sites=6, nelec=(3, 2)):
 
 def engine_for(hamiltonian, sector, **changes):
     resources = plan_resources(hamiltonian, sector, 100, 1, 1, None)
-    return Engine(sector, resources._replace(**changes))
+    return Block2Engine(sector, resources._replace(**changes))
 
 
 def gradbea(*arguments, status=0, **options):

@@ -12,7 +12,7 @@ from systems import hydrogen_chain, in_process, mean_field, molecule
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import GradBEASolver, Hamiltonian, InputError, checkpoint, fcidump, lattice, plot
 from pyscf_gradbea.backend import resources
-from pyscf_gradbea.backend.engine import Engine
+from pyscf_gradbea.backend.block2_engine import Block2Engine
 from pyscf_gradbea.backend.messages import Position
 from pyscf_gradbea.dmrg import runner
 from pyscf_gradbea.dmrg.schedules import next_bond_dim
@@ -45,18 +45,18 @@ def grown(h10):
 @pytest.fixture
 def count_sweeps(monkeypatch):
     """Gives the D of each DMRG run, and interrupts the one of the number given."""
-    sweep = Engine.sweep
+    sweep = Block2Engine.sweep
 
     def watch(stop_at=None):
         sizes = []
 
-        def watched(engine, hamiltonian, state, sweeps, *rest):
+        def watched(engine, state, plan):
             if len(sizes) + 1 == stop_at:
                 raise KeyboardInterrupt
-            sizes.append(sweeps[-1].bond_dim)
-            return sweep(engine, hamiltonian, state, sweeps, *rest)
+            sizes.append(plan.sweeps[-1].bond_dim)
+            return sweep(engine, state, plan)
 
-        monkeypatch.setattr(Engine, "sweep", watched)
+        monkeypatch.setattr(Block2Engine, "sweep", watched)
         return sizes
 
     return watch

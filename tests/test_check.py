@@ -16,7 +16,7 @@ from systems import (
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import GradBEASolver, Hamiltonian, lattice
-from pyscf_gradbea.backend.engine import Engine
+from pyscf_gradbea.backend.block2_engine import Block2Engine
 from pyscf_gradbea.method.stages import growth
 from pyscf_gradbea.mps.algebra import superpose
 from pyscf_gradbea.mps.guess import spread_state
@@ -80,13 +80,15 @@ def test_correlation_out_of_the_sweeps_reach_is_found_or_else_named(monkeypatch)
     h1[0, 9] = h1[9, 0] = -0.3
     ends = Hamiltonian(h1[np.ix_([1, 0, 9, 8], [1, 0, 9, 8])], lattice.hubbard(4, 1, 2).eri, 4)
     exact = exact_energy(ends) + 3 * exact_energy(lattice.hubbard(2, 1, 2))
-    sweep, expanded, apart = Engine.sweep, growth.expanded, Hamiltonian(pairs, eri, 10)
+    sweep, expanded, apart = Block2Engine.sweep, growth.expanded, Hamiltonian(pairs, eri, 10)
 
     def leading(*arguments):
-        monkeypatch.setattr(Engine, "sweep", sweep)
+        monkeypatch.setattr(Block2Engine, "sweep", sweep)
         return expanded(*arguments)
 
-    monkeypatch.setattr(Engine, "sweep", lambda engine, _, *rest: sweep(engine, apart, *rest))
+    monkeypatch.setattr(
+        Block2Engine, "sweep", lambda *x: sweep(*x[:2], x[2]._replace(hamiltonian=apart))
+    )
     monkeypatch.setattr(growth, "expanded", leading)
     opt = Optimizer(Hamiltonian(h1, eri, 10), accuracy=1e-4, start="given", max_cycle=0, verbose=0)
     assert opt.run(bond_dim=72).e_tot > exact + 1e-2

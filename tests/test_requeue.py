@@ -20,7 +20,7 @@ from systems import (
 
 from pyscf_gradbea import Checkpoint, GradBEASolver, Hamiltonian, InputError, checkpoint, lattice
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
-from pyscf_gradbea.backend.engine import Engine
+from pyscf_gradbea.backend.block2_engine import Block2Engine
 from pyscf_gradbea.hamiltonian.origin import Origin
 
 AS_IT_RAN = {"bond_dim": 8, "max_cycle": 6, "start": "given", "verbose": 0}
@@ -191,8 +191,8 @@ def test_a_solver_goes_on_within_its_first_call(options, h8_hamiltonian, tmp_pat
             raise KeyboardInterrupt
         return sweep(*arguments)
 
-    sweeps, sweep, last, path = [], Engine.sweep, None, tmp_path / "chk"
-    monkeypatch.setattr(Engine, "sweep", counted)
+    sweeps, sweep, last, path = [], Block2Engine.sweep, None, tmp_path / "chk"
+    monkeypatch.setattr(Block2Engine, "sweep", counted)
     expected, whole = solve(), len(sweeps)
     sweeps, last = [], 5
     with pytest.raises(KeyboardInterrupt):

@@ -1,166 +1,85 @@
-"""DMRG and TDVP for the rest of the package, which never sees block2."""
+"""What the method needs of a program that sweeps. `block2_engine.py` is one."""
 
-from collections.abc import Callable
-from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..errors import ScratchLost, WorkerError
-from ..hamiltonian.centering import centered
-from ..hamiltonian.hamiltonian import Hamiltonian, group_of, h1_by_spin, interaction_of, scaled
-from ..hamiltonian.interaction import ProductInteraction
-from ..mps.irreps import with_irreps, without_irreps
-from ..mps.observables.pair_density import pair_density
-from ..mps.roots import join_roots, root_weights, split_roots
-from ..mps.schmidt import SchmidtForm, schmidt_form
-from ..mps.state import MPS
-from .connection import Connection
-from .messages import Integrals, Measurement, Residual, Sweep, Swept
-from .padding import (
-    MIN_SITES,
-    pad_integrals,
-    pad_matrices,
-    pad_orbsym,
-    pad_state,
-    unpad_state,
-)
-from .resources import with_scratch_on_disk
-
-Method = TypeVar("Method", bound=Callable[..., Any])
+from ..hamiltonian.hamiltonian import Hamiltonian
+from ..mps.schmidt import SchmidtForm
+from ..mps.state import MPS, Sector
+from .messages import Measurement, Residual, Sweep, Swept
+from .resources import Demand
 
 
-def _outlasting_scratch(method: Method) -> Method:
-    """Repeat a call on a new worker if the scratch folder is deleted, which loses only that call.
+class SweepPlan(NamedTuple):
+    """All that an engine is told about one DMRG run.
 
-    systemd empties /dev/shm at a user's last logout, so the new folder is on a disk.
+    Attributes:
+        hamiltonian: In the state's orbitals. It may be screened, and its point group is to be used.
+        sweeps: With their D and thresholds. Two-site ones come first.
+        template: Whether many more Hamiltonians of this shape will follow.
+        single: Whether to sweep in single precision.
+        free_step: Whether Davidson's method may take its last correction on trust.
     """
 
-    @wraps(method)
-    def repeated(engine: "Engine", *arguments: Any, **options: Any) -> Any:
-        try:
-            return method(engine, *arguments, **options)
-        except ScratchLost:
-            engine.close()
-            engine.restart(with_scratch_on_disk(engine.resources))
-            return method(engine, *arguments, **options)
-
-    return cast(Method, repeated)
+    hamiltonian: Hamiltonian
+    sweeps: list[Sweep]
+    template: bool = False
+    single: bool = False
+    free_step: bool = False
 
 
-def _for_block2(state: MPS, hamiltonian: Hamiltonian) -> MPS:
-    padded, group = pad_state(state), group_of(hamiltonian)
-    return with_irreps(padded, pad_orbsym(group.orbsym), group.wfnsym) if group else padded
+class Engine(Protocol):
+    """DMRG and TDVP in one `sector`. States come and go as arrays, and are never changed.
 
+    Thresholds are in the energy `unit`. Past `deadline`, a value of `time.monotonic()`, every call
+    raises OutOfTime. `prepare_sweep`, `prepare_residual` and `unload` are hints, which change no
+    result.
+    """
 
-class Engine(Connection):
-    """block2 sees every Hamiltonian divided by `unit`, which is that of its thresholds too."""
+    sector: Sector
+    unit: float
+    deadline: float | None
 
-    unit = 1.0
-    _constant = 0.0  # what the loaded MPO leaves out of the energy
+    @property
+    def threads(self) -> int:
+        """The number of threads that the caller may use too, between calls."""
 
-    def __enter__(self) -> "Engine":
-        return self
+    @property
+    def uses_products(self) -> bool:
+        """Whether a lattice's interaction is kept as products of densities."""
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    @property
+    def largest_bond_dim(self) -> int:
+        """The largest D for which there is memory now."""
 
-    @_outlasting_scratch
     def has_single_precision(self) -> bool:
-        """Return whether block2 was built with it. The first call waits for the worker's start."""
-        if self._has_single is None:
-            self.wait_until_idle()
-        return bool(self._has_single)
+        """Return whether a plan may ask for it."""
 
-    def _post_integrals(self, integrals: Integrals | None) -> None:
-        with self._ending_on_error():
-            self._post("set_hamiltonian", integrals)
-        self._mpo_pending = True
+    def reserve(self, hamiltonian: Hamiltonian, demand: Demand) -> list[str]:
+        """Get the memory for a larger D, or raise OutOfRoom. Return what it costs, for the log."""
 
-    @_outlasting_scratch
-    def unload(self) -> None:
-        """Free the MPO in the background, which would otherwise delay the next one."""
-        if self._loaded is not None and self.resources.threads > 1:
-            self._post_integrals(None)
-            self._loaded = None
+    def check_deadline(self) -> None:
+        """Raise OutOfTime past the deadline, for long work outside the engine."""
 
-    def _load(
-        self,
-        hamiltonian: Hamiltonian,
-        template: bool,
-        between_states: bool = False,
-        single: bool = False,
-    ) -> None:
-        """Have the worker build an MPO.
+    def prepare_sweep(self, plan: SweepPlan) -> None:
+        """Begin to build a plan's MPO, while the caller goes on."""
 
-        The next call waits for the MPO. Learning the template takes as long as three.
-        """
-        if (hamiltonian, template, between_states, single) == self._loaded:
-            return
-        self.check_deadline()
-        small = centered(hamiltonian) if single else hamiltonian
-        reduced, self._constant = scaled(small, 1 / self.unit), small.ecore
-        h1, interaction = h1_by_spin(reduced), interaction_of(reduced)
-        if self.resources.product_mpo and isinstance(interaction, ProductInteraction):
-            integrals = Integrals(h1, interaction.terms)
-        elif self.sector.symmetry == "sz":
-            integrals = pad_integrals(h1, interaction.spin_blocks())
-        else:
-            integrals = pad_integrals(h1, interaction.packed()[:1])
-        in_files = self.resources.mpo_share < 1 and integrals.share > self.resources.mpo_share
-        from_template = template and self.resources.template and not group_of(hamiltonian)
-        if group := group_of(hamiltonian):
-            integrals = integrals._replace(orbsym=pad_orbsym(group.orbsym))
-        integrals = integrals._replace(from_template=from_template, in_files=in_files)
-        self._post_integrals(integrals._replace(between_states=between_states, single=single))
-        self._loaded = hamiltonian, template, between_states, single
-
-    @_outlasting_scratch
-    def prepare_sweep(self, hamiltonian: Hamiltonian, single: bool) -> None:
-        """Begin to build its MPO, while the caller goes on."""
-        self._load(hamiltonian, template=False, single=single)
-
-    @_outlasting_scratch
-    def sweep(
-        self,
-        hamiltonian: Hamiltonian,
-        state: MPS,
-        sweeps: list[Sweep],
-        template: bool = False,
-        single: bool = False,
-        free_step: bool = False,
-    ) -> Swept:
-        """Run DMRG from `state`.
-
-        Two-site sweeps come first. With `single`, the result is rounded to single precision. With
-        `free_step`, Davidson's method takes its last correction on trust.
-        """
-        self._load(hamiltonian, template, single=single)
-        if state.nroots > 1 and len(sweeps) % 2:  # the roots must end on the first site
-            sweeps = [*sweeps, sweeps[-1]]
-        result: Swept = self._call("sweep", _for_block2(state, hamiltonian), sweeps, free_step)
-        if not np.isfinite(result.energy):
-            raise WorkerError(f"block2 returned the energy {result.energy}")
-        core, unit = self._constant, self.unit
-        return Swept(
-            self._from_block2(result.state, hamiltonian, single),
-            result.energy * unit + core,
-            None if result.sweep_energy is None else result.sweep_energy * unit + core,
-            result.discarded_weight,
-            tuple(energy * unit + core for energy in result.energies),
-        )
-
-    def _from_block2(self, state: MPS, hamiltonian: Hamiltonian, single: bool) -> MPS:
-        if group_of(hamiltonian):  # orthogonal to double precision, while the irreps are apart
-            state = without_irreps(schmidt_form(state).state if single else state)
-        return unpad_state(state, self.sector)
-
-    @_outlasting_scratch
     def prepare_residual(self, hamiltonian: Hamiltonian, single: bool) -> None:
-        """Begin to build its MPO, while the caller goes on."""
-        self._load(hamiltonian, template=False, between_states=True, single=single)
+        """Begin to build the MPO for `residual`, while the caller goes on."""
 
-    @_outlasting_scratch
+    def unload(self) -> None:
+        """Free the MPO, which no later call needs."""
+
+    def sweep(self, state: MPS, plan: SweepPlan) -> Swept:
+        """Run DMRG from a state."""
+
+    def measure(self, state: MPS, plan: SweepPlan) -> Measurement:
+        """Return one state's energy and two-site variance, under the plan's Hamiltonian."""
+
+    def expectation(self, hamiltonian: Hamiltonian, state: MPS) -> float:
+        """Return one state's energy, in double precision."""
+
     def residual(
         self,
         hamiltonian: Hamiltonian,
@@ -171,84 +90,22 @@ class Engine(Connection):
         single: bool = False,
     ) -> Residual:
         """Return the part of (H − energy)|state> that `bond_dim` holds, fitted from `guess`."""
-        self.prepare_residual(hamiltonian, single)
-        ket, bra = (_for_block2(x, hamiltonian) for x in (state, guess))
-        reduced = (energy - self._constant) / self.unit
-        result, norm = self._call("residual", ket, reduced, bra, bond_dim)
-        own = self._call("expectation", result) * self.unit + self._constant
-        plain = schmidt_form(self._from_block2(result, hamiltonian, single)).state
-        return Residual(plain, norm * self.unit, own - energy)
 
-    @_outlasting_scratch
-    def expectation(self, hamiltonian: Hamiltonian, state: MPS) -> float:
-        self._load(hamiltonian, template=False)
-        result = self._call("expectation", _for_block2(state, hamiltonian))
-        return float(result) * self.unit + hamiltonian.ecore
-
-    @_outlasting_scratch
-    def measure(
-        self, hamiltonian: Hamiltonian, state: MPS, template: bool = False, single: bool = False
-    ) -> Measurement:
-        """Return the energy and the two-site variance of one state, for about a sweep's time."""
-        self._load(hamiltonian, template, single=single)
-        energy, variance = self._call("measure", _for_block2(state, hamiltonian))
-        return Measurement(energy * self.unit + self._constant, variance * self.unit**2)
-
-    @_outlasting_scratch
     def evolve(
         self,
         state: MPS,
         generator: np.ndarray,
         bond_dim: int,
         sites: int = 1,
-        steps: int = 1,
         meanwhile: Hamiltonian | None = None,
     ) -> MPS:
-        """Return exp(Σ K_kl E_kl)|state> by TDVP. It belongs to the orbitals u @ expm(−K).
+        """Return exp(Σ K_kl E_kl)|state> by TDVP, which belongs to the orbitals u @ expm(−K).
 
-        `meanwhile` is the Hamiltonian that comes next. Neither TDVP nor the building of an MPO
-        keeps several threads busy, so the second worker does the one during the other. The MPO
-        may still be under way on return.
+        `meanwhile` is the Hamiltonian of the next sweep, if that is known.
         """
-        if state.nroots > 1:
-            rest = generator, bond_dim, sites, steps, meanwhile
-            roots = [self.evolve(schmidt_form(root).state, *rest) for root in split_roots(state)]
-            return join_roots([schmidt_form(x).state for x in roots], root_weights(state), bond_dim)
-        arguments = pad_state(state), pad_matrices(generator), steps, sites, bond_dim
-        if meanwhile is None or self._second is None:
-            return unpad_state(self._call("evolve", *arguments), self.sector)
-        with self._ending_on_error():
-            self._second._post("evolve", *arguments)
-            self._load(meanwhile, template=True)
-            return unpad_state(self._collect(self._second.worker), self.sector)
 
     def pair_density(self, form: SchmidtForm) -> np.ndarray:
-        return pair_density(form, self.resources.threads, self.check_deadline)
+        """Return <c†_i c†_k c_l c_j> at [block, i, j, k, l], with three blocks in `sz`."""
 
-    @_outlasting_scratch
     def mutual_information(self, state: MPS) -> np.ndarray:
-        """Compute the mutual information in the worker, so that the deadline can cut it short."""
-        return self._call("mutual_information", state)
-
-    @_outlasting_scratch
-    def excitation_products(self, bra: MPS | None, ket: MPS, count: int) -> np.ndarray:
-        """Return <bra|E_pq E_rs ...|ket> at [spins, p, q, ...]. With no bra, it is the ket."""
-        result = self._call("excitation_products", bra and pad_state(bra), pad_state(ket), count)
-        return result[(slice(None), *[slice(self.sector.norb)] * 2 * count)]
-
-    @_outlasting_scratch
-    def contracted_density(
-        self, state: MPS, one: np.ndarray, two: np.ndarray, bond_dim: int
-    ) -> np.ndarray:
-        """Return <E_pq E_rs Σ_σ a†_tσ W_σ> for W_σ = Σ one_j a_jσ + Σ two_jki E_ki a_jσ.
-
-        W|state> is compressed to `bond_dim`. The state's last site must be a further, empty one.
-        """
-        norb, extra = len(one), max(len(state.sites), MIN_SITES) - len(one)
-        arguments = np.pad(one, (0, extra)), np.pad(two, (0, extra)), bond_dim
-        result = self._call("contracted_density", pad_state(state), *arguments)
-        return result[(slice(norb),) * 5]
-
-    @_outlasting_scratch
-    def save(self, state: MPS, folder: str, tag: str) -> None:
-        self._call("save", state, folder, tag)
+        """Return S_k + S_l − S_kl between the orbitals, shape (n, n)."""

@@ -33,6 +33,17 @@ MAPPED_MEGABYTES, MAPPED_PER_THREAD = 850, 150
 ROOMY_BOND_DIMS = 400, 250  # below these, a new worker takes a good part of a sweep's time
 
 
+class Demand(NamedTuple):
+    """What a run asks of the machine: room for `bond_dim` now, and perhaps for `most` later."""
+
+    bond_dim: int
+    most: int
+    threads: int
+    ranks: int
+    max_memory: float | None
+    thinning: float = 1.0  # by a point group or single precision
+
+
 class Resources(NamedTuple):
     bond_dim: int  # the largest that there is room for
     thinning: float  # by a point group or single precision, for which that room is planned
@@ -285,3 +296,12 @@ def with_headroom(
             if (roomy.skipped, roomy.scratch_root) == (tight.skipped, tight.scratch_root):
                 return roomy
     return tight
+
+
+def plan(hamiltonian: Hamiltonian, sector: Sector, demand: Demand) -> Resources:
+    """Return the resources for a run. Raises InputError if the machine does not have them."""
+    bond_dim, most, threads, ranks, max_memory, thinning = demand
+    resources = plan_resources(hamiltonian, sector, bond_dim, threads, ranks, max_memory, thinning)
+    if most <= bond_dim:
+        return resources
+    return with_headroom(hamiltonian, sector, resources, most, max_memory)

@@ -66,7 +66,7 @@ def energy_and_gradient(
     G has dE = ½ Σ G_kl K_kl for the orbitals expm(K); one for each spin in `sz`.
     """
     interaction, density = interaction_of(hamiltonian), one_particle_density(form)
-    if engine.resources.product_mpo and isinstance(interaction, ProductInteraction):
+    if engine.uses_products and isinstance(interaction, ProductInteraction):
         derivative = interaction_gradient(form.state, interaction.terms)[1]
         two = (interaction.terms.modes.transpose(0, 2, 1) @ derivative)[: len(density)] / 2
     else:
@@ -109,14 +109,13 @@ def _exact_energy(
     """Return the energy under `seen` and under `whole`, and perhaps the gradient of the latter."""
     if seen is whole and group_of(whole):  # which makes block2 much the faster
         return (energy := engine.expectation(whole, mps)), energy, None
-    with engine.timed("density"):
-        form = significant_form(mps)
-        if seen is whole:
-            energy, gradient = energy_and_gradient(engine, whole, form)
-            return energy, energy, gradient
-        density, pairs = one_particle_density(form), engine.pair_density(form)
-        own, exact = (_from_fock(x, density, two_body_fock(x, pairs)) for x in (seen, whole))
-        return own[0], *exact
+    form = significant_form(mps)
+    if seen is whole:
+        energy, gradient = energy_and_gradient(engine, whole, form)
+        return energy, energy, gradient
+    density, pairs = one_particle_density(form), engine.pair_density(form)
+    own, exact = (_from_fock(x, density, two_body_fock(x, pairs)) for x in (seen, whole))
+    return own[0], *exact
 
 
 def with_exact_energies(

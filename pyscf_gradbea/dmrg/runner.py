@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from pyscf.lib.logger import Logger
 
-from ..backend.engine import Engine
+from ..backend.engine import Engine, SweepPlan
 from ..backend.messages import Sweep, Swept
-from ..errors import InputError, OutOfRoom
+from ..backend.resources import Demand
 from ..hamiltonian.hamiltonian import Hamiltonian, adapted, energy_unit, group_of, thinning_of
 from ..mps.entropy import significant_form
 from ..mps.observables.pair_density import pair_density
@@ -21,7 +21,6 @@ from .random_states import most_roots, seeded, with_further_roots
 from .schedules import Rounds, trial_sweeps
 from .selection import too_few_states, wanted_roots, with_roots
 from .shortcuts import ANY_NORB, USUAL, Shortcuts, free_step_pays, single_pays
-from .workers import Demand, plan
 
 CHECKED_BOND_DIM = 256
 
@@ -30,8 +29,8 @@ CHECKED_BOND_DIM = 256
 class Runner:
     """DMRG for one Hamiltonian, in any orbitals u of shape (1, n, n) or (2, n, n).
 
-    The MPO of the `initial_orbitals` is built directly, since there may be no other. The rest come
-    from the template, and so do all under `changing_integrals`, as in CASSCF.
+    A `smooth` one follows integrals that keep changing, as in CASSCF. It takes no shortcut that
+    would make the energy rough, and every MPO from the template.
     """
 
     hamiltonian: Hamiltonian
@@ -40,8 +39,7 @@ class Runner:
     weights: tuple[float, ...]
     seed: int
     log: Logger
-    initial_orbitals: np.ndarray | None = None
-    changing_integrals: bool = False
+    smooth: bool = False
     _last_rotation: tuple[np.ndarray, Hamiltonian] | None = field(default=None, init=False)
     _screener: screening.Screener | None = field(default=None, init=False)
 
@@ -49,25 +47,15 @@ class Runner:
         self.engine.unit = energy_unit(self.hamiltonian)
 
     def make_room(self, bond_dim: int, shortcuts: Shortcuts = USUAL) -> None:
-        """Start a new worker if the last has ended, or was planned for smaller operators."""
-        engine, planned = self.engine, self.engine.resources
-        thinning = 1.0 if self.changing_integrals else shortcuts.thinning
-        if thinning > 1 and not (shortcuts.group or engine.has_single_precision()):
+        """Get the memory for sweeps at this D with these shortcuts, or raise OutOfRoom."""
+        thinning = 1.0 if self.smooth else shortcuts.thinning
+        if thinning > 1 and not (shortcuts.group or self.engine.has_single_precision()):
             thinning = 1.0
-        thinning = max(self.demand.thinning, thinning)
-        if bond_dim**2 / thinning > planned.bond_dim**2 / planned.thinning:
-            engine.close()  # first, so that its memory counts as free
-            demand = self.demand._replace(bond_dim=bond_dim, thinning=thinning)
-            try:
-                engine.restart(plan(self.hamiltonian, engine.sector, demand))
-            except InputError as error:
-                engine.restart(planned)  # the run goes on with the state that it has
-                raise OutOfRoom(str(error).partition(". ")[0]) from None
-            for line in engine.resources.skipped:
-                self.log.note("%s", line)
-        elif not engine.worker.alive:
-            engine.close()
-            engine.restart(engine.resources)
+        demand = self.demand._replace(
+            bond_dim=bond_dim, thinning=max(self.demand.thinning, thinning)
+        )
+        for line in self.engine.reserve(self.hamiltonian, demand):
+            self.log.note("%s", line)
 
     def rotated(self, u: np.ndarray) -> Hamiltonian:
         """Return the Hamiltonian in u: the same object again, so that the engine keeps its MPO."""
@@ -88,7 +76,7 @@ class Runner:
         if shortcuts.group:
             return adapted(whole, shortcuts.group), False
         several = len(self.weights) > 1 or mps.nroots > 1 and group_of(whole)
-        sparse = self.engine.resources.product_mpo or group_of(whole) and whole.norb <= ANY_NORB
+        sparse = self.engine.uses_products or group_of(whole) and whole.norb <= ANY_NORB
         if whole.norb <= shortcuts.screen_above or several or sparse:
             return whole, False
         if not (last := self._screener) or last.whole is not whole or last.mps is not mps:
@@ -102,6 +90,17 @@ class Runner:
     ) -> bool:
         """Return whether single precision pays for these sweeps, and block2 has it."""
         return single_pays(mps, sweeps, screened, thinning) and self.engine.has_single_precision()
+
+    def plan(
+        self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], shortcuts: Shortcuts
+    ) -> tuple[SweepPlan, bool]:
+        """Return the plan for sweeps from a state, and whether its Hamiltonian is screened."""
+        seen, screened = self.seen(u, mps, sweeps, shortcuts)
+        template = (self.smooth or shortcuts.template) and seen is self.rotated(u)
+        if self.smooth:
+            return SweepPlan(seen, sweeps, template), screened
+        single = self.in_single_precision(mps, sweeps, screened, thinning_of(seen))
+        return SweepPlan(seen, sweeps, template, single, free_step_pays(mps, sweeps)), screened
 
     def expectation(self, u: np.ndarray, mps: MPS) -> float:
         return self.engine.expectation(self.rotated(u), mps)
@@ -141,17 +140,12 @@ class Runner:
         Energies are those of the whole Hamiltonian in double precision, whatever block2 was given.
         With `measure`, the result has each root's variance too.
         """
-        whole, (seen, screened) = self.rotated(u), self.seen(u, mps, sweeps, shortcuts)
-        initial = self.initial_orbitals is not None and np.array_equal(u, self.initial_orbitals)
+        whole, (plan, screened) = self.rotated(u), self.plan(u, mps, sweeps, shortcuts)
+        seen, single = plan.hamiltonian, plan.single
         if mps.nroots > 1:
             weights = self.weights if mps.nroots == len(self.weights) else np.ones(mps.nroots)
             mps = reweighted(schmidt_form(mps).state, basis_weights(weights))
-        template = (self.changing_integrals or not initial) and seen is whole
-        single = not self.changing_integrals and self.in_single_precision(
-            mps, sweeps, screened, thinning_of(seen)
-        )
-        free_step = not self.changing_integrals and free_step_pays(mps, sweeps)
-        swept = self.engine.sweep(seen, mps, sweeps, template, single, free_step)
+        swept = self.engine.sweep(mps, plan)
         self._screener = None
         if single and not group_of(seen):  # orthogonal to double precision
             swept = swept._replace(state=schmidt_form(swept.state).state)
@@ -165,19 +159,17 @@ class Runner:
             )
         swept, wanted = wanted_roots(swept, group_of(whole))
         if measure:
-            roots = (
-                self.engine.measure(seen, x, template, single) for x in split_roots(swept.state)
-            )
+            roots = (self.engine.measure(x, plan) for x in split_roots(swept.state))
             swept = swept._replace(variances=tuple(x.variance for x in roots))
         return swept, wanted
 
     def _prepare_next(self, u: np.ndarray, mps: MPS, last: Sweep, shortcuts: Shortcuts) -> None:
         """Have the next sweep's MPO built while the density matrices give this one's energy."""
-        if self.engine.resources.threads > 1:
+        if self.engine.threads > 1:
             sweeps = [last._replace(bond_dim=shortcuts.next_bond_dim)]
-            seen, screened = self.seen(u, mps, sweeps, shortcuts)
+            plan, screened = self.plan(u, mps, sweeps, shortcuts)
             if screened:
-                self.engine.prepare_sweep(seen, self.in_single_precision(mps, sweeps, screened))
+                self.engine.prepare_sweep(plan)
 
     def converge(
         self, u: np.ndarray, mps: MPS, bond_dim: int, precision: float, negligible: float
@@ -192,11 +184,11 @@ class Runner:
 
     def with_gradient(self, u: np.ndarray, swept: Swept) -> Swept:
         """Add the energy's gradient. Raises WorkerError unless the state has that energy."""
+        self.engine.unload()  # the orbitals move next
         if swept.gradient is not None:
             return swept
-        with self.engine.timed("density"):
-            form = significant_form(reweighted(swept.state, self.weights))
-            energy, gradient = energy_and_gradient(self.engine, self.rotated(u), form)
+        form = significant_form(reweighted(swept.state, self.weights))
+        energy, gradient = energy_and_gradient(self.engine, self.rotated(u), form)
         compare(swept.energy, energy, self.engine.unit)
         return swept._replace(gradient=gradient)
 

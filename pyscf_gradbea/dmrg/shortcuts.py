@@ -21,14 +21,19 @@ SINGLE_BOND_DIM, SINGLE_BOND_DIM_IN_GROUP = 100, 200
 
 
 class Shortcuts(NamedTuple):
-    """Screening may drop integrals whose squares add up to `squares`, in the Hamiltonian's unit,
-    or more if the state allows. `group` is one that the orbitals and the state have, though it is
-    not in force. `next_bond_dim` is that of the sweep that is likely to follow, if one is known."""
+    """What a stage allows for its sweeps. The runner makes a `SweepPlan` of it.
+
+    Screening may drop integrals whose squares add up to `squares`, in the Hamiltonian's unit, or
+    more if the state allows. `group` is one that the orbitals and the state have, though it is not
+    in force. `next_bond_dim` is that of the sweep that is likely to follow, if one is known. With
+    `template` the orbitals keep moving, so that it pays to learn the MPO's template.
+    """
 
     screen_above: float = ANY_NORB
     squares: float = 0.0
     group: PointGroup | None = None
     next_bond_dim: int = 0
+    template: bool = False
 
     @property
     def rough(self) -> bool:
@@ -43,6 +48,7 @@ class Shortcuts(NamedTuple):
 
 
 USUAL, ROUGH = Shortcuts(), Shortcuts(FRESH_MPO_NORB, math.inf)
+MOVING = Shortcuts(template=True)
 
 
 def single_pays(mps: MPS, sweeps: list[Sweep], screened: bool, thinning: float = 1.0) -> bool:

@@ -3,37 +3,16 @@
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 from pyscf.lib.logger import Logger
 
-from ..backend.engine import Engine
+from ..backend.block2_engine import Block2Engine
 from ..backend.messages import Position
-from ..backend.resources import Resources, plan_resources, prefers_products, with_headroom
+from ..backend.resources import Demand, plan, prefers_products
 from ..hamiltonian.hamiltonian import Hamiltonian
 from ..mps.state import Sector
 
 REPORT_SECONDS = 60  # between two lines from within sweeps
-
-
-class Demand(NamedTuple):
-    """What a run asks of the machine: room for `bond_dim` now, and perhaps for `most` later."""
-
-    bond_dim: int
-    most: int
-    threads: int
-    ranks: int
-    max_memory: float | None
-    thinning: float = 1.0  # by a point group or single precision
-
-
-def plan(hamiltonian: Hamiltonian, sector: Sector, demand: Demand) -> Resources:
-    """Return the resources for a run. Raises InputError if the machine does not have them."""
-    bond_dim, most, threads, ranks, max_memory, thinning = demand
-    resources = plan_resources(hamiltonian, sector, bond_dim, threads, ranks, max_memory, thinning)
-    if most <= bond_dim:
-        return resources
-    return with_headroom(hamiltonian, sector, resources, most, max_memory)
 
 
 def site_reporter(log: Logger) -> Callable[[Position], None]:
@@ -63,14 +42,14 @@ class Workers:
         self, log: Logger, level: str = "info", on_site: Callable[[Position], None] | None = None
     ) -> None:
         self.log, self._level, self._on_site = log, level, on_site
-        self._engine: Engine | None = None
+        self._engine: Block2Engine | None = None
         self._planned_for: tuple[Sector, Demand, bool] | None = None
 
-    def engine_for(self, hamiltonian: Hamiltonian, sector: Sector, demand: Demand) -> Engine:
+    def engine_for(self, hamiltonian: Hamiltonian, sector: Sector, demand: Demand) -> Block2Engine:
         wanted, engine = (sector, demand, prefers_products(hamiltonian, sector)), self._engine
         if engine is None or not engine.worker.alive or wanted != self._planned_for:
             self.close()
-            engine = self._engine = Engine(sector, plan(hamiltonian, sector, demand))
+            engine = self._engine = Block2Engine(sector, plan(hamiltonian, sector, demand))
             self._planned_for = wanted
             if demand.ranks > 1:  # a launcher that does not work must show before any other work
                 engine.wait_until_idle()
@@ -82,7 +61,7 @@ class Workers:
         if self._engine is not None:
             self._engine.close()
 
-    def _describe(self, engine: Engine) -> None:
+    def _describe(self, engine: Block2Engine) -> None:
         resources, say = engine.resources, getattr(self.log, self._level)
         say(
             f"block2: {resources.ranks} x {resources.threads} threads, "

@@ -11,7 +11,7 @@ import numpy as np
 from pyscf import fci, gto, lib
 from pyscf.tools.fcidump import ORBSYM_MAP
 
-from ..backend.engine import Engine
+from ..backend.block2_engine import Block2Engine
 from ..backend.padding import MIN_SITES
 from ..backend.resources import estimate_megabytes, plan_without_hamiltonian
 from ..dmrg.densities import check_energy
@@ -173,7 +173,7 @@ class DMRGState(StateObservables):
             ids = np.argsort(ORBSYM_MAP["D2h"])
             orbsym = tuple(ids[group.irreps_of(self._ensemble.u[0])].tolist())
             mps = with_irreps(mps, orbsym, int(ids[group.wfnsym]))
-        with Engine(self._sector, resources) as engine:
+        with Block2Engine(self._sector, resources) as engine:
             engine.save(mps, os.path.abspath(folder), tag)
 
     def trans_rdm1s(self, ket: "DMRGState") -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.engine import Engine
+from ..backend.block2_engine import Block2Engine
 from ..backend.resources import plan_without_hamiltonian
 from ..dmrg.ensemble import Ensemble
 from ..errors import Unsupported
@@ -75,9 +75,11 @@ def block2_megabytes(norb: int, bond_dim: int, count: int) -> float:
 
 
 @contextmanager
-def engine_without_hamiltonian(sector: Sector, megabytes: float, threads: int) -> Iterator[Engine]:
+def engine_without_hamiltonian(
+    sector: Sector, megabytes: float, threads: int
+) -> Iterator[Block2Engine]:
     """Start a worker. Its scratch files hold operators for every bond, so they go to disk."""
-    with Engine(sector, plan_without_hamiltonian(threads, megabytes, on_disk=True)) as engine:
+    with Block2Engine(sector, plan_without_hamiltonian(threads, megabytes, on_disk=True)) as engine:
         yield engine
 
 

@@ -48,9 +48,8 @@ def optimize(problem: Problem, runner: Runner, recipe: Recipe, recorder: Recorde
             while not stage.finished(problem, state):
                 if stage.moves_orbitals and len(state.cycles) > problem.settings.max_cycle:
                     return recorder.state._replace(stop_reason="max_cycle")
-                if progress := state.progress or state.fallback:  # else there would be no result
+                if state.progress or state.fallback:  # else there would be no result
                     runner.engine.deadline = recorder.deadline
-                    runner.initial_orbitals = progress.first.u
                 state = stage.step(problem, runner, state)
                 state = recorder.record(state._replace(steps=state.steps + 1, schedule=()))
     except OutOfTime:

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ..backend.resources import Demand
 from ..dmrg.random_states import seeded
 from ..dmrg.runner import Runner
 from ..dmrg.schedules import widest_bond_dim
 from ..dmrg.shortcuts import FRESH_MPO_NORB, SQUARES_PER_ACCURACY, USUAL, Shortcuts
-from ..dmrg.workers import Demand, Workers
+from ..dmrg.workers import Workers
 from ..hamiltonian.detected_group import detected_group
 from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit, group_of, thinning_of
 from ..hamiltonian.point_group import PointGroup

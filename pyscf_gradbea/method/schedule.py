@@ -50,7 +50,7 @@ def follow_schedule(
     earlier: tuple[ScheduleEntry, ...] = (),
 ) -> Iterator[tuple[ScheduleEntry, ...]]:
     """Yield an entry for each D begun, after every DMRG run. It goes on from `earlier` ones."""
-    runner.initial_orbitals, entries = ensemble.u, list[ScheduleEntry]()
+    entries: list[ScheduleEntry] = []
     swept = ensemble.replacing(
         Swept(ensemble.mps, ensemble.energy, None, ensemble.discarded_weight)
     )

@@ -16,6 +16,7 @@ from ..dmrg.schedules import (
     pending_gain,
     standard_sweeps,
 )
+from ..dmrg.shortcuts import MOVING
 from ..mps.algebra import superpose
 from ..mps.projection import to_su2, to_sz
 from ..mps.schmidt import schmidt_form
@@ -73,6 +74,8 @@ class StandardDMRG:
         wanted = self.excite and not (self.until_spent and excitations_spent(state.cycles))
         if not wanted or carried.nroots > 1 or problem.settings.point_group:
             threshold = davidson_threshold(error, problem.unit)
-            return runner.sweep(u, carried, cycle_sweeps(problem.bond_dim, threshold))
+            return runner.sweep(u, carried, cycle_sweeps(problem.bond_dim, threshold), MOVING)
         guess = with_missing_excitations(problem, runner, u, carried)
-        return runner.sweep(u, guess, standard_sweeps(problem.bond_dim, error, problem.unit))
+        return runner.sweep(
+            u, guess, standard_sweeps(problem.bond_dim, error, problem.unit), MOVING
+        )

@@ -7,7 +7,7 @@ curve in small steps, a challenger wins only by more than the truncation could e
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -111,12 +111,15 @@ class SolverCall:
     """
 
     problem: Problem
-    runner: Runner
+    searcher: Runner
     deadline: float | None
     provisional: bool
     least_bond_dim: int
     keep: Callable[[RunState], None]
     _limit: str | None = None  # that has cut a run short
+
+    def __post_init__(self) -> None:
+        self.runner = replace(self.searcher, smooth=True)  # for all but a search from scratch
 
     def solve(self, state: RunState) -> RunState:
         """Return the result, from no state, a search that was stopped, or a state that has
@@ -157,7 +160,7 @@ class SolverCall:
         return state.holding(best, converged=converged)
 
     def _at_reached_size(self, state: RunState) -> Problem:
-        self.runner.changing_integrals, settings = True, self.problem.settings
+        settings = self.problem.settings
         reached = max(state.best.mps.bond_dim, settings.first_bond_dim)
         bond_dim = reached if settings.accuracy else settings.bond_dim
         return self.problem.fixed_at(bond_dim, self.runner)
@@ -165,6 +168,7 @@ class SolverCall:
     def _run(
         self,
         problem: Problem,
+        runner: Runner,
         recipe: Recipe,
         start: RunState,
         keep: Callable[[RunState], None] = lambda _: None,
@@ -172,7 +176,7 @@ class SolverCall:
         """Run a recipe of the optimizer, up to the deadline."""
         log = self.runner.log
         recorder = Recorder(start, self.deadline, keep, lambda x: log.info("%s", cycle_lines(x)))
-        end = optimize(problem, self.runner, recipe, recorder)
+        end = optimize(problem, runner, recipe, recorder)
         self.runner.engine.deadline = None
         if end.stop_reason in ("max_time", "max_bond_dim"):
             self._limit = end.stop_reason
@@ -215,7 +219,9 @@ class SolverCall:
         swept = best.replacing(swept) if best.energy < swept.energy else swept
         start = with_cycle(problem, RunState(), "trial", best.u, swept)
         problem = problem.at(problem.bond_dim, max_cycle=min(cycles, problem.settings.max_cycle))
-        return _taking(problem, state, self._run(problem, refinement_for(problem.settings), start))
+        return _taking(
+            problem, state, self._run(problem, runner, refinement_for(problem.settings), start)
+        )
 
     def _first_search(self, start: RunState) -> RunState:
         """Search with no state to challenge. One that a limit has cut short can go on later."""
@@ -235,15 +241,16 @@ class SolverCall:
         To challenge a state at a fixed D, it begins at the D of the trials.
         """
         problem, settings = self.problem, self.problem.settings
-        self.runner.changing_integrals = False
-        self.runner.make_room(settings.first_bond_dim)
+        self.searcher.make_room(settings.first_bond_dim)
         first = not state.progress or state.tracking.new_options
         if not settings.accuracy:
             bond_dim = problem.bond_dim if first else settings.trial_bond_dim
             # With nothing to truncate, no orbitals are better.
             problem = problem.at(bond_dim, max_cycle=settings.max_cycle * _turning(problem))
         keep = (lambda _: None) if state.progress else self.keep
-        end = self._run(problem, recipe_for(settings, self.least_bond_dim), start, keep)
+        end = self._run(
+            problem, self.searcher, recipe_for(settings, self.least_bond_dim), start, keep
+        )
         if settings.accuracy:
             state = self._after_growth(state, end)
         else:
@@ -312,7 +319,7 @@ class SolverCall:
         problem, travelled = self.problem, state.tracking.travelled
         at_d = self._at_reached_size(state)
         at_d = at_d.at(at_d.bond_dim, start=state.best.u)
-        other = _taking(problem, state, self._run(at_d, GIVEN_START, RunState()))
+        other = _taking(problem, state, self._run(at_d, self.runner, GIVEN_START, RunState()))
         if other.best.energy < state.best.energy:
             other = self.relax(other)
         state = other if _wins(problem, state, other) else state

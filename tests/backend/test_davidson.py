@@ -6,6 +6,7 @@ from oracles import dense_energy
 from systems import each_sector, engine_for, random_hamiltonian
 
 from pyscf_gradbea import lattice
+from pyscf_gradbea.backend.engine import SweepPlan
 from pyscf_gradbea.backend.messages import Sweep
 from pyscf_gradbea.backend.worker.davidson import Davidson
 from pyscf_gradbea.mps.guess import spread_state
@@ -51,7 +52,9 @@ def test_the_energy_belongs_to_the_state(sector):
     with engine_for(model, sector) as engine:
         for sites in (2, 1):
             sweeps = [Sweep(sites, 4, 0, 1e-5, slack=0.5)]
-            swept = engine.sweep(model, spread_state(sector, 4, rng), sweeps, free_step=True)
+            swept = engine.sweep(
+                spread_state(sector, 4, rng), SweepPlan(model, sweeps, free_step=True)
+            )
             assert swept.energy == pytest.approx(dense_energy(model, swept.state), abs=1e-10)
 
 
@@ -60,10 +63,11 @@ def test_a_step_in_d_gains_what_block2s_own_solver_does(single):
     model, sector = lattice.hubbard(4, 3, 4), Sector("su2", 12, (6, 6))
     with engine_for(model, sector) as engine:
         guess = spread_state(sector, 24, np.random.default_rng(0))
-        start = engine.sweep(model, guess, [Sweep(2, 24, 1e-4, 1e-6)] * 6)
+        start = engine.sweep(guess, SweepPlan(model, [Sweep(2, 24, 1e-4, 1e-6)] * 6))
         step = [Sweep(2, 36, 0, 1e-6, slack=0.12)]
         theirs, ours = (
-            start.energy - engine.sweep(model, start.state, step, False, single, free).energy
+            start.energy
+            - engine.sweep(start.state, SweepPlan(model, step, False, single, free)).energy
             for free in (False, True)
         )
     assert ours != theirs and ours == pytest.approx(theirs, rel=0.15)

@@ -17,6 +17,7 @@ from systems import (
 )
 
 from pyscf_gradbea import Hamiltonian, WorkerError, lattice
+from pyscf_gradbea.backend.engine import SweepPlan
 from pyscf_gradbea.backend.messages import Sweep
 from pyscf_gradbea.backend.resources import estimate_megabytes, plan_resources, prefers_products
 from pyscf_gradbea.dmrg.densities import energy_and_gradient
@@ -36,7 +37,7 @@ def test_dmrg_tdvp_and_the_energy_gradient(sector, product_mpo):
     hamiltonian = model.rotated(random_rotation(rng, spins, sector.norb))
     generator = 0.05 * antisymmetric(rng, spins, sector.norb)
     with engine_for(hamiltonian, sector, product_mpo=product_mpo) as engine:
-        ground = engine.sweep(hamiltonian, spread_state(sector, 100, rng), EXACT)
+        ground = engine.sweep(spread_state(sector, 100, rng), SweepPlan(hamiltonian, EXACT))
         assert ground.energy == pytest.approx(
             exact_energy(model, sector.symmetry == "su2"), abs=1e-8
         )
@@ -82,7 +83,7 @@ def test_a_sweep_reports_the_energy_of_the_truncated_state():
     state = spread_state(sector, 30, np.random.default_rng(0))
     with engine_for(hamiltonian, sector) as engine:
         found = engine.sweep(
-            hamiltonian, state, [Sweep(2, 6, 1e-4, 1e-8)] * 4 + [Sweep(1, 6, 0, 1e-8)]
+            state, SweepPlan(hamiltonian, [Sweep(2, 6, 1e-4, 1e-8)] * 4 + [Sweep(1, 6, 0, 1e-8)])
         )
         assert found.state.bond_dim == 6
         assert found.energy == pytest.approx(
@@ -123,7 +124,7 @@ def test_sparse_integrals_lose_no_operator(sector):
             packed = packed * (rng.permutation(len(packed)) < count)
             model = Hamiltonian(h1, packed, sector.nelec)
             exact = exact_energy(model, sector.symmetry == "su2")
-            found = engine.sweep(model, state, EXACT)
+            found = engine.sweep(state, SweepPlan(model, EXACT))
             assert found.energy == pytest.approx(exact, abs=1e-7)
 
 
@@ -152,7 +153,6 @@ def test_a_second_worker_shares_the_work():
     state, following = spread_state(sector, 100, rng), hamiltonian.rotated(expm(-generator))
     others = set(workers_of())
     with engine_for(hamiltonian, sector, threads=2, second_worker_threads=1) as engine:
-        engine.start_second_worker()
         energy = engine.expectation(hamiltonian, state)
         moved = engine.evolve(state, generator, 100, sites=2, meanwhile=following)
         assert len(set(workers_of()) - others) == 4
@@ -180,7 +180,7 @@ def test_product_mpo_of_nothing():
     )
     with engine_for(hamiltonian, sector, product_mpo=True) as engine:
         state = spread_state(sector, 4, np.random.default_rng(0))
-        assert engine.sweep(hamiltonian, state, EXACT).energy == pytest.approx(2.5)
+        assert engine.sweep(state, SweepPlan(hamiltonian, EXACT)).energy == pytest.approx(2.5)
 
 
 def test_large_lattices_get_an_mpo_of_linear_size():
@@ -200,7 +200,7 @@ def test_single_precision_is_near_the_exact_energy_and_double_can_follow(symmetr
     guess = spread_state(sector, 64, np.random.default_rng(0))
     sweeps = [Sweep(2, 64, 1e-4, 1e-8)] * 3 + [Sweep(1, 64, 0, 1e-8)]
     with engine_for(model, sector, product_mpo=products) as engine:
-        single = engine.sweep(model, guess, sweeps, single=True)
-        double = engine.sweep(model, single.state, [Sweep(1, 64, 0, 1e-12)] * 2)
+        single = engine.sweep(guess, SweepPlan(model, sweeps, single=True))
+        double = engine.sweep(single.state, SweepPlan(model, [Sweep(1, 64, 0, 1e-12)] * 2))
     exact = exact_energy(model, symmetry == "su2")
     assert abs(double.energy - exact) < 1e-9 < abs(single.energy - exact) < 1e-4

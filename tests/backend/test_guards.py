@@ -8,7 +8,7 @@ from oracles import exact_energy
 from systems import engine_for
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, GradBEASolver, WorkerError, lattice
-from pyscf_gradbea.backend.engine import Engine
+from pyscf_gradbea.backend.block2_engine import Block2Engine
 from pyscf_gradbea.mps.state import Sector
 
 MODEL = lattice.hubbard(6, 1, 4)
@@ -30,11 +30,11 @@ def test_an_energy_that_is_not_the_states_is_never_returned(way, model, monkeypa
         found = sweep(*arguments)
         return found._replace(energy=found.energy - 1e-5)
 
-    options, sweep = {"bond_dim": 4, "start": "given", "verbose": 0}, Engine.sweep
+    options, sweep = {"bond_dim": 4, "start": "given", "verbose": 0}, Block2Engine.sweep
     opt = GradBEAOrbitalOptimizer(model, max_cycle=20 * (way == "energy stage"), **options)
     if way == "dmrg":
         opt.run()
-    monkeypatch.setattr(Engine, "sweep", slightly_wrong)
+    monkeypatch.setattr(Block2Engine, "sweep", slightly_wrong)
     with pytest.raises(WorkerError, match="density matrices give"):
         if way == "solver":
             GradBEASolver(max_cycle=0, **options).kernel(

@@ -15,6 +15,7 @@ from systems import (
 )
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, WorkerError
+from pyscf_gradbea.backend.engine import SweepPlan
 from pyscf_gradbea.backend.resources import plan_resources
 from pyscf_gradbea.dmrg.densities import energy_and_gradient
 from pyscf_gradbea.dmrg.schedules import cycle_sweeps
@@ -44,7 +45,7 @@ def test_two_ranks_agree_with_one(symmetry, nelec, product_mpo):
     hamiltonian, state, found = model.rotated(expm(generator)), spread_state(sector, 99, rng), []
     for parallel in ({}, {"ranks": 2, "launcher": LAUNCHER.split(), "in_memory": False}):
         with engine_for(hamiltonian, sector, product_mpo=product_mpo, **parallel) as engine:
-            swept = engine.sweep(hamiltonian, state, cycle_sweeps(99, 1e-12))
+            swept = engine.sweep(state, SweepPlan(hamiltonian, cycle_sweeps(99, 1e-12)))
             rough, moved = (
                 engine.expectation(hamiltonian, engine.evolve(state, generator, 99, sites))
                 for sites in (1, 2)
@@ -52,7 +53,9 @@ def test_two_ranks_agree_with_one(symmetry, nelec, product_mpo):
             # One-site TDVP has an error of its own in su2, which varies with rounding.
             assert rough == pytest.approx(moved, abs=2e-3)
             gradient = energy_and_gradient(engine, hamiltonian, schmidt_form(state))[1]
-            single = engine.sweep(hamiltonian, state, cycle_sweeps(99, 1e-8), single=True)
+            single = engine.sweep(
+                state, SweepPlan(hamiltonian, cycle_sweeps(99, 1e-8), single=True)
+            )
             assert single.energy == pytest.approx(swept.energy, abs=1e-4)
             residual = engine.residual(hamiltonian, state, 1.0, state, 99)
         found.append([swept.energy, moved, *gradient.ravel(), *residual[1:]])

@@ -13,6 +13,7 @@ import pytest
 from systems import ROOT, engine_for, is_gone, wait_for, workers_of
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, GradBEASolver, InputError, WorkerError, lattice
+from pyscf_gradbea.backend.engine import SweepPlan
 from pyscf_gradbea.dmrg.schedules import relaxing_sweeps
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.state import Sector
@@ -66,7 +67,7 @@ def test_last_words(scratch):
     state = spread_state(sector, 50, np.random.default_rng(0))
     with engine_for(model, sector, stack_bytes=20000) as engine:
         with pytest.raises(WorkerError, match="(?s)worker died.*exceeding allowed memory") as died:
-            engine.sweep(model, state, relaxing_sweeps(50, 1e-6))
+            engine.sweep(state, SweepPlan(model, relaxing_sweeps(50, 1e-6)))
         assert "[0x" not in str(died.value)  # a backtrace would crowd out the cause
         assert not engine.worker.alive
     assert not list(scratch.iterdir())

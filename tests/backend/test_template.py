@@ -9,6 +9,7 @@ from pyscf import ao2mo
 from systems import ROOT, engine_for, random_hamiltonian, random_rotation
 
 from pyscf_gradbea import Hamiltonian
+from pyscf_gradbea.backend.engine import SweepPlan
 from pyscf_gradbea.backend.messages import Integrals, Sweep
 from pyscf_gradbea.backend.worker.template import (
     HEADER_BYTES,
@@ -127,7 +128,7 @@ def test_one_hamiltonian_after_another_gives_the_right_energy(symmetry, in_memor
     sweeps = [Sweep(2, 12, 1e-4, 1e-6), Sweep(1, 12, 0, 1e-6)]
     with engine_for(first, sector, in_memory=in_memory) as engine:
         for model in (first, turned, holed):
-            found = engine.sweep(model, state, sweeps, template=True)
+            found = engine.sweep(state, SweepPlan(model, sweeps, template=True))
             assert found.energy == pytest.approx(energy(model, found.state), abs=1e-10)
 
 

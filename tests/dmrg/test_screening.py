@@ -5,7 +5,8 @@ from pyscf import ao2mo, lo
 from systems import each_sector, engine_for, hydrogen_chain, random_hamiltonian
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, Hamiltonian
-from pyscf_gradbea.backend.engine import Engine
+from pyscf_gradbea.backend.block2_engine import Block2Engine
+from pyscf_gradbea.backend.engine import SweepPlan
 from pyscf_gradbea.backend.resources import plan_resources
 from pyscf_gradbea.dmrg import screening
 from pyscf_gradbea.dmrg.runner import Runner
@@ -36,11 +37,13 @@ def test_what_is_dropped_is_bounded_and_leaves_its_mean_field(symmetry, chain):
 
 
 def test_a_screened_run_reports_energies_of_the_whole_hamiltonian(chain, monkeypatch):
-    options, seen, sweep = {"bond_dim": 8, "start": "given", "max_cycle": 5}, [], Engine.sweep
+    options, seen, sweep = {"bond_dim": 8, "start": "given", "max_cycle": 5}, [], Block2Engine.sweep
     whole = GradBEAOrbitalOptimizer(chain, **options).run()
     choose = Runner.seen
     monkeypatch.setattr(Runner, "seen", lambda *x: choose(*x[:-1], x[-1]._replace(screen_above=0)))
-    monkeypatch.setattr(Engine, "sweep", lambda *x: seen.append(x[1].eri) or sweep(*x))
+    monkeypatch.setattr(
+        Block2Engine, "sweep", lambda *x: seen.append(x[2].hamiltonian.eri) or sweep(*x)
+    )
     opt = GradBEAOrbitalOptimizer(chain, **options).run()
     assert sum(np.mean(eri == 0) > 0.5 for eri in seen) > 2
     assert dense_energy(chain.rotated(opt.u), opt._best.mps) == pytest.approx(opt.e_tot, abs=1e-10)
@@ -56,7 +59,7 @@ def test_an_mpo_in_files_gives_the_same_sweeps(sector):
     found, generator = [], np.triu(np.full((1, sector.norb, sector.norb), 0.01))
     for share in (1.0, 0.0):
         with engine_for(model, sector, mpo_share=share) as engine:
-            state = engine.sweep(model, mps, cycle_sweeps(5, 1e-10)).state
+            state = engine.sweep(mps, SweepPlan(model, cycle_sweeps(5, 1e-10))).state
             moved = engine.evolve(state, generator - generator.swapaxes(1, 2), 5)
             found.append(engine.expectation(model, moved))
     assert found[1] == pytest.approx(found[0], abs=1e-9)

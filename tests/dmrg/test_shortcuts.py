@@ -8,7 +8,7 @@ from systems import density_model, random_hamiltonian
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import Hamiltonian
-from pyscf_gradbea.backend.engine import Engine
+from pyscf_gradbea.backend.block2_engine import Block2Engine
 from pyscf_gradbea.backend.resources import estimate_megabytes
 from pyscf_gradbea.dmrg import shortcuts
 from pyscf_gradbea.hamiltonian.centering import centered
@@ -24,13 +24,16 @@ from pyscf_gradbea.mps.state import Sector
 @pytest.fixture
 def calls(monkeypatch):
     """Whether each DMRG run had a point group, and single precision, which any D may have."""
-    made, sweep = [], Engine.sweep
+    made, sweep = [], Block2Engine.sweep
     monkeypatch.setattr(shortcuts, "SINGLE_BOND_DIM", 0)
     monkeypatch.setattr(shortcuts, "SINGLE_BOND_DIM_IN_GROUP", 0)
     monkeypatch.setattr(growth, "GROUP_BOND_DIM", 0)
-    monkeypatch.setattr(
-        Engine, "sweep", lambda *x: made.append((bool(group_of(x[1])), x[5])) or sweep(*x)
-    )
+
+    def noted(engine, state, plan):
+        made.append((bool(group_of(plan.hamiltonian)), plan.single))
+        return sweep(engine, state, plan)
+
+    monkeypatch.setattr(Block2Engine, "sweep", noted)
     return made
 
 

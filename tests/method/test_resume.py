@@ -9,7 +9,7 @@ from systems import ROOT, running
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import checkpoint, fcidump, lattice
-from pyscf_gradbea.backend.engine import Engine
+from pyscf_gradbea.backend.block2_engine import Block2Engine
 from pyscf_gradbea.checkpoint.layout import from_arrays, to_arrays
 from pyscf_gradbea.hamiltonian.origin import Origin
 from pyscf_gradbea.method.identity import stored_options
@@ -79,7 +79,7 @@ def h12():
 @pytest.mark.parametrize("stop", ["max_time", "max_cycle", "signal"])
 def test_a_run_in_several_jobs(stop, h12, tmp_path, monkeypatch):
     (model, options, unbroken), chkfile = h12, tmp_path / "run.h5"
-    first, runs, sweep = Optimizer(model, chkfile=chkfile, **options), [], Engine.sweep
+    first, runs, sweep = Optimizer(model, chkfile=chkfile, **options), [], Block2Engine.sweep
 
     def interrupting(*arguments):
         runs.append(None)
@@ -89,7 +89,7 @@ def test_a_run_in_several_jobs(stop, h12, tmp_path, monkeypatch):
 
     if stop == "signal":
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(Engine, "sweep", interrupting)
+            patch.setattr(Block2Engine, "sweep", interrupting)
             first.run()
     else:
         first.run(**{stop: 1e-6 if stop == "max_time" else 1})

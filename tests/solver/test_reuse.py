@@ -17,7 +17,7 @@ from systems import (
 )
 
 from pyscf_gradbea import GradBEASolver, Hamiltonian, lattice
-from pyscf_gradbea.backend.engine import Engine
+from pyscf_gradbea.backend.block2_engine import Block2Engine
 from pyscf_gradbea.method import tracking
 from pyscf_gradbea.mps.state import Sector, truncates
 
@@ -103,8 +103,8 @@ def h8_model():
 
 
 def test_warm_starts_are_cheap_and_a_new_constant_only_shifts_the_energy(h8_model, monkeypatch):
-    sweeps, sweep = [], Engine.sweep
-    monkeypatch.setattr(Engine, "sweep", lambda *x: sweeps.extend(x[3]) or sweep(*x))
+    sweeps, sweep = [], Block2Engine.sweep
+    monkeypatch.setattr(Block2Engine, "sweep", lambda *x: sweeps.extend(x[2].sweeps) or sweep(*x))
     solver = GradBEASolver(bond_dim=8)
     energy, first = solve(solver, h8_model), len(sweeps)
     shifted = solve(solver, Hamiltonian(h8_model.h1, h8_model.eri, 8, 10))

@@ -10,7 +10,7 @@ from systems import hydrogen_chain, in_process, mean_field, molecule, shared
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import GradBEASolver, Hamiltonian, InputError, SpinLadder, fcidump, plot
-from pyscf_gradbea.backend.engine import Engine
+from pyscf_gradbea.backend.block2_engine import Block2Engine
 from pyscf_gradbea.orbitals.bases import Bases
 from pyscf_gradbea.orbitals.mean_field import lowest_from
 from pyscf_gradbea.orbitals.spin_patterns import guess_occupations, other_patterns
@@ -83,7 +83,7 @@ def test_truncated_gaps_and_going_on_from_the_checkpoint(h8_hamiltonian, tmp_pat
         exact_ladder(h8_hamiltonian, [0, 2]),
     )
     assert whole.converged.all() and abs(whole.gaps[1] - np.diff(exact)) < whole.errors[1] + 1e-7
-    monkeypatch.setattr(Engine, "sweep", lambda *_: pytest.fail("the work was repeated"))
+    monkeypatch.setattr(Block2Engine, "sweep", lambda *_: pytest.fail("the work was repeated"))
     assert list(SpinLadder(h8_hamiltonian, [0, 2], **options).kernel()) == list(whole.gaps)
     with pytest.raises(InputError, match="another calculation"):
         SpinLadder(DIMER, [0, 2], **options).run()

@@ -19,20 +19,18 @@ def krylov_size(generator: np.ndarray) -> int:
     return size
 
 
-def evolved(
-    driver: Any, sector: Sector, ket: Any, generator: np.ndarray, steps: int, bond_dim: int
-) -> Any:
+def evolved(driver: Any, sector: Sector, ket: Any, generator: np.ndarray, bond_dim: int) -> Any:
     """Return exp(Σ K_kl E_kl)|ket>."""
     return driver.td_dmrg(
         generator_mpo(driver, sector, generator),
         ket,
-        delta_t=-1 / steps,
-        n_steps=steps,
+        delta_t=-1.0,
+        n_steps=1,
         te_type="tdvp",
         bond_dims=[bond_dim],
         final_mps_tag="EVOLVED",
         hermitian=False,
         normalize_mps=True,
-        krylov_subspace_size=krylov_size(generator / steps),
+        krylov_subspace_size=krylov_size(generator),
         krylov_conv_thrd=1e3,  # no step control, which would build each space twice or more
     )

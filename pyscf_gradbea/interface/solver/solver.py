@@ -3,30 +3,39 @@
 import sys
 import threading
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from pyscf import fci, lib
+from pyscf.lib.exceptions import PointGroupSymmetryError
+from pyscf.scf.hf_symm import map_degeneracy
 
 from ... import checkpoint
 from ...checkpoint.chkfile import Chkfile
 from ...dmrg.extrapolation import Extrapolation, mean_of
 from ...dmrg.workers import Workers
-from ...errors import InputError
+from ...errors import InputError, Unsupported
+from ...hamiltonian.checks import check_electrons
+from ...hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, labelled
+from ...hamiltonian.irreps import Labels
 from ...hamiltonian.origin import Origin
+from ...hamiltonian.source import Source
 from ...method.recorder import deadline_after
 from ...method.records import RunState
 from ...method.run import Run
 from ...method.saved import SavedRun
 from ...method.settings import Settings
 from ...method.tracking import SolverCall, has_converged
+from ...mps.state import Sector, truncates
 from ...system.files import PathLike
+from ..options import Configurable
 from ..report import sector_words
-from ..state import public_states
+from ..state import NO_VECTOR, DMRGState, public_states
+from . import nevpt2
 from .nevpt2_roots import NEVPT2Roots
-from .observables import SolverObservables
-from .options import SolverOptions
 from .refusals import missing_attribute
 from .starts import nearest_start, saved_start
 
@@ -36,11 +45,22 @@ _WORKERS: "WeakKeyDictionary[GradBEASolver, Workers]" = WeakKeyDictionary()
 _TURNS: "WeakKeyDictionary[GradBEASolver, threading.RLock]" = WeakKeyDictionary()
 
 
-class GradBEASolver(SolverObservables, SolverOptions):
+def _not_normal_ordered(dm1: np.ndarray, dm2: np.ndarray) -> np.ndarray:
+    """Return <p† q r† s>, which PySCF gives for reorder=False."""
+    return dm2 + np.einsum("ps,qr->pqrs", dm1, np.eye(len(dm1)))
+
+
+# CASSCF calls its solver many times, and each later call refines the orbitals a little more.
+SOLVER_MAX_CYCLE = 8
+SOLVER_ACCURACY = 1e-3  # where neither a bond_dim nor an accuracy is given: chemical accuracy
+
+
+class GradBEASolver(Configurable):
     """Find the lowest states of an active space by DMRG, as the `fcisolver` of CASCI or CASSCF.
 
     The states have one total spin. The orbitals of the DMRG are optimized inside the solver, and
-    `mc.mo_coeff` is never touched. Density matrices come back in the caller's orbitals.
+    `mc.mo_coeff` is never touched. Density matrices come back in the caller's orbitals. The methods
+    have the arguments of PySCF's solvers, with a `DMRGState` as `ci`.
 
     Args:
         mol: The molecule, for its `verbose`, `stdout` and point group.
@@ -62,6 +82,18 @@ class GradBEASolver(SolverObservables, SolverOptions):
     _run: Run | None = None
     _origin: Origin | None = None  # of the calculation in the chkfile
     _saved: SavedRun | None = None  # restored, until the next call
+    _nevpt2 = NEVPT2Roots([])
+    # PySCF sets these on any solver: the second row in fix_spin, the third in its state averages.
+    _attributes = (
+        *("stdout", "mol", "converged", "spin", "orbsym"),
+        *("davidson_only", "ss_value", "ss_penalty", "base"),
+        *("e_states", "state", "fcisolvers"),
+    )
+    spin: int | None = None
+    ss_value: float | None = None
+    _symmetry = "su2"
+    _just_labelled = _guess_follows = False
+    _guess: tuple[int, tuple[int, int] | None] | None = None  # with the electrons that it is for
 
     def __init__(self, mol: Any = None, **options: Any) -> None:
         self.mol, self.stdout = mol, getattr(mol, "stdout", sys.stdout)
@@ -233,3 +265,237 @@ class GradBEASolver(SolverObservables, SolverOptions):
                 "converged" if self.converged else "not converged",
             )
         return (energies, states) if len(states) > 1 else (energies[0], states[0])
+
+    def make_rdm1s(
+        self, ci: Any, norb: int, nelec: Any, link_index: Any = None, **_: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return `ci.make_rdm1s()`: the alpha and beta density matrices, each of shape (n, n)."""
+        return self._checked(ci, norb).make_rdm1s()
+
+    def make_rdm1(
+        self, ci: Any, norb: int, nelec: Any, link_index: Any = None, **_: Any
+    ) -> np.ndarray:
+        """Return `ci.make_rdm1()`: the density matrix summed over the spins, shape (n, n)."""
+        return self._checked(ci, norb).make_rdm1()
+
+    def make_rdm12(
+        self, ci: Any, norb: int, nelec: Any, link_index: Any = None, reorder: bool = True, **_: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return `ci.make_rdm12()`, or with `reorder=False` `dm2[p,q,r,s] = <p† q r† s>`."""
+        dm1, dm2 = self._checked(ci, norb).make_rdm12()
+        return dm1, dm2 if reorder else _not_normal_ordered(dm1, dm2)
+
+    def make_rdm2(self, ci: Any, *arguments: Any, **options: Any) -> np.ndarray:
+        """Return the second array of `make_rdm12`, shape (n, n, n, n)."""
+        return self.make_rdm12(ci, *arguments, **options)[1]
+
+    def make_rdm12s(
+        self, ci: Any, norb: int, nelec: Any, link_index: Any = None, reorder: bool = True, **_: Any
+    ) -> tuple[Any, Any]:
+        """Return `ci.make_rdm12s()`: (alpha, beta), and (aa, ab, bb) of two particles."""
+        (alpha, beta), (aa, ab, bb) = self._checked(ci, norb).make_rdm12s()
+        if not reorder:
+            aa, bb = _not_normal_ordered(alpha, aa), _not_normal_ordered(beta, bb)
+        return (alpha, beta), (aa, ab, bb)
+
+    def spin_square(self, ci: Any, norb: int, nelec: Any, **_: Any) -> tuple[float, float]:
+        """Return ⟨S²⟩ and the multiplicity 2S + 1 of `ci`."""
+        return self._checked(ci, norb).spin_square()
+
+    def states_transform_ci_for_orbital_rotation(
+        self, ci: Any, norb: int, nelec: Any, u: Any
+    ) -> Any:
+        """Return the states for orbitals that have been multiplied by `u`, as `natorb` needs."""
+        if not isinstance(ci, (list, tuple)):
+            return self._nevpt2.turned(self._checked(ci, norb), np.asarray(u))
+        roots = [self._checked(root, norb)._in_orbitals(np.asarray(u)) for root in ci]
+        self._nevpt2 = NEVPT2Roots(roots)
+        return roots
+
+    def trans_rdm1s(
+        self, bra: Any, ket: Any, norb: int, nelec: Any, link_index: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return `bra.trans_rdm1s(ket)`: the alpha and beta transition density matrices."""
+        return self._checked(bra, norb).trans_rdm1s(ket)
+
+    def trans_rdm1(
+        self, bra: Any, ket: Any, norb: int, nelec: Any, link_index: Any = None
+    ) -> np.ndarray:
+        """Return `dm[p,q] = <bra| q† p |ket>` summed over the spins, shape (n, n)."""
+        return self._checked(bra, norb).trans_rdm1(ket)
+
+    def trans_rdm12(
+        self,
+        bra: Any,
+        ket: Any,
+        norb: int,
+        nelec: Any,
+        link_index: Any = None,
+        reorder: bool = True,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return `bra.trans_rdm12(ket)`, or with `reorder=False` `dm2 = <bra| p† q r† s |ket>`."""
+        dm1, dm2 = self._checked(bra, norb).trans_rdm12(self._checked(ket, norb))
+        return dm1, dm2 if reorder else _not_normal_ordered(dm1.T, dm2)
+
+    def make_rdm123(
+        self, ci: Any, norb: int, nelec: Any, link_index: Any = None, reorder: bool = True
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return `ci.make_rdm123()`, or with `reorder=False` `dm3 = <p† q r† s t† u>` and so on."""
+        state = self._checked(ci, norb)
+        return state.make_rdm123() if reorder else state._excitation_products()
+
+    @property
+    def large_ci(self) -> Callable[..., list[Any]]:
+        """`large_ci(ci, norb, nelec, tol=0.1, return_strs=True)` lists determinants as PySCF does.
+
+        They are in the caller's orbitals. Above a million determinants the solver lacks this
+        method, so that `mc.analyze` leaves it out.
+        """
+        if any(not root._has_vector for root in self._nevpt2.roots):
+            raise missing_attribute("large_ci")
+        return self._large_ci
+
+    def _large_ci(
+        self, ci: Any, norb: int, nelec: Any, tol: float = 0.1, return_strs: bool = True
+    ) -> list[Any]:
+        vector = np.asarray(self._checked(ci, norb))
+        return fci.addons.large_ci(vector, norb, ci._sector.nelec, tol, return_strs)
+
+    def _make_dm123(self, ci: Any, norb: int, *_: Any) -> tuple[np.ndarray, ...]:
+        """Return the expectation values of E_pq, E_pq E_rs and E_pq E_rs E_tu, for `mrpt.NEVPT`."""
+        try:
+            return nevpt2.densities(self._checked(ci, norb), self._settings())
+        except BaseException:
+            self._nevpt2.put_back()
+            raise
+
+    def nevpt_intermediate(self, name: str, norb: int, nelec: Any, ci: Any) -> Any:
+        """Return the array "A16" or "A22", for which `mrpt.NEVPT` asks in this order."""
+
+        def compute() -> np.ndarray:
+            done = True
+            try:
+                array = nevpt2.intermediate(name, self._checked(ci, norb), self._settings())
+                done = name == "A22"
+                return array
+            finally:
+                if done:
+                    self._nevpt2.put_back()
+
+        return nevpt2.Deferred(compute) if name == "A16" else compute()
+
+    @staticmethod
+    def _checked(ci: Any, norb: int) -> DMRGState:
+        if isinstance(ci, list) and all(isinstance(root, DMRGState) for root in ci):
+            raise InputError(f"expected one state, got {len(ci)}; choose a root, as in mc.ci[0]")
+        if isinstance(ci, (np.ndarray, list)):
+            raise Unsupported(f"GradBEASolver {NO_VECTOR}")
+        if not isinstance(ci, DMRGState) or ci._sector.norb != norb:
+            raise InputError(
+                f"expected the state of {norb} orbitals that kernel returned, got {ci!r:.80}"
+            )
+        return ci
+
+    def _settings(self, **of_the_call: Any) -> Settings:
+        options = self._over(self._restored)
+        fixed = not (options | of_the_call).get("accuracy")
+        usual: dict[str, Any] = {"max_cycle": SOLVER_MAX_CYCLE} if fixed else {}
+        if options.get("point_group") is None and np.any(self.orbsym):  # as PySCF's own solver
+            options["point_group"] = True
+        count = options.get("nroots") or np.size(options.get("weights", 1))
+        if of_the_call.get("nroots", count) != count:
+            options["weights"] = None
+        settings = Settings(**usual | options | of_the_call)
+        return settings.resolved(self._symmetry, getattr(self.mol, "verbose", lib.logger.NOTE))
+
+    def _grows(self, settings: Settings) -> bool:
+        """Return whether the choice of D is ours. The paper's methods keep it fixed."""
+        options = self._over(self._restored)
+        chosen = options.get("bond_dim") or options.get("accuracy")
+        return not chosen and settings.method == "gradbea"
+
+    def _refuse_unsupported(self, hamiltonian: Hamiltonian, settings: Settings) -> None:
+        spin = abs(hamiltonian.nelec[0] - hamiltonian.nelec[1]) / 2
+        if settings.callback is not None:
+            raise InputError("GradBEASolver takes no callback; set that of the CASSCF")
+        other_spin = self.ss_value not in (None, spin * (spin + 1))
+        if hasattr(self, "ss_penalty") and (settings.symmetry == "sz" or other_spin):
+            raise Unsupported(
+                "fix_spin is not supported. Symmetry 'su2' fixes S = (alpha − beta) / 2, so choose "
+                "the spin through nelecas"
+            )
+
+    def _run_for(
+        self, h1: Any, eri: Any, norb: int, nelec: Any, ecore: float, kwargs: dict[str, Any]
+    ) -> Run:
+        if self.spin is not None:  # as in PySCF's FCI solver, this overrules nelec
+            nelec = check_electrons(np.sum(nelec), norb, self.spin)
+        hamiltonian = Hamiltonian(h1, eri, nelec, ecore)
+        if hamiltonian.norb != norb:
+            raise InputError(f"norb is {norb}, but h1 has {hamiltonian.norb} orbitals")
+        self._symmetry = "su2" if hamiltonian.spin_free else "sz"
+        given = {x: kwargs[x] for x in ("nroots", "wfnsym") if kwargs.get(x) is not None}
+        if np.any(orbsym := kwargs.get("orbsym")) and self._given.get("point_group") is None:
+            given["point_group"] = True
+        settings = self._settings(**given)
+        shape = Sector(settings.symmetry, norb, hamiltonian.nelec), settings.bond_dim
+        if self._grows(settings) and truncates(*shape, settings.nroots):
+            settings = self._settings(**given, accuracy=SOLVER_ACCURACY)
+        self._refuse_unsupported(hamiltonian, settings)
+        return Run(
+            Source(self._labelled(hamiltonian, self.orbsym if orbsym is None else orbsym)), settings
+        )
+
+    # PySCF labels the orbitals only if the solver has no labels. It then reads `wfnsym`, and if
+    # that is None, sets it to the mean field's irrep. That guess must not count as the user's wish,
+    # since it holds neither for other electrons nor with `point_group=False`.
+    @property
+    def orbsym(self) -> Any:
+        """The irrep of each active orbital by PySCF's number, shape (n,), or None."""
+        return self.__dict__.get("orbsym")
+
+    @orbsym.setter
+    def orbsym(self, labels: Any) -> None:
+        self.__dict__["orbsym"], self._just_labelled = labels, True
+
+    @property
+    def wfnsym(self) -> Any:
+        """The irrep that was asked for, by PySCF's name or number, or None."""
+        wanted = self._settings().wfnsym
+        self._guess_follows, self._just_labelled = self._just_labelled and wanted is None, False
+        return wanted
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "wfnsym" and self._guess_follows:
+            self._guess, self._guess_follows = (value, None), False
+        else:
+            super().__setattr__(name, value)
+
+    def _labelled(self, hamiltonian: Hamiltonian, orbsym: Any) -> Hamiltonian:
+        """Return the Hamiltonian of a call with its labels, and have PySCF renew them next time."""
+        self._just_labelled = self._guess_follows = False
+        if orbsym is None:
+            return hamiltonian
+        unnamed = "Dooh" if hasattr(orbsym, "degen_mapping") else "D2h"
+        group = self.mol.groupname if getattr(self.mol, "symmetry", False) else unnamed
+        irrep, nelec = self._guess or (None, None)
+        if irrep is not None and nelec is None:
+            self._guess = irrep, (nelec := hamiltonian.nelec)
+        if orbsym is self.orbsym:
+            self.__dict__["orbsym"] = _renewable(orbsym, hamiltonian)
+        guess = irrep if nelec == hamiltonian.nelec else None
+        return labelled(hamiltonian, Labels(tuple(np.ravel(orbsym)), guess, group))
+
+
+def _renewable(orbsym: Any, hamiltonian: Hamiltonian) -> Any:
+    """Return the orbitals' irreps in an array that looks empty to PySCF, which then renews them.
+
+    PySCF would fail to label a linear molecule's orbitals whose pairs are no longer degenerate.
+    """
+    labels = lib.tag_array(np.asanyarray(orbsym), __len__=None)
+    if hasattr(orbsym, "degen_mapping") and len(orbsym) == hamiltonian.norb:
+        try:
+            map_degeneracy(h1_by_spin(hamiltonian)[0].diagonal(), np.asarray(orbsym))
+        except PointGroupSymmetryError:
+            del labels.__len__
+    return labels

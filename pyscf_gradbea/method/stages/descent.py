@@ -116,7 +116,6 @@ class FastDescent:
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
         memory = state.memory or DescentMemory(steps=self.first_steps)
-        runner.engine.unload()
         # The entropy of index 1/2 is linear in the Schmidt values, hence the square root.
         scaling = preconditioner(state.current.mps, problem.settings.unrestricted, 0.5)
         u, mps, memory = descend(problem, runner, state, memory, sufficient_decrease, 1, scaling)
@@ -128,7 +127,7 @@ class FastDescent:
             u,
             mps,
             cycle_sweeps(problem.bond_dim, threshold),
-            problem.shortcuts._replace(screen_above=FRESH_MPO_NORB),
+            problem.shortcuts._replace(screen_above=FRESH_MPO_NORB, template=True),
         )
         lower = swept.energy < state.current.energy
         steps = min(memory.steps + 1, self.max_steps) if lower else max(memory.steps // 2, 1)

@@ -46,7 +46,6 @@ def _recorded(
     problem: Problem, runner: Runner, state: RunState, stage: str, u: np.ndarray, swept: Swept
 ) -> tuple[RunState, np.ndarray]:
     """Return the state after a cycle that ends in `swept`, and the energy's gradient there."""
-    runner.engine.unload()
     swept = runner.with_gradient(u, swept)
     assert swept.gradient is not None
     gradient = problem.by_rotation(u, swept.gradient)
@@ -60,7 +59,7 @@ def _evaluate(
     sweeps = relaxing_sweeps(problem.bond_dim, davidson_threshold(0.2 * scale, unit))
     if two_site:
         sweeps = cycle_sweeps(problem.bond_dim, davidson_threshold(scale, unit)) + sweeps
-    swept = runner.sweep(u, mps, sweeps, problem.shortcuts)
+    swept = runner.sweep(u, mps, sweeps, problem.shortcuts._replace(template=True))
     return _recorded(problem, runner, state, "refine", u, swept)
 
 
@@ -110,7 +109,7 @@ def due_from_above(problem: Problem, runner: Runner, state: RunState) -> bool:
     """Return whether it is time for sweeps from above, and the worker has room for them."""
     stages = [cycle.stage for cycle in state.cycles]
     since = next(i for i, stage in enumerate(reversed(stages)) if stage != "refine")
-    fits = problem.bond_dim < widest_bond_dim(problem.bond_dim) <= runner.engine.resources.bond_dim
+    fits = problem.bond_dim < widest_bond_dim(problem.bond_dim) <= runner.engine.largest_bond_dim
     return fits and problem.truncates and since >= FIRST_FROM_ABOVE * 2 ** stages.count("above")
 
 
@@ -120,7 +119,7 @@ def _come_from_above(
     """Sweep by way of a larger D in the best orbitals. The search goes on from the lower state."""
     threshold = davidson_threshold(energy_scale(state, problem.unit), problem.unit)
     best, sweeps = search.best, sweeps_from_above(problem.bond_dim, threshold)
-    swept = runner.sweep(best.u, best.mps, sweeps, problem.shortcuts)
+    swept = runner.sweep(best.u, best.mps, sweeps, problem.shortcuts._replace(template=True))
     # These belong to a wider state. As the truncation error at D they would end the run early.
     swept = swept._replace(sweep_energy=None, discarded_weight=None)
     state, gradient = _recorded(problem, runner, state, "above", best.u, swept)
@@ -163,7 +162,6 @@ class EnergyStage:
         return converged(problem, state, "refine", "above")
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        runner.engine.start_second_worker()
         if (memory := state.memory) is None:
             state, search = _begin(
                 problem, runner, state, state.best.u, state.best.mps, two_site=False

@@ -86,7 +86,7 @@ class Fallback:
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
         at_d = problem.at(STATES_PER_ROOT * problem.settings.nroots)
-        u = runner.initial_orbitals = given_orbitals(problem, runner, state)
+        u = given_orbitals(problem, runner, state)
         with suppress(Unsupported):  # states of another angular momentum need more room
             guess = first_guess(at_d, runner, u, _density(state, u), problem.rng(state.stage))
             swept = runner.sweep(u, guess, relaxing_sweeps(at_d.bond_dim, FALLBACK_THRESHOLD))
@@ -124,7 +124,6 @@ class Trial:
                 "no trial of %s: D = %d cannot hold the mean field", state.stage, bond_dim
             )
             return state
-        runner.initial_orbitals = u
         guess = first_guess(at_d, runner, u, density, problem.rng(state.stage, 1))
         thorough = guess.nroots > 1 or problem.settings.point_group  # the mean field is far off
         swept = runner.sweep(
@@ -178,7 +177,7 @@ class FirstDMRG:
         return not state.first_dmrg_due
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        ensemble, runner.initial_orbitals = state.best, state.best.u
+        ensemble = state.best
         rounds = state.memory or Rounds(
             unbiased(problem, runner, ensemble.u, ensemble.mps, problem.rng(state.stage))
         )
@@ -206,7 +205,7 @@ class FirstSweep:
         return not state.first_dmrg_due
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        ensemble, runner.initial_orbitals = state.best, state.best.u
+        ensemble = state.best
         from_trial = not state.started and state.history[-1].two_site
         if from_trial and problem.truncates and ensemble.mps.nroots == 1:
             return state._replace(first_dmrg_due=False)

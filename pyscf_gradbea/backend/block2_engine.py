@@ -1,0 +1,372 @@
+"""The `Engine` that runs block2, in a worker process."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from ..errors import InputError, OutOfRoom, OutOfTime, ScratchLost, WorkerError
+from ..hamiltonian.centering import centered
+from ..hamiltonian.hamiltonian import Hamiltonian, group_of, h1_by_spin, interaction_of, scaled
+from ..hamiltonian.interaction import ProductInteraction
+from ..mps.irreps import with_irreps, without_irreps
+from ..mps.observables.pair_density import pair_density
+from ..mps.roots import join_roots, root_weights, split_roots
+from ..mps.schmidt import SchmidtForm, schmidt_form
+from ..mps.state import MPS, Sector
+from .engine import SweepPlan
+from .messages import Integrals, Measurement, Position, Residual, Swept
+from .padding import (
+    MIN_SITES,
+    pad_integrals,
+    pad_matrices,
+    pad_orbsym,
+    pad_sector,
+    pad_state,
+    unpad_state,
+)
+from .process import WorkerProcess
+from .resources import Demand, Resources, plan, with_scratch_on_disk
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _outlasting_scratch(method: Method) -> Method:
+    """Repeat a call on a new worker if the scratch folder is deleted, which loses only that call.
+
+    systemd empties /dev/shm at a user's last logout, so the new folder is on a disk.
+    """
+
+    @wraps(method)
+    def repeated(engine: "Block2Engine", *arguments: Any, **options: Any) -> Any:
+        try:
+            return method(engine, *arguments, **options)
+        except ScratchLost:
+            engine.close()
+            engine.restart(with_scratch_on_disk(engine.resources))
+            return method(engine, *arguments, **options)
+
+    return cast(Method, repeated)
+
+
+def _for_block2(state: MPS, hamiltonian: Hamiltonian) -> MPS:
+    padded, group = pad_state(state), group_of(hamiltonian)
+    return with_irreps(padded, pad_orbsym(group.orbsym), group.wfnsym) if group else padded
+
+
+# Over many calls huge pages leave up to a gigabyte in the heap, which a small run must not pay.
+HUGE_PAGES_MEGABYTES = 2000
+
+
+class Block2Engine:
+    """A worker for one sector, which starts in the background. Close it after use.
+
+    block2 sees every Hamiltonian divided by `unit`, which is that of its thresholds too. Past the
+    `deadline` a call ends the worker. `seconds` adds up the time by phase, `on_site` hears how far
+    a DMRG run has come, and `on_wait` is called again and again while a reply is awaited.
+    """
+
+    unit = 1.0
+    _constant = 0.0  # what the loaded MPO leaves out of the energy
+
+    def __init__(self, sector: Sector, resources: Resources) -> None:
+        self.sector = sector
+        self.deadline: float | None = None
+        self.seconds: dict[str, float] = defaultdict(float)
+        self.on_site: Callable[[Position], None] = lambda _: None
+        self.on_wait: Callable[[], None] = lambda: None
+        self._has_single: bool | None = None
+        self._announcements: list[Callable[[str], None]] = []
+        self.restart(resources)
+
+    def restart(self, resources: Resources) -> None:
+        """Start a worker. The last one must have been closed."""
+        self.resources = resources
+        self.blas = ""  # known once the worker has begun
+        self._loaded: tuple[Hamiltonian, bool, bool, bool] | None = None  # the arguments of `_load`
+        self._mpo_pending = False  # whether the worker may still be building or freeing one
+        self._second: Block2Engine | None = None
+        where = resources.scratch_root, resources.threads, resources.launcher
+        self.worker = WorkerProcess(*where, bool(resources.megabytes > HUGE_PAGES_MEGABYTES))
+
+    def announce_blas(self, announce: Callable[[str], None]) -> None:
+        """Call `announce` with the BLAS once it is known.
+
+        `announce` is then dropped, since it may refer to our owner.
+        """
+        if self.blas:
+            announce(self.blas)
+        else:
+            self._announcements.append(announce)
+
+    def _begin(self) -> None:
+        self.blas = self._collect(self.worker)
+        while self._announcements:
+            self._announcements.pop()(self.blas)
+        resources = self.resources
+        ways = resources.in_memory, resources.internals, resources.throttle
+        sector = pad_sector(self.sector)
+        ranks, self._has_single = self._call("begin", sector, resources.stack_bytes, *ways)
+        if ranks != (wanted := self.resources.ranks):
+            self.close()
+            raise InputError(f"ranks={wanted}, but the launcher joined {ranks} in one job")
+
+    def close(self) -> None:
+        self.worker.close()
+        if self._second is not None:
+            self._second.close()
+
+    def check_deadline(self) -> None:
+        """Raise OutOfTime past the deadline, for long work outside the worker."""
+        if self.deadline is not None and time.monotonic() >= self.deadline:
+            raise OutOfTime
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        self.check_deadline()
+        with self._ending_on_error():
+            self._post(method, *arguments)
+            return self._collect(self.worker)
+
+    def wait_until_idle(self) -> None:
+        if not self.blas:
+            self._begin()
+        if self._mpo_pending:
+            self._mpo_pending = False
+            began = time.perf_counter()
+            self.worker.collect(self.deadline)
+            self.seconds["mpo"] += time.perf_counter() - began  # what other work has not hidden
+
+    def _post(self, method: str, *arguments: Any) -> None:
+        self.wait_until_idle()
+        self.worker.post(method, arguments)
+
+    def _collect(self, worker: WorkerProcess) -> Any:
+        reply = worker.collect(self.deadline, self.on_site, self.on_wait)
+        for phase, seconds in reply.seconds.items():
+            self.seconds[phase] += seconds
+        return reply.value
+
+    @contextmanager
+    def _ending_on_error(self) -> Iterator[None]:
+        """End the worker on an error, so that no later call can take a reply that is still on its
+        way for its own.
+        """
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
+
+    def _second_worker(self) -> "Block2Engine | None":
+        """Return a second worker, where the resources allow one."""
+        if self._second is None and (threads := self.resources.second_worker_threads):
+            resources = self.resources._replace(threads=threads, second_worker_threads=0)
+            self._second = Block2Engine(self.sector, resources)
+        return self._second
+
+    @property
+    def threads(self) -> int:
+        return self.resources.threads
+
+    @property
+    def uses_products(self) -> bool:
+        return self.resources.product_mpo
+
+    @property
+    def largest_bond_dim(self) -> int:
+        return self.resources.bond_dim
+
+    def reserve(self, hamiltonian: Hamiltonian, demand: Demand) -> list[str]:
+        """Start a new worker if the last has ended, or was planned for smaller operators."""
+        planned = self.resources
+        if demand.bond_dim**2 / demand.thinning <= planned.bond_dim**2 / planned.thinning:
+            if not self.worker.alive:
+                self.close()
+                self.restart(planned)
+            return []
+        self.close()  # first, so that its memory counts as free
+        try:
+            self.restart(plan(hamiltonian, self.sector, demand))
+        except InputError as error:
+            self.restart(planned)  # the run goes on with the state that it has
+            raise OutOfRoom(str(error).partition(". ")[0]) from None
+        return self.resources.skipped
+
+    def __enter__(self) -> "Block2Engine":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @_outlasting_scratch
+    def has_single_precision(self) -> bool:
+        """Return whether block2 was built with it. The first call waits for the worker's start."""
+        if self._has_single is None:
+            self.wait_until_idle()
+        return bool(self._has_single)
+
+    def _post_integrals(self, integrals: Integrals | None) -> None:
+        with self._ending_on_error():
+            self._post("set_hamiltonian", integrals)
+        self._mpo_pending = True
+
+    @_outlasting_scratch
+    def unload(self) -> None:
+        """Free the MPO in the background, which would otherwise delay the next one."""
+        if self._loaded is not None and self.resources.threads > 1:
+            self._post_integrals(None)
+            self._loaded = None
+
+    def _load(
+        self,
+        hamiltonian: Hamiltonian,
+        template: bool,
+        between_states: bool = False,
+        single: bool = False,
+    ) -> None:
+        """Have the worker build an MPO.
+
+        The next call waits for the MPO. Learning the template takes as long as three.
+        """
+        if (hamiltonian, template, between_states, single) == self._loaded:
+            return
+        self.check_deadline()
+        small = centered(hamiltonian) if single else hamiltonian
+        reduced, self._constant = scaled(small, 1 / self.unit), small.ecore
+        h1, interaction = h1_by_spin(reduced), interaction_of(reduced)
+        if self.resources.product_mpo and isinstance(interaction, ProductInteraction):
+            integrals = Integrals(h1, interaction.terms)
+        elif self.sector.symmetry == "sz":
+            integrals = pad_integrals(h1, interaction.spin_blocks())
+        else:
+            integrals = pad_integrals(h1, interaction.packed()[:1])
+        in_files = self.resources.mpo_share < 1 and integrals.share > self.resources.mpo_share
+        from_template = template and self.resources.template and not group_of(hamiltonian)
+        if group := group_of(hamiltonian):
+            integrals = integrals._replace(orbsym=pad_orbsym(group.orbsym))
+        integrals = integrals._replace(from_template=from_template, in_files=in_files)
+        self._post_integrals(integrals._replace(between_states=between_states, single=single))
+        self._loaded = hamiltonian, template, between_states, single
+
+    @_outlasting_scratch
+    def prepare_sweep(self, plan: SweepPlan) -> None:
+        self._load(plan.hamiltonian, plan.template, single=plan.single)
+
+    @_outlasting_scratch
+    def sweep(self, state: MPS, plan: SweepPlan) -> Swept:
+        hamiltonian, sweeps, single = plan.hamiltonian, plan.sweeps, plan.single
+        self.prepare_sweep(plan)
+        if state.nroots > 1 and len(sweeps) % 2:  # the roots must end on the first site
+            sweeps = [*sweeps, sweeps[-1]]
+        result: Swept = self._call("sweep", _for_block2(state, hamiltonian), sweeps, plan.free_step)
+        if not np.isfinite(result.energy):
+            raise WorkerError(f"block2 returned the energy {result.energy}")
+        core, unit = self._constant, self.unit
+        return Swept(
+            self._from_block2(result.state, hamiltonian, single),
+            result.energy * unit + core,
+            None if result.sweep_energy is None else result.sweep_energy * unit + core,
+            result.discarded_weight,
+            tuple(energy * unit + core for energy in result.energies),
+        )
+
+    def _from_block2(self, state: MPS, hamiltonian: Hamiltonian, single: bool) -> MPS:
+        if group_of(hamiltonian):  # orthogonal to double precision, while the irreps are apart
+            state = without_irreps(schmidt_form(state).state if single else state)
+        return unpad_state(state, self.sector)
+
+    @_outlasting_scratch
+    def prepare_residual(self, hamiltonian: Hamiltonian, single: bool) -> None:
+        self._load(hamiltonian, template=False, between_states=True, single=single)
+
+    @_outlasting_scratch
+    def residual(
+        self,
+        hamiltonian: Hamiltonian,
+        state: MPS,
+        energy: float,
+        guess: MPS,
+        bond_dim: int,
+        single: bool = False,
+    ) -> Residual:
+        self.prepare_residual(hamiltonian, single)
+        ket, bra = (_for_block2(x, hamiltonian) for x in (state, guess))
+        reduced = (energy - self._constant) / self.unit
+        result, norm = self._call("residual", ket, reduced, bra, bond_dim)
+        own = self._call("expectation", result) * self.unit + self._constant
+        plain = schmidt_form(self._from_block2(result, hamiltonian, single)).state
+        return Residual(plain, norm * self.unit, own - energy)
+
+    @_outlasting_scratch
+    def expectation(self, hamiltonian: Hamiltonian, state: MPS) -> float:
+        self._load(hamiltonian, template=False)
+        result = self._call("expectation", _for_block2(state, hamiltonian))
+        return float(result) * self.unit + hamiltonian.ecore
+
+    @_outlasting_scratch
+    def measure(self, state: MPS, plan: SweepPlan) -> Measurement:
+        self.prepare_sweep(plan)
+        energy, variance = self._call("measure", _for_block2(state, plan.hamiltonian))
+        return Measurement(energy * self.unit + self._constant, variance * self.unit**2)
+
+    @_outlasting_scratch
+    def evolve(
+        self,
+        state: MPS,
+        generator: np.ndarray,
+        bond_dim: int,
+        sites: int = 1,
+        meanwhile: Hamiltonian | None = None,
+    ) -> MPS:
+        """Evolve a state on the second worker, while the first builds the MPO of `meanwhile`.
+
+        Neither job keeps several threads busy. The MPO may still be under way on return.
+        """
+        if state.nroots > 1:
+            rest = generator, bond_dim, sites, meanwhile
+            roots = [self.evolve(schmidt_form(root).state, *rest) for root in split_roots(state)]
+            return join_roots([schmidt_form(x).state for x in roots], root_weights(state), bond_dim)
+        arguments = pad_state(state), pad_matrices(generator), sites, bond_dim
+        if meanwhile is None:
+            self.unload()  # the orbitals move on
+        if meanwhile is None or (second := self._second_worker()) is None:
+            return unpad_state(self._call("evolve", *arguments), self.sector)
+        with self._ending_on_error():
+            second._post("evolve", *arguments)
+            self._load(meanwhile, template=True)
+            return unpad_state(self._collect(second.worker), self.sector)
+
+    def pair_density(self, form: SchmidtForm) -> np.ndarray:
+        return pair_density(form, self.resources.threads, self.check_deadline)
+
+    @_outlasting_scratch
+    def mutual_information(self, state: MPS) -> np.ndarray:
+        """Compute the mutual information in the worker, so that the deadline can cut it short."""
+        return self._call("mutual_information", state)
+
+    @_outlasting_scratch
+    def excitation_products(self, bra: MPS | None, ket: MPS, count: int) -> np.ndarray:
+        """Return <bra|E_pq E_rs ...|ket> at [spins, p, q, ...]. With no bra, it is the ket."""
+        result = self._call("excitation_products", bra and pad_state(bra), pad_state(ket), count)
+        return result[(slice(None), *[slice(self.sector.norb)] * 2 * count)]
+
+    @_outlasting_scratch
+    def contracted_density(
+        self, state: MPS, one: np.ndarray, two: np.ndarray, bond_dim: int
+    ) -> np.ndarray:
+        """Return <E_pq E_rs Σ_σ a†_tσ W_σ> for W_σ = Σ one_j a_jσ + Σ two_jki E_ki a_jσ.
+
+        W|state> is compressed to `bond_dim`. The state's last site must be a further, empty one.
+        """
+        norb, extra = len(one), max(len(state.sites), MIN_SITES) - len(one)
+        arguments = np.pad(one, (0, extra)), np.pad(two, (0, extra)), bond_dim
+        result = self._call("contracted_density", pad_state(state), *arguments)
+        return result[(slice(norb),) * 5]
+
+    @_outlasting_scratch
+    def save(self, state: MPS, folder: str, tag: str) -> None:
+        self._call("save", state, folder, tag)
