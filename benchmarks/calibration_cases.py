@@ -121,7 +121,7 @@ ORDINARY = {
     "BF, three roots": Case(two_atoms("B", "F", 1.35, 9, 8), (1e-3, 1e-4), 3),
     "Hubbard 5 x 2": Case(hubbard(5, 2, 4, 10), (3e-2, 1e-3)),
     "Hubbard 4 x 3, open": Case(hubbard(4, 3, 4, 6, False), (1e-2, 1e-3)),
-    "tt'V 5 x 4": Case(lambda x: lattice.spinless_ttv(5, 4, 0.4, x, nelec=7), (3e-2, 3e-3)),
+    "tt'V 5 x 3": Case(lambda x: lattice.spinless_ttv(5, 3, 0.4, x, nelec=7), (3e-2, 3e-3)),
     "coupled rings": Case(rings((5, 5), (5, 9), 8, 0.03, -0.6), (1e-3, 1e-5)),
 }
 KINDS = {"close states": CLOSE, "ordinary": ORDINARY}

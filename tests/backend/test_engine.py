@@ -105,8 +105,8 @@ def test_memory_and_files_give_the_same_bits_and_what_block2s_driver_gives(secto
         engine_for(model, sector, product_mpo=product_mpo, internals=False) as theirs,
     ):
         for sweeps in ([two, one], [two, two, one], [two, one, one], [one], [one, one]):
-            found, expected = (x.sweep(model, state, sweeps) for x in (ours, theirs))
-            assert found[1:] == files.sweep(model, state, sweeps)[1:]
+            found, expected = (x.sweep(state, SweepPlan(model, sweeps)) for x in (ours, theirs))
+            assert found[1:] == files.sweep(state, SweepPlan(model, sweeps))[1:]
             assert found[1:4] == pytest.approx(expected[1:4], abs=1e-6)
             assert found.energy == pytest.approx(theirs.expectation(model, found.state), abs=1e-10)
 

@@ -12,7 +12,7 @@ from systems import hydrogen_chain, mean_field, molecule, running, shared
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import fcidump, lattice
-from pyscf_gradbea.dmrg import workers
+from pyscf_gradbea.backend import resources
 from pyscf_gradbea.errors import OutOfTime
 from pyscf_gradbea.method import gates, recipes
 from pyscf_gradbea.method.loop import optimize
@@ -223,7 +223,7 @@ def test_a_state_from_above_has_the_bond_dimension_and_energy_that_are_recorded(
 
 
 def test_a_run_without_room_for_twice_its_bond_dimension_stays_at_its_own(monkeypatch):
-    monkeypatch.setattr(workers, "with_headroom", lambda _, __, tight, *rest: tight)
+    monkeypatch.setattr(resources, "with_headroom", lambda _, __, tight, *rest: tight)
     _, states, wider = run_from_above(max_cycle=22)
     assert not wider
     assert len(states[-1].history) == 23
