@@ -100,7 +100,7 @@ def measure(name, seed, heuristics, arguments):
         start_up(problem, runner)
         allowed = system.seconds - (cpu_seconds() - began)
         for heuristic in heuristics:
-            varied = problem.at(problem.bond_dim, refine=heuristic != "energy stage")
+            varied = problem.side_run(problem.goal, refine=heuristic != "energy stage")
             rows, budget, states = without(heuristic, recipe_for(settings)), [allowed], []
             replayed = {row: Replayed(stage, folder, budget) for row, stage in rows.items()}
             optimize(varied, runner, replayed, Recorder(RunState(), keep=states.append))

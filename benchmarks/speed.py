@@ -73,7 +73,7 @@ def parts(arguments):
     start = opt.restore(RESULTS / "fe4s4_su2.h5").run()._state.entering("energy stage")
     for name, (changes, crowded) in PARTS.items():
         resources, state = resources_of(opt)._replace(**changes), start
-        problem = opt._run.problem.at(64, threads=resources.threads)
+        problem = opt._run.problem.side_run(opt.settings.goal, threads=resources.threads)
         with ExitStack() as stack, problem.caller_threads():
             engine = stack.enter_context(Block2Engine(start.best.mps.sector, resources))
             runner = Runner(hamiltonian, engine, problem.demand, (1.0,), 0, Logger(sys.stdout, 0))

@@ -19,6 +19,7 @@ from ..hamiltonian.hamiltonian import Hamiltonian
 from ..hamiltonian.source import Source
 from ..interface.optimizer import GradBEAOrbitalOptimizer
 from ..interface.results import progress_of
+from ..method.goal import FixedD
 from ..method.records import Progress, count_cycles
 from ..method.run import Run
 from ..method.settings import Settings
@@ -52,10 +53,11 @@ def _measure(hamiltonian: Hamiltonian, path: PathLike, options: dict[str, Any]) 
     optimizer = GradBEAOrbitalOptimizer(hamiltonian, **options).restore(path)
     settings, best, history = optimizer.settings, progress_of(optimizer).best, optimizer.history
     u, state = best.u, best.mps
-    problem = Run(Source(hamiltonian), settings).problem.at(history[-1].bond_dim, accuracy=None)
+    goal = FixedD(history[-1].bond_dim)
+    problem = Run(Source(hamiltonian), settings).problem.side_run(goal)
     with closing(Workers(Logger(sys.stderr, 0))) as workers, problem.running(workers) as runner:
         energy = runner.expectation(u, state)
-        two_site = runner.sweep(u, state, cycle_sweeps(problem.bond_dim, 1e-7)).sweep_energy
+        two_site = runner.sweep(u, state, cycle_sweeps(goal.bond_dim, 1e-7)).sweep_energy
     return {
         "run": run_name(settings),
         "bond_dim": state.bond_dim,

@@ -8,6 +8,7 @@ import math
 from ..dmrg.ensemble import Ensemble
 from ..dmrg.extrapolation import BOUND_IN_GROWTH
 from ..dmrg.schedules import ERROR_POWER, GROWTH_RATIO
+from .goal import Accuracy
 from .problem import Problem
 
 # As the suite behaves between D = 50 and 400, the time of a step in D is an overhead, plus as
@@ -32,10 +33,9 @@ def _thinning(problem: Problem, trial: Ensemble) -> float:
 
 def growth_time(problem: Problem, trial: Ensemble) -> float:
     """Return about how long it takes from a trial to the accuracy."""
-    assert problem.settings.accuracy
-    excess = BOUND_IN_GROWTH * _rough_error(problem, trial) / problem.settings.accuracy
+    excess = BOUND_IN_GROWTH * _rough_error(problem, trial) / problem.accuracy
     small = problem.settings.trial_bond_dim
-    needed = min(small * max(excess, 1) ** (1 / ERROR_POWER), problem.bond_dim)
+    needed = min(small * max(excess, 1) ** (1 / ERROR_POWER), problem.goal.most)
     steps = math.log(needed / small) / math.log(GROWTH_RATIO)
     return steps + step_time(needed) / (1 - GROWTH_RATIO**-TIME_POWER)
 
@@ -45,7 +45,8 @@ def beats(problem: Problem, trial: Ensemble, other: Ensemble) -> bool:
 
     A point group speeds sweeps up about as it thins them, which makes up for a larger error.
     """
-    thinnings = [_thinning(problem, x) if problem.settings.accuracy else 1 for x in (trial, other)]
+    grows = isinstance(problem.goal, Accuracy)
+    thinnings = [_thinning(problem, x) if grows else 1 for x in (trial, other)]
     if thinnings[0] == thinnings[1]:
         return trial.energy < other.energy
     lower = min(trial, other, key=lambda x: x.energy)

@@ -37,7 +37,7 @@ def best_angles(bond: Bond, count: int, renyi: Renyi) -> np.ndarray:
 
 
 def disentangle_bonds(
-    problem: Problem, runner: Runner, u: np.ndarray, mps: MPS
+    problem: Problem, runner: Runner, u: np.ndarray, mps: MPS, bond_dim: int
 ) -> tuple[np.ndarray, MPS]:
     """Give each pair of neighbours its best angle. Two irreps can only swap."""
     group = group_of(problem.hamiltonian)
@@ -54,15 +54,14 @@ def disentangle_bonds(
         irreps[[i, i + 1]] = irreps[[i + 1, i]]
         return np.full(len(u), np.pi / 2)
 
-    return sweep_gates(u, mps, HEADROOM * problem.bond_dim, choose)
+    return sweep_gates(u, mps, HEADROOM * bond_dim, choose)
 
 
 def sort_modes(
-    problem: Problem, runner: Runner, u: np.ndarray, mps: MPS, order: np.ndarray
+    runner: Runner, u: np.ndarray, mps: MPS, order: np.ndarray, bond_dim: int
 ) -> tuple[np.ndarray, MPS]:
     """Swap neighbours until the modes are in `order`, or its mirror image if that is nearer."""
     goal = np.argsort(order)
     if goal @ np.arange(len(goal)) < goal[::-1] @ np.arange(len(goal)):
         goal = len(goal) - 1 - goal
-    bond_dim = HEADROOM * problem.bond_dim
-    return sort_by_swaps(u, mps, goal, bond_dim, runner.engine.check_deadline)
+    return sort_by_swaps(u, mps, goal, HEADROOM * bond_dim, runner.engine.check_deadline)

@@ -20,7 +20,12 @@ SPARE_ROOTS, SPARE_BOND_DIM = 2, 128
 
 
 def with_spare_roots(
-    problem: Problem, runner: Runner, u: np.ndarray, mps: MPS, rng: np.random.Generator
+    problem: Problem,
+    runner: Runner,
+    u: np.ndarray,
+    mps: MPS,
+    bond_dim: int,
+    rng: np.random.Generator,
 ) -> MPS:
     """Add random roots up to `nroots`, and spare ones as far as there is room.
 
@@ -28,7 +33,7 @@ def with_spare_roots(
     random state can miss an excitation whose two ends lie far apart, such as half of a Π level.
     """
     group, needed = problem.group(u), max(problem.settings.nroots, mps.nroots)
-    room, spare = most_roots(problem.sector, group, problem.bond_dim), max(SPARE_ROOTS, needed // 2)
+    room, spare = most_roots(problem.sector, group, bond_dim), max(SPARE_ROOTS, needed // 2)
     several = problem.settings.nroots > 1
     count = max(needed, min(needed + spare + several, room))
     if several and count > needed + 1:
@@ -37,17 +42,22 @@ def with_spare_roots(
         )
         states = [
             schmidt_form(mps).state,
-            *(in_irrep(x, group, problem.bond_dim, rng) for x in singles),
+            *(in_irrep(x, group, bond_dim, rng) for x in singles),
         ]
         mps = join_roots(states, np.ones(sum(x.nroots for x in states)))
     return with_further_roots(mps, group, count, rng)
 
 
 def first_guess(
-    problem: Problem, runner: Runner, u: np.ndarray, density: np.ndarray, rng: np.random.Generator
+    problem: Problem,
+    runner: Runner,
+    u: np.ndarray,
+    density: np.ndarray,
+    bond_dim: int,
+    rng: np.random.Generator,
 ) -> MPS:
     """Return a first state from a mean field's `density` in the orbitals u."""
-    sector, bond_dim = problem.sector, problem.bond_dim
+    sector = problem.sector
     occupations = np.diagonal(density, axis1=1, axis2=2)
     guess = state_near(sector, occupations, BLUR, bond_dim, rng)
     determinant = determinant_state(sector, density, bond_dim, runner.engine.check_deadline)
@@ -55,21 +65,28 @@ def first_guess(
         guess = superpose(determinant, guess, ADMIXTURE)
     guess = in_irrep(guess, problem.group(u), bond_dim, rng)
     return (
-        guess if problem.settings.nroots == 1 else with_spare_roots(problem, runner, u, guess, rng)
+        guess
+        if problem.settings.nroots == 1
+        else with_spare_roots(problem, runner, u, guess, bond_dim, rng)
     )
 
 
 def unbiased(
-    problem: Problem, runner: Runner, u: np.ndarray, mps: MPS, rng: np.random.Generator
+    problem: Problem,
+    runner: Runner,
+    u: np.ndarray,
+    mps: MPS,
+    bond_dim: int,
+    rng: np.random.Generator,
 ) -> MPS:
     """Mix other states into a guess.
 
     With nothing to truncate, Davidson's method keeps the point-group symmetry of its guess.
     """
-    sector, bond_dim = problem.sector, problem.bond_dim
-    if problem.truncates and (mps.nroots == 1 or bond_dim > SPARE_BOND_DIM):
+    truncates = problem.truncates(bond_dim)
+    if truncates and (mps.nroots == 1 or bond_dim > SPARE_BOND_DIM):
         return mps
     if mps.nroots == 1:
-        return superpose(mps, spread_state(sector, bond_dim, rng), ADMIXTURE)
-    sweeps = cycle_sweeps(bond_dim, LOOSEST) if problem.truncates else trial_sweeps(bond_dim, True)
-    return runner.sweep(u, with_spare_roots(problem, runner, u, mps, rng), sweeps).state
+        return superpose(mps, spread_state(problem.sector, bond_dim, rng), ADMIXTURE)
+    sweeps = cycle_sweeps(bond_dim, LOOSEST) if truncates else trial_sweeps(bond_dim, True)
+    return runner.sweep(u, with_spare_roots(problem, runner, u, mps, bond_dim, rng), sweeps).state

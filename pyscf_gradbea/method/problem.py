@@ -20,6 +20,8 @@ from ..hamiltonian.point_group import PointGroup
 from ..mps.entropy import Renyi
 from ..mps.irreps import own_irrep
 from ..mps.state import MPS, Sector, truncates
+from .goal import Accuracy, FixedD, Goal
+from .records import RunState
 from .settings import Settings
 
 
@@ -31,7 +33,7 @@ class Problem:
     settings: Settings
     sector: Sector
     unit: float
-    shortcuts: Shortcuts = USUAL  # that the accuracy allows, also in a step at a fixed D
+    shortcuts: Shortcuts = USUAL  # that the accuracy allows
 
     @classmethod
     def of(cls, hamiltonian: Hamiltonian, settings: Settings) -> "Problem":
@@ -42,8 +44,19 @@ class Problem:
         return cls(hamiltonian, settings, sector, unit, shortcuts)
 
     @property
-    def bond_dim(self) -> int:
-        return self.settings.bond_dim
+    def goal(self) -> Goal:
+        return self.settings.goal
+
+    @property
+    def accuracy(self) -> float:
+        """The accepted error, for the stages that only a run to an accuracy has."""
+        assert isinstance(goal := self.goal, Accuracy)
+        return goal.error
+
+    def working_bond_dim(self, state: RunState) -> int:
+        """Return the D of the next step, unless that is a trial or lets D grow."""
+        reached = state.history[-1].bond_dim if state.history else 0
+        return self.goal.bond_dim_after(max(reached, self.settings.trial_bond_dim))
 
     @property
     def demand(self) -> Demand:
@@ -62,16 +75,13 @@ class Problem:
         """The entropy to minimize. D counts multiplets, so a high spin at a bond costs nothing."""
         return Renyi(self.settings.renyi, whole_multiplets=self.settings.method == "gradbea")
 
-    @property
-    def truncates(self) -> bool:
-        return truncates(self.sector, self.bond_dim, self.settings.nroots)
+    def truncates(self, bond_dim: int) -> bool:
+        return truncates(self.sector, bond_dim, self.settings.nroots)
 
     @property
     def keeps_order(self) -> bool:
         """With nothing to truncate no order is better, and PySCF knows the irreps in their own."""
-        settings = self.settings
-        exact = not truncates(self.sector, settings.first_bond_dim, settings.nroots)
-        return settings.point_group and exact
+        return self.settings.point_group and not self.truncates(self.settings.first_bond_dim)
 
     def group(self, u: np.ndarray) -> PointGroup | None:
         """Return the point group in the orbitals u."""
@@ -90,14 +100,10 @@ class Problem:
         irrep = own_irrep(mps, group.orbsym) if mps else 0
         return None if irrep is None else replace(group, wfnsym=irrep)
 
-    def at(self, bond_dim: int, **changes: Any) -> "Problem":
-        """Return the same problem at another D, and perhaps with other settings."""
-        return replace(self, settings=replace(self.settings, bond_dim=bond_dim, **changes))
-
-    def fixed_at(self, bond_dim: int, runner: Runner, group: PointGroup | None = None) -> "Problem":
-        """Return the same problem at a fixed D, for which `runner` then has room."""
-        runner.make_room(bond_dim, self.shortcuts._replace(group=group))
-        return self.at(bond_dim, accuracy=None)
+    def side_run(self, goal: FixedD, **options: Any) -> "Problem":
+        """Return the problem of another run on this Hamiltonian, with the same shortcuts."""
+        settings = replace(self.settings, bond_dim=goal.bond_dim, accuracy=None, **options)
+        return replace(self, settings=settings)
 
     def rng(self, purpose: str, step: int = 0) -> np.random.Generator:
         return seeded(self.settings.seed, purpose, step)

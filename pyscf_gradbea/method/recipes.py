@@ -1,5 +1,6 @@
 """Each method as a table of stages. A row's name seeds its random numbers."""
 
+from .goal import FixedD
 from .loop import FIRST_DMRG, START, Recipe
 from .settings import Settings
 from .stages import start_orbitals
@@ -18,7 +19,7 @@ from .stages.start import (
     SpinPatterns,
     Trial,
 )
-from .stages.worthwhile import BeforeGrowth, IfAffordable, WhileCostEffective
+from .stages.worthwhile import IfAffordable, WhileCostEffective
 
 GIVEN_START: Recipe = {
     "mean field": MeanFieldGuess(),
@@ -44,8 +45,7 @@ CHOSEN_START: Recipe = {
     "first DMRG in paired orbitals": FirstDMRG(precision=100),
     START: AcceptStart(),
 }
-FIRST_SWEEP = BeforeGrowth(FirstSweep())
-GIVEN_START_OF_GROWTH: Recipe = GIVEN_START | {FIRST_DMRG: FIRST_SWEEP}
+GIVEN_START_OF_GROWTH: Recipe = GIVEN_START | {FIRST_DMRG: FirstSweep()}
 # The check has the rivals.
 CHOSEN_START_OF_GROWTH: Recipe = {
     "mean field": MeanFieldGuess(),
@@ -62,9 +62,9 @@ CHOSEN_START_OF_GROWTH: Recipe = {
     "compact order": IfAffordable(Trial(start_orbitals.compact_order), 4),
     "natural orbitals": IfAffordable(Trial(start_orbitals.natural_orbitals), 4),
     "point group": Trial(start_orbitals.symmetric_orbitals),
-    FIRST_DMRG: FIRST_SWEEP,
+    FIRST_DMRG: FirstSweep(),
     "paired orbitals": Trial(start_orbitals.paired_orbitals),
-    "first DMRG in paired orbitals": FIRST_SWEEP,
+    "first DMRG in paired orbitals": FirstSweep(),
     START: AcceptStart(),
 }
 DESCENTS: dict[str, Recipe] = {
@@ -96,7 +96,7 @@ ADOPTION: Recipe = {"adoption": Adopt()}
 def recipe_for(settings: Settings, least_bond_dim: int = 0) -> Recipe:
     """Return the whole method. With an accuracy, D grows at least to `least_bond_dim`."""
     chosen = isinstance(settings.start, str) and settings.start == "auto"
-    if settings.accuracy is None:
+    if isinstance(settings.goal, FixedD):
         rows = CHOSEN_START if chosen else GIVEN_START
         return rows | DESCENTS[settings.method] | (REFINEMENT if settings.refine else {})
     rows = CHOSEN_START_OF_GROWTH if chosen else GIVEN_START_OF_GROWTH

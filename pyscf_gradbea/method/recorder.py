@@ -24,6 +24,7 @@ def with_cycle(
     stage: str,
     u: np.ndarray,
     swept: Swept,
+    bond_dim: int,
     gradient: np.ndarray | None = None,
 ) -> RunState:
     """Return the state after a cycle that ends in `swept`. The gradient is by default the BEA's."""
@@ -49,7 +50,7 @@ def with_cycle(
         gradient_norm=float(np.linalg.norm(gradient) / np.sqrt(2)),
         discarded_weight=current.discarded_weight,
         seconds=UNTIMED,
-        bond_dim=problem.bond_dim,
+        bond_dim=bond_dim,
         e_states=np.array(current.energies),
         two_site=swept.sweep_energy is not None,
     )

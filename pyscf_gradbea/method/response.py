@@ -22,11 +22,16 @@ UNCHANGED = 0.999  # the least overlap of a root with itself; in a degenerate le
 
 
 def responding(
-    problem: Problem, runner: Runner, before: Hamiltonian, ensemble: Ensemble, drift: float
+    problem: Problem,
+    runner: Runner,
+    before: Hamiltonian,
+    ensemble: Ensemble,
+    drift: float,
+    bond_dim: int,
 ) -> Ensemble:
     """Return the states under the problem's Hamiltonian, from their `ensemble` under `before`."""
     threshold, u = max(PRECISION * drift, FINEST) ** 2, ensemble.u
-    sweeps = relaxing_sweeps(problem.bond_dim, threshold, SWEEPS if problem.truncates else 2)
+    sweeps = relaxing_sweeps(bond_dim, threshold, SWEEPS if problem.truncates(bond_dim) else 2)
     earlier = replace(runner, hamiltonian=before)
     old, new = (
         Ensemble.after(u, x.sweep(u, ensemble.mps, sweeps), x.weights) for x in (earlier, runner)

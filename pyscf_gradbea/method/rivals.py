@@ -48,10 +48,11 @@ def _cut_roots(ensemble: Ensemble, bond_dim: int) -> list[MPS]:
 
 
 def swept_with_spare_roots(
-    at_d: Problem,
+    problem: Problem,
     runner: Runner,
     ensemble: Ensemble,
     last: SpareRoots | None,
+    bond_dim: int,
     exact: float,
     rng: np.random.Generator,
 ) -> tuple[Swept, list[int], Levels] | None:
@@ -61,16 +62,18 @@ def swept_with_spare_roots(
         All roots, the numbers of those with the wanted angular momentum, and their levels beside
         the `exact` mean energy. None if the space has no further state.
     """
-    bond_dim, count = at_d.bond_dim, len(ensemble.roots)
+    count = len(ensemble.roots)
     if last:
-        threshold = davidson_threshold(last.error / 2, at_d.unit)
-        guess, sweeps, shortcuts = last.joint, cycle_sweeps(bond_dim, threshold), at_d.shortcuts
+        threshold = davidson_threshold(last.error / 2, problem.unit)
+        guess, sweeps, shortcuts = last.joint, cycle_sweeps(bond_dim, threshold), problem.shortcuts
     else:
         own = _cut_roots(ensemble, bond_dim)
         joint = join_roots(own, np.ones(len(own)), bond_dim)
-        if (guess := with_spare_roots(at_d, runner, ensemble.u, joint, rng)).nroots == len(own):
+        if (
+            guess := with_spare_roots(problem, runner, ensemble.u, joint, bond_dim, rng)
+        ).nroots == len(own):
             return None
-        sweeps, shortcuts = trial_sweeps(bond_dim, thorough=True), _rough(at_d)
+        sweeps, shortcuts = trial_sweeps(bond_dim, thorough=True), _rough(problem)
     swept, wanted = runner.sweep_all(ensemble.u, guess, sweeps, shortcuts, measure=True)
     if len(wanted) <= count:
         return None
@@ -81,9 +84,10 @@ def swept_with_spare_roots(
 
 
 def _by_spare_roots(
-    at_d: Problem, runner: Runner, ensemble: Ensemble, floor: float, rng: np.random.Generator
+    problem: Problem, runner: Runner, ensemble: Ensemble, floor: float, rng: np.random.Generator
 ) -> Iterator[MPS]:
-    if not (found := swept_with_spare_roots(at_d, runner, ensemble, None, floor, rng)):
+    bond_dim = problem.settings.trial_bond_dim
+    if not (found := swept_with_spare_roots(problem, runner, ensemble, None, bond_dim, floor, rng)):
         return
     (swept, wanted, levels), count = found, len(ensemble.roots)
     # The space of the wanted roots falls into the part that is most like `ensemble`, and the rest.
@@ -99,21 +103,21 @@ def _by_spare_roots(
 
 
 def by_transfers(
-    at_d: Problem, runner: Runner, ensemble: Ensemble, floor: float, rng: np.random.Generator
+    problem: Problem, runner: Runner, ensemble: Ensemble, floor: float, rng: np.random.Generator
 ) -> Iterator[MPS]:
     """Yield guesses like `ensemble`, with electrons moved between fragments in its highest root."""
-    u, bond_dim, count = ensemble.u, at_d.bond_dim, len(ensemble.roots)
+    u, bond_dim, count = ensemble.u, problem.settings.trial_bond_dim, len(ensemble.roots)
     for moved in transferred(runner.rotated(u), ensemble.roots[0].mps, bond_dim, rng):
         # With spare roots, since the fragments' spins can stick as their charges do.
         guess = with_spare_roots(
-            at_d, runner, u, in_irrep(moved, at_d.group(u), bond_dim, rng), rng
+            problem, runner, u, in_irrep(moved, problem.group(u), bond_dim, rng), bond_dim, rng
         )
         swept, wanted = runner.sweep_all(
-            u, guess, trial_sweeps(bond_dim, thorough=True), _rough(at_d)
+            u, guess, trial_sweeps(bond_dim, thorough=True), _rough(problem)
         )
         roots, energies = split_roots(swept.state), swept.energies or [swept.energy]
         new = [k for k in wanted if np.square(_overlaps([roots[k]], ensemble)).sum() < SAME]
-        error = ensemble.energy - floor + ERROR_PER_CUT * truncation_error(swept, at_d.unit)
+        error = ensemble.energy - floor + ERROR_PER_CUT * truncation_error(swept, problem.unit)
         if new and energies[new[0]] - ensemble.energies[-1] < error:
             own = _cut_roots(ensemble, bond_dim)
             states = [*own[: count - 1], *own[count:], schmidt_form(roots[new[0]]).state]
@@ -131,8 +135,7 @@ def near_rivals(
     """
     if problem.settings.guess:  # which names the basin
         return ()
-    at_d = problem.at(problem.settings.trial_bond_dim)
     searches = by_transfers, _by_spare_roots
     return tuple(
-        guess for search in searches for guess in search(at_d, runner, ensemble, floor, rng)
+        guess for search in searches for guess in search(problem, runner, ensemble, floor, rng)
     )

@@ -22,6 +22,7 @@ from ..hamiltonian.origin import Origin
 from ..hamiltonian.source import Source
 from ..mps.state import Sector
 from .estimates import error_line
+from .goal import FixedD
 from .identity import OF_THE_SEARCH, OF_THE_STATE, changed_option, stored_options
 from .loop import FIRST_DMRG, Recipe, optimize
 from .problem import Problem
@@ -117,16 +118,19 @@ class Run:
             fresh.check_takeover(self, self.taken_from)
         elif not state.progress or changed_option(old, settings):
             return fresh
-        if settings.accuracy is None:
-            resized = (settings.bond_dim, None) != (old.bond_dim, old.accuracy)
+        if isinstance(goal := settings.goal, FixedD):
+            resized = goal != old.goal
         else:
-            resized = settings.bond_dim < state.history[-1].bond_dim
+            resized = goal.most < state.history[-1].bond_dim
         if resized:
             state = state.entering(FIRST_DMRG)._replace(first_dmrg_due=True)
         return replace(fresh, state=state)
 
     def stopped(self, reason: str, settings: Settings) -> "Run":
-        """Return this run as it ends under `settings`, unless no step has had their D."""
+        """Return this run, ended for `reason` under the new `settings`.
+
+        The old settings stay if the new ones name another D, since the state is not of that D.
+        """
         resized = self.settings.bond_dim != settings.bond_dim
         if resized and not (settings.accuracy and self.settings.accuracy):
             settings = self.settings
@@ -187,7 +191,7 @@ class Run:
             return self
         if not self.state.history:
             return self.advanced(workers, ADOPTION)
-        problem = self.problem.at(self.state.history[-1].bond_dim, accuracy=None)
+        problem = self.problem.side_run(FixedD(self.state.history[-1].bond_dim))
         with problem.running(workers) as runner:
             state = with_own_energies(problem, runner, self.state)
             if self.mismatch > precision_of(self.problem, self.state):
@@ -211,20 +215,21 @@ class Run:
             state = optimize(self.problem, runner, recipe_for(self.settings), recorder)
             with suppress(OutOfTime):  # at a large D this guard against a broken block2 takes long
                 runner.check(state.best)
-                if not self.settings.accuracy:
+                if isinstance(goal := self.settings.goal, FixedD):
                     if (best := state.best).errors is None:
-                        best = with_errors(runner, best, self.problem.truncates)
+                        best = with_errors(runner, best, self.problem.truncates(goal.bond_dim))
                         state = recorder.record(state.with_best(best))
                     runner.log.note("%s", error_line(best))
         return at(state)
 
     def at_bond_dims(self, workers: Workers, sizes: Sequence[int]) -> Iterator["Run"]:
         """Yield this run after each DMRG run on the way through `sizes`, in the best orbitals."""
-        problem, state = self.problem.at(max(sizes), accuracy=None), self.state
+        problem, state = self.problem.side_run(FixedD(max(sizes))), self.state
         with problem.running(workers) as runner:
             for entries in follow_schedule(problem, runner, state.best, sizes, state.schedule):
                 yield replace(self, state=state._replace(schedule=entries))
             # Several are extrapolated instead, and only the log has a place for this estimate.
             if len(set(sizes)) == 1 and runner.log.verbose >= lib.logger.NOTE:
                 last = Ensemble.after(state.best.u, entries[0].swept, runner.weights)
-                runner.log.note("%s", error_line(with_errors(runner, last, problem.truncates)))
+                last = with_errors(runner, last, problem.truncates(sizes[0]))
+                runner.log.note("%s", error_line(last))

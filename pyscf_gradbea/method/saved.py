@@ -50,11 +50,11 @@ def precision_of(problem: Problem, state: RunState) -> float:
 
 def solved_anew(problem: Problem, runner: Runner, state: RunState) -> RunState:
     """Return a restored run with its best states converged again, under these integrals."""
-    old = state.best
-    guess = unbiased(problem, runner, old.u, old.mps, problem.rng("other integrals"))
-    swept = runner.converge(old.u, guess, problem.bond_dim, 0.5, 0.0)
-    if not problem.truncates:
-        swept = runner.sweep(old.u, swept.state, relaxing_sweeps(problem.bond_dim, RESOLVING, 2))
+    old, bond_dim = state.best, state.history[-1].bond_dim
+    guess = unbiased(problem, runner, old.u, old.mps, bond_dim, problem.rng("other integrals"))
+    swept = runner.converge(old.u, guess, bond_dim, 0.5, 0.0)
+    if not problem.truncates(bond_dim):
+        swept = runner.sweep(old.u, swept.state, relaxing_sweeps(bond_dim, RESOLVING, 2))
     best = lowest(Ensemble.after(old.u, swept, runner.weights), old)
     assert state.progress
     return state._replace(progress=state.progress._replace(best=best, current=best), schedule=())

@@ -20,13 +20,14 @@ def _step(
 ) -> ScheduleEntry:
     last, unit = entry.swept, problem.unit
     if entry.rounds is None:
-        at_d = problem.at(next_bond_dim(entry.reached, entry.bond_dim))
-        guess = unbiased(at_d, runner, ensemble.u, last.state, problem.rng("schedule", number))
-        sweeps = growing_sweeps(at_d.bond_dim, last, entry.gain, unit)
-        swept = runner.sweep(ensemble.u, guess, sweeps)
-        entry = ScheduleEntry(
-            entry.bond_dim, at_d.bond_dim, swept, max(last.energy - swept.energy, 0)
+        bond_dim, rng = (
+            next_bond_dim(entry.reached, entry.bond_dim),
+            problem.rng("schedule", number),
         )
+        guess = unbiased(problem, runner, ensemble.u, last.state, bond_dim, rng)
+        sweeps = growing_sweeps(bond_dim, last, entry.gain, unit)
+        swept = runner.sweep(ensemble.u, guess, sweeps)
+        entry = ScheduleEntry(entry.bond_dim, bond_dim, swept, max(last.energy - swept.energy, 0))
         if entry.reached < entry.bond_dim:
             return entry
         rounds = Rounds(guess, threshold=sweeps[0].threshold)
@@ -36,7 +37,7 @@ def _step(
             ensemble.u, rounds.latest, cycle_sweeps(entry.bond_dim, rounds.threshold)
         )
     negligible = OF_LAST_GAIN * entry.gain if swept.discarded_weight else 0
-    negligible *= problem.at(entry.bond_dim).truncates
+    negligible *= problem.truncates(entry.bond_dim)
     rounds = rounds.after(swept, unit, PRECISION, negligible)
     assert rounds.lowest
     return entry._replace(swept=rounds.lowest, rounds=rounds)

@@ -20,6 +20,7 @@ from ..hamiltonian.hamiltonian import Hamiltonian, group_of
 from ..hamiltonian.point_group import PointGroup
 from ..mps.state import LOCAL_STATES, Sector
 from ..orbitals.spin_patterns import guess_occupations
+from .goal import Accuracy, FixedD, Goal
 
 MAX_BOND_DIM = 65535  # block2 stores a bond dimension in 16 bits
 MAX_ROOTS = 100
@@ -190,9 +191,14 @@ class Settings:
         return replace(self, **{k: v for k, v in defaults.items() if getattr(self, k) is None})
 
     @property
+    def goal(self) -> Goal:
+        """What `bond_dim` and `accuracy` ask for together."""
+        return Accuracy(self.accuracy, self.bond_dim) if self.accuracy else FixedD(self.bond_dim)
+
+    @property
     def first_bond_dim(self) -> int:
         """The D that a run must have room for at its start."""
-        return self.bond_dim if self.accuracy is None else self.trial_bond_dim
+        return self.goal.bond_dim_after(self.trial_bond_dim)
 
     @property
     def trial_bond_dim(self) -> int:

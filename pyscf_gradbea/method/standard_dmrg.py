@@ -31,14 +31,16 @@ EXCITATIONS, AMPLITUDE = 10, 0.3  # for each spin
 GUESS_WIDTH = 1.5  # times D, so that the excitations have room beside the state
 
 
-def with_missing_excitations(problem: Problem, runner: Runner, u: np.ndarray, mps: MPS) -> MPS:
+def with_missing_excitations(
+    problem: Problem, runner: Runner, u: np.ndarray, mps: MPS, bond_dim: int
+) -> MPS:
     """Add the single excitations that would lower the energy most, by the state's Fock matrix.
 
     A sweep is local, so it never finds one whose two ends lie far apart, such as the hopping across
     a periodic seam. The gradient depends on the state alone, and would then miss it too.
     """
     hamiltonian, guess = runner.rotated(u), to_sz(mps)
-    width = round(GUESS_WIDTH * max(guess.bond_dim, problem.bond_dim))
+    width = round(GUESS_WIDTH * max(guess.bond_dim, bond_dim))
     form = schmidt_form(guess)
     density, fock = density_and_fock(hamiltonian, form)
     for hopping, slope in zip(hoppings(guess.symmetry), density @ fock - fock @ density):
@@ -48,7 +50,7 @@ def with_missing_excitations(problem: Problem, runner: Runner, u: np.ndarray, mp
             with np.errstate(invalid="raise", divide="raise"), suppress(*NOTHING_LEFT):
                 single = excited(form.state, hopping, holes[k], particles[:, k], width // 3 + 1)
                 guess = schmidt_form(superpose(guess, single, AMPLITUDE), width).state
-    return to_su2(guess, round(GUESS_WIDTH * problem.bond_dim)) if mps.symmetry == "su2" else guess
+    return to_su2(guess, round(GUESS_WIDTH * bond_dim)) if mps.symmetry == "su2" else guess
 
 
 def excitations_spent(cycles: Sequence[Cycle]) -> bool:
@@ -70,12 +72,10 @@ class StandardDMRG:
         self, problem: Problem, runner: Runner, state: RunState, u: np.ndarray, carried: MPS
     ) -> Swept:
         """Run DMRG from the state that was `carried` into the orbitals u."""
-        error = energy_scale(state, problem.unit)
+        error, bond_dim = energy_scale(state, problem.unit), problem.working_bond_dim(state)
         wanted = self.excite and not (self.until_spent and excitations_spent(state.cycles))
         if not wanted or carried.nroots > 1 or problem.settings.point_group:
             threshold = davidson_threshold(error, problem.unit)
-            return runner.sweep(u, carried, cycle_sweeps(problem.bond_dim, threshold), MOVING)
-        guess = with_missing_excitations(problem, runner, u, carried)
-        return runner.sweep(
-            u, guess, standard_sweeps(problem.bond_dim, error, problem.unit), MOVING
-        )
+            return runner.sweep(u, carried, cycle_sweeps(bond_dim, threshold), MOVING)
+        guess = with_missing_excitations(problem, runner, u, carried, bond_dim)
+        return runner.sweep(u, guess, standard_sweeps(bond_dim, error, problem.unit), MOVING)

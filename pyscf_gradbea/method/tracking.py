@@ -22,6 +22,7 @@ from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
 from .connection import moved_along
 from .estimates import error_line, estimates
+from .goal import FixedD
 from .guesses import unbiased
 from .loop import Recipe, optimize
 from .problem import Problem
@@ -48,7 +49,7 @@ def _turning(problem: Problem) -> bool:
 
     With an accuracy only a search moves the orbitals, since it alone weighs their cost.
     """
-    return not problem.settings.accuracy and problem.truncates
+    return isinstance(goal := problem.goal, FixedD) and problem.truncates(goal.bond_dim)
 
 
 def _margin(problem: Problem, tracking: Tracking) -> float:
@@ -142,8 +143,8 @@ class SolverCall:
         self, state: RunState, rounds: int = RELAXING_ROUNDS, tolerance: float = ENERGY_TOLERANCE
     ) -> RunState:
         """Run one-site sweeps. They keep the quantum numbers, so the energy stays smooth."""
-        problem, best = self._at_reached_size(state), state.best
-        sweeps = relaxing_sweeps(problem.bond_dim, THRESHOLD if problem.truncates else EXACT, 2)
+        problem, best, bond_dim = self.problem, state.best, self._reserved_bond_dim(state)
+        sweeps = relaxing_sweeps(bond_dim, THRESHOLD if problem.truncates(bond_dim) else EXACT, 2)
         tolerance *= problem.unit
         for _ in range(rounds):
             swept = self.runner.sweep(best.u, best.mps, sweeps)
@@ -159,11 +160,12 @@ class SolverCall:
         best = best._replace(discarded_weight=state.best.discarded_weight)
         return state.holding(best, converged=converged)
 
-    def _at_reached_size(self, state: RunState) -> Problem:
-        settings = self.problem.settings
-        reached = max(state.best.mps.bond_dim, settings.first_bond_dim)
-        bond_dim = reached if settings.accuracy else settings.bond_dim
-        return self.problem.fixed_at(bond_dim, self.runner)
+    def _reserved_bond_dim(self, state: RunState) -> int:
+        """Return the D for sweeps from this state, and get the memory for them."""
+        problem = self.problem
+        reached = max(state.best.mps.bond_dim, problem.settings.trial_bond_dim)
+        self.runner.make_room(bond_dim := problem.goal.bond_dim_after(reached), problem.shortcuts)
+        return bond_dim
 
     def _run(
         self,
@@ -189,9 +191,11 @@ class SolverCall:
         return state.holding(state.best._replace(u=u))
 
     def _respond(self, state: RunState) -> RunState:
-        problem, before = self._at_reached_size(state), state.tracking.before
-        assert before
-        best = responding(problem, self.runner, before, state.best, state.tracking.drift)
+        bond_dim, tracking = self._reserved_bond_dim(state), state.tracking
+        assert tracking.before
+        best = responding(
+            self.problem, self.runner, tracking.before, state.best, tracking.drift, bond_dim
+        )
         return state.holding(best, converged=True)
 
     def _improve_if_due(self, state: RunState) -> RunState:
@@ -211,14 +215,15 @@ class SolverCall:
         return self._improve(state, FURTHER_CYCLES * _turning(problem))
 
     def _improve(self, state: RunState, cycles: int) -> RunState:
-        problem, runner, best = self._at_reached_size(state), self.runner, state.best
-        guess = unbiased(problem, runner, best.u, best.mps, problem.rng("admixture"))
-        swept = runner.converge(
-            best.u, guess, problem.bond_dim, 0.5, ENERGY_TOLERANCE * problem.unit
-        )
+        problem, runner, best = self.problem, self.runner, state.best
+        bond_dim = self._reserved_bond_dim(state)
+        guess = unbiased(problem, runner, best.u, best.mps, bond_dim, problem.rng("admixture"))
+        swept = runner.converge(best.u, guess, bond_dim, 0.5, ENERGY_TOLERANCE * problem.unit)
         swept = best.replacing(swept) if best.energy < swept.energy else swept
-        start = with_cycle(problem, RunState(), "trial", best.u, swept)
-        problem = problem.at(problem.bond_dim, max_cycle=min(cycles, problem.settings.max_cycle))
+        start = with_cycle(problem, RunState(), "trial", best.u, swept, bond_dim)
+        problem = problem.side_run(
+            FixedD(bond_dim), max_cycle=min(cycles, problem.settings.max_cycle)
+        )
         return _taking(
             problem, state, self._run(problem, runner, refinement_for(problem.settings), start)
         )
@@ -243,18 +248,18 @@ class SolverCall:
         problem, settings = self.problem, self.problem.settings
         self.searcher.make_room(settings.first_bond_dim)
         first = not state.progress or state.tracking.new_options
-        if not settings.accuracy:
-            bond_dim = problem.bond_dim if first else settings.trial_bond_dim
+        if isinstance(goal := problem.goal, FixedD):
+            own = goal if first else FixedD(settings.trial_bond_dim)
             # With nothing to truncate, no orbitals are better.
-            problem = problem.at(bond_dim, max_cycle=settings.max_cycle * _turning(problem))
+            problem = problem.side_run(own, max_cycle=settings.max_cycle * _turning(problem))
         keep = (lambda _: None) if state.progress else self.keep
         end = self._run(
             problem, self.searcher, recipe_for(settings, self.least_bond_dim), start, keep
         )
-        if settings.accuracy:
-            state = self._after_growth(state, end)
+        if isinstance(goal, FixedD):
+            state = self._after_search(state, end, smaller=problem.goal != goal)
         else:
-            state = self._after_search(state, end, problem.bond_dim < settings.bond_dim)
+            state = self._after_growth(state, end)
         anew = {"travelled": 0.0, "unchallenged": 0.0, "drift": 0.0, "new_options": False}
         return state.holding(state.best, **anew), end
 
@@ -282,7 +287,7 @@ class SolverCall:
         if wins := _wins(problem, state, other):
             state = other.holding(other.best, converged=converged)
         if (wins or first) and end.stop_reason != "max_time":
-            best = with_errors(self.runner, state.best, problem.truncates)
+            best = with_errors(self.runner, state.best, problem.truncates(problem.goal.most))
             error = max((-fit.energy for fit in best.errors or ()), default=0.0)
             (log.note if first and (error or not best.errors) else log.info)("%s", error_line(best))
             state = state.holding(state.best, size_error=error, fits=best.errors)
@@ -291,7 +296,7 @@ class SolverCall:
     def _off_its_saddle(self, state: RunState) -> RunState:
         """Shake a state and relax it again, or it might slip off a symmetric saddle mid-curve."""
         problem, runner, best = self.problem, self.runner, state.best
-        rng, norb, bond_dim = problem.rng("shake"), problem.sector.norb, problem.bond_dim
+        rng, norb, bond_dim = problem.rng("shake"), problem.sector.norb, problem.goal.most
         rounds = int(SHAKE_WORK / (norb**2 * bond_dim**2 * (norb + bond_dim)))
         if rounds < RELAXING_ROUNDS or best.discarded_weight < NOTHING_DISCARDED:
             return state
@@ -317,9 +322,8 @@ class SolverCall:
     def _restart(self, state: RunState) -> RunState:
         """Run DMRG from the mean field in the same orbitals, to find a level that has crossed."""
         problem, travelled = self.problem, state.tracking.travelled
-        at_d = self._at_reached_size(state)
-        at_d = at_d.at(at_d.bond_dim, start=state.best.u)
-        other = _taking(problem, state, self._run(at_d, self.runner, GIVEN_START, RunState()))
+        afresh = problem.side_run(FixedD(self._reserved_bond_dim(state)), start=state.best.u)
+        other = _taking(problem, state, self._run(afresh, self.runner, GIVEN_START, RunState()))
         if other.best.energy < state.best.energy:
             other = self.relax(other)
         state = other if _wins(problem, state, other) else state
@@ -330,8 +334,10 @@ class SolverCall:
         """Give the result a record, as a checkpoint needs, and say whether it has converged."""
         problem, best, accuracy = self.problem, state.best, self.problem.settings.accuracy
         swept = best.replacing(Swept(best.mps, best.energy, best.energy, best.discarded_weight))
-        at_d = problem.at(swept.state.bond_dim) if accuracy else problem
-        history = with_cycle(at_d, RunState(), "start", best.u, swept, NO_GRADIENT).history
+        bond_dim = problem.goal.bond_dim_after(swept.state.bond_dim)
+        history = with_cycle(
+            problem, RunState(), "start", best.u, swept, bond_dim, NO_GRADIENT
+        ).history
         converged = has_converged(state.tracking, accuracy)
         return state.entering(CONCLUSION)._replace(
             progress=Progress(best, best, best, history),

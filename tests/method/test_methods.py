@@ -81,10 +81,10 @@ def test_excitations_end_for_good_once_they_stall_the_energy():
 
 def test_swap_layers_make_every_pair_neighbours(h8_run):
     u, mps, met = np.eye(8)[None], h8_run._best.mps, set()
-    with running(h8_run) as (problem, runner):
+    with running(h8_run) as (_, runner):
         for _ in range(4):
             met |= set(map(frozenset, itertools.pairwise(abs(u[0]).argmax(0))))
-            u, mps = baselines.swap_layers(problem, runner, u, mps)
+            u, mps = baselines.swap_layers(runner, u, mps, 8)
     assert len(met) == 8 * 7 // 2
 
 
@@ -96,11 +96,11 @@ def test_work_outside_block2_heeds_the_deadline(h8_run):
         runner.engine.mutual_information = lambda _: information
         runner.engine.deadline = 0.0
         works = [
-            partial(move, problem, runner, u, mps)
-            for move in (baselines.swap_layers, gates.disentangle_bonds)
+            partial(baselines.swap_layers, runner, u, mps, 8),
+            partial(gates.disentangle_bonds, problem, runner, u, mps, 8),
+            partial(gates.sort_modes, runner, u, mps, np.r_[0:8:2, 1:8:2], 8),
+            partial(reordered, problem, runner, state.best, 8, 1, rng),
         ]
-        works += [partial(gates.sort_modes, problem, runner, u, mps, np.r_[0:8:2, 1:8:2])]
-        works += [partial(reordered, problem, runner, state.best, 1, rng)]
         works += [
             partial(recipes.CHOSEN_START[name].orbitals, problem, runner, state)
             for name in ("localized orbitals", "split-localized orbitals", "compact order")

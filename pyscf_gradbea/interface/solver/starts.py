@@ -24,7 +24,7 @@ def _fits(own: Run, other: Run) -> bool:
     best, problem = other.state.best, own.problem
     theirs = best.sector, len(best.u), len(best.roots), group_of(other.hamiltonian)
     wanted = 1 + own.settings.unrestricted, own.settings.nroots, group_of(problem.hamiltonian)
-    small = all(root.mps.bond_dim <= problem.bond_dim for root in best.roots)
+    small = all(root.mps.bond_dim <= problem.goal.most for root in best.roots)
     return small and theirs == (problem.sector, *wanted)
 
 

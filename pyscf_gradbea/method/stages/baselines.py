@@ -24,9 +24,7 @@ from ..tolerances import WINDOW, converged
 from .descent import already_refined
 
 
-def swap_layers(
-    problem: Problem, runner: Runner, u: np.ndarray, mps: MPS
-) -> tuple[np.ndarray, MPS]:
+def swap_layers(runner: Runner, u: np.ndarray, mps: MPS, bond_dim: int) -> tuple[np.ndarray, MPS]:
     """Swap neighbours in a layer on the even bonds and one on the odd.
 
     In N/2 cycles every pair has been adjacent.
@@ -37,15 +35,17 @@ def swap_layers(
         return np.full(len(u), np.pi / 2 if i % 2 == parity else 0.0)
 
     for parity in (0, 1):
-        u, mps = sweep_gates(u, mps, HEADROOM * problem.bond_dim, partial(choose, parity))
+        u, mps = sweep_gates(u, mps, HEADROOM * bond_dim, partial(choose, parity))
     return u, mps
 
 
 def fiedler_reordering(
-    problem: Problem, runner: Runner, u: np.ndarray, mps: MPS
+    runner: Runner, u: np.ndarray, mps: MPS, bond_dim: int
 ) -> tuple[np.ndarray, MPS]:
     """Sort the modes by the Fiedler vector of their mutual information."""
-    return sort_modes(problem, runner, u, mps, fiedler_order(runner.engine.mutual_information(mps)))
+    return sort_modes(
+        runner, u, mps, fiedler_order(runner.engine.mutual_information(mps)), bond_dim
+    )
 
 
 class MidCycle(NamedTuple):
@@ -58,7 +58,7 @@ class MidCycle(NamedTuple):
 class TwoModeCycles:
     """Each cycle but the first begins with the reordering, so that it ends on optimized modes."""
 
-    reorder: Callable[[Problem, Runner, np.ndarray, MPS], tuple[np.ndarray, MPS]]
+    reorder: Callable[[Runner, np.ndarray, MPS, int], tuple[np.ndarray, MPS]]
     rotation_sweeps: int = 2  # in each cycle, each followed by DMRG
     dmrg: StandardDMRG = StandardDMRG()
     moves_orbitals: ClassVar[bool] = True
@@ -71,12 +71,13 @@ class TwoModeCycles:
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
         u, mps, rotations = state.memory or (state.current.u, state.current.mps, 0)
+        bond_dim = problem.working_bond_dim(state)
         if state.memory is None and len(state.history) > 1:
-            u, mps = self.reorder(problem, runner, u, mps)
+            u, mps = self.reorder(runner, u, mps, bond_dim)
             swept = self.dmrg.run(problem, runner, state, u, mps)
             return state._replace(memory=MidCycle(u, swept.state, 0))
-        u, mps = disentangle_bonds(problem, runner, u, mps)
+        u, mps = disentangle_bonds(problem, runner, u, mps, bond_dim)
         swept = self.dmrg.run(problem, runner, state, u, mps)
         if rotations + 1 < self.rotation_sweeps:
             return state._replace(memory=MidCycle(u, swept.state, rotations + 1))
-        return with_cycle(problem, state, "descent", u, swept)._replace(memory=None)
+        return with_cycle(problem, state, "descent", u, swept, bond_dim)._replace(memory=None)

@@ -40,8 +40,7 @@ FINDING = 0.25
 
 
 def _negligible(problem: Problem) -> float:
-    assert problem.settings.accuracy
-    return min(ONE_LEVEL * problem.unit, problem.settings.accuracy / 10)
+    return min(ONE_LEVEL * problem.unit, problem.accuracy / 10)
 
 
 def _beaten(problem: Problem, state: RunState, rival: RunState, lowest_root: bool) -> bool:
@@ -49,10 +48,9 @@ def _beaten(problem: Problem, state: RunState, rival: RunState, lowest_root: boo
     result, own_fit, last = estimate(rival), estimate(state), rival.history[-1]
     assert own_fit
     bar = max(own_fit.error, _negligible(problem))
+    same_size = last.bond_dim >= state.history[-1].bond_dim
     if lowest_root:  # it may differ by a small admixture, which shows only at the same D
-        return last.bond_dim >= state.history[
-            -1
-        ].bond_dim and rival.best.energy > state.best.energy - _negligible(problem)
+        return same_size and rival.best.energy > state.best.energy - _negligible(problem)
     if same_states(rival.best, state.best):
         return rival.best.energy >= own_fit.energy - bar
     if len(rival.history) == 1:
@@ -61,7 +59,7 @@ def _beaten(problem: Problem, state: RunState, rival: RunState, lowest_root: boo
     own = min(cycles, key=lambda x: x.energy)
     behind, error = sum(rival.best.energies) - own.e_states.sum(), own.energy - own_fit.energy
     left = rival.best.energy - result.energy if result else 2 * recent_gain(rival.history, 1)
-    doubt = DOUBT * error * (last.bond_dim < state.history[-1].bond_dim)
+    doubt = 0.0 if same_size else DOUBT * error
     return behind + bar >= max(doubt, left - error)
 
 
@@ -72,16 +70,16 @@ def _resolving(
 
     Once all are told apart, the lowest roots become a rival unless they are the best states.
     """
-    ensemble, accuracy, last = state.best, problem.settings.accuracy, check.spare
+    ensemble, accuracy, last = state.best, problem.accuracy, check.spare
     fits = estimates(state)
-    assert accuracy and fits
+    assert fits
     try:
         bond_dim = _next_spare_bond_dim(problem, last)
-        at_d = problem.fixed_at(bond_dim, runner)
+        runner.make_room(bond_dim, problem.shortcuts)
     except OutOfRoom as cause:
         raise OutOfRoom(f"the state cannot be told from the next one: {cause}") from None
     exact = float(np.mean([fit.energy for fit in fits]))
-    if not (found := swept_with_spare_roots(at_d, runner, ensemble, last, exact, rng)):
+    if not (found := swept_with_spare_roots(problem, runner, ensemble, last, bond_dim, exact, rng)):
         return check._replace(spare=None, resolved=True)
     swept, wanted, levels = found
     count = levels.nroots
@@ -95,7 +93,7 @@ def _resolving(
         return check
     runner.log.info("the best state holds %.1e of higher ones", admixed_energy(levels))
     lowest = with_roots(swept, wanted[:count], wanted, runner.weights)
-    rival = with_cycle(at_d, RunState(), "start", ensemble.u, lowest).progress
+    rival = with_cycle(problem, RunState(), "start", ensemble.u, lowest, bond_dim).progress
     return check._replace(rival=rival, lowest_root=holds_best_states(levels))
 
 
@@ -107,9 +105,9 @@ def _next_spare_bond_dim(problem: Problem, last: SpareRoots | None) -> int:
         if last.repeats >= MAX_ROUNDS:
             raise OutOfRoom(f"D = {last.bond_dim} truncates nothing, but the gap does not settle")
         return last.bond_dim
-    if last.bond_dim >= problem.bond_dim:
-        raise OutOfRoom(f"bond_dim allows no D above {problem.bond_dim}")
-    return next_bond_dim(last.bond_dim, problem.bond_dim)
+    if last.bond_dim >= problem.goal.most:
+        raise OutOfRoom(f"bond_dim allows no D above {problem.goal.most}")
+    return next_bond_dim(last.bond_dim, problem.goal.most)
 
 
 def _taken_over(state: RunState, rival: Progress) -> RunState:
@@ -149,21 +147,20 @@ class CheckedGrowth:
         ensemble, error, guess = state.best, estimated_error(state), problem.settings.guess
         if not (check.resolved or guess):  # a guess names the basin
             return state._replace(memory=_resolving(problem, runner, state, check, rng))
-        bond_dim = max(ensemble.mps.bond_dim, problem.settings.trial_bond_dim)
-        shortcuts = growth_shortcuts(problem.at(bond_dim), ensemble)
-        at_d = problem.fixed_at(bond_dim, runner, shortcuts.group)
-        small = at_d.at(problem.settings.trial_bond_dim)
+        bond_dim = max(ensemble.mps.bond_dim, small := problem.settings.trial_bond_dim)
+        shortcuts = growth_shortcuts(problem, ensemble, bond_dim)
+        runner.make_room(bond_dim, shortcuts)
         if check.waiting is None:
-            found = by_transfers(small, runner, ensemble, ensemble.energy - error, rng)
+            found = by_transfers(problem, runner, ensemble, ensemble.energy - error, rng)
             check = check._replace(waiting=() if guess else tuple(found))
         elif check.waiting:
-            sweeps = cycle_sweeps(small.bond_dim, LOOSEST)
+            sweeps = cycle_sweeps(small, LOOSEST)
             swept = runner.sweep(ensemble.u, check.waiting[0], sweeps, problem.shortcuts)
-            rival = with_cycle(small, RunState(), "start", ensemble.u, swept).progress
+            rival = with_cycle(problem, RunState(), "start", ensemble.u, swept, small).progress
             check = check._replace(waiting=check.waiting[1:], rival=rival, lowest_root=False)
         else:
-            sweeps = growing_sweeps(at_d.bond_dim, state.history[-1], error, problem.unit)
-            missing = missing_energy(residuals(at_d, runner, ensemble, sweeps, rng, shortcuts))
+            sweeps = growing_sweeps(bond_dim, state.history[-1], error, problem.unit)
+            missing = missing_energy(residuals(problem, runner, ensemble, sweeps, rng, shortcuts))
             result = missing > max(FINDING * error, _negligible(problem))
             say = runner.log.note if result else runner.log.info
             say("the check finds %.1e of correlation energy beyond the sweeps' reach", missing)
@@ -198,20 +195,20 @@ class Rivals:
     moves_orbitals: ClassVar[bool] = False
 
     def finished(self, problem: Problem, state: RunState) -> bool:
-        if state.started or not problem.truncates:  # the first DMRG has then had the whole space
-            return True
+        if state.started or not problem.truncates(problem.goal.most):
+            return True  # with nothing to truncate, the first DMRG has had the whole space
         return state.memory is not None and not state.memory.waiting
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        ensemble = state.best
+        ensemble, bond_dim = state.best, problem.working_bond_dim(state)
         if state.memory is None:
             floor = ensemble.energy - truncation_error(state.history[-1], problem.unit)
             waiting = near_rivals(problem, runner, ensemble, floor, problem.rng(state.stage))
             return state._replace(memory=Check(waiting=waiting))
         guess, *waiting = state.memory.waiting
-        result = runner.sweep(ensemble.u, guess, Rounds(guess).sweeps(problem.bond_dim, widen=True))
+        result = runner.sweep(ensemble.u, guess, Rounds(guess).sweeps(bond_dim, widen=True))
         if result.energy < ensemble.energy - ONE_LEVEL * problem.unit:
-            state = with_cycle(problem, state, "trial", ensemble.u, result)._replace(
+            state = with_cycle(problem, state, "trial", ensemble.u, result, bond_dim)._replace(
                 first_dmrg_due=True
             )
         return state._replace(memory=Check(waiting=tuple(waiting)))

@@ -41,13 +41,14 @@ def descend(
     scaling: np.ndarray | float = 1.0,
 ) -> tuple[np.ndarray, MPS, DescentMemory]:
     """Step down the BEA from the current state, which TDVP carries into the new orbitals."""
+    bond_dim = problem.working_bond_dim(state)
 
     def probe_of(mps: MPS) -> Probe:
         forms = RootForms.of(mps, problem.settings.weights)
         return Probe(mps, forms, float(forms.entropies(problem.objective).sum()))
 
     def move(generator: np.ndarray, mps: MPS, angle: float) -> Probe:
-        return probe_of(runner.engine.evolve(mps, angle * generator, problem.bond_dim, tdvp_sites))
+        return probe_of(runner.engine.evolve(mps, angle * generator, bond_dim, tdvp_sites))
 
     u, probe, (last, guess, steps) = state.current.u, probe_of(state.current.mps), memory
     for _ in range(steps):
@@ -87,10 +88,10 @@ class PaperDescent:
         return already_refined(problem, state) or converged(problem, state, "descent")
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        memory = state.memory or DescentMemory()
+        memory, bond_dim = state.memory or DescentMemory(), problem.working_bond_dim(state)
         u, mps, memory = descend(problem, runner, state, memory, to_minimum, tdvp_sites=2)
         swept = self.dmrg.run(problem, runner, state, u, mps)
-        return with_cycle(problem, state, "descent", u, swept)._replace(memory=memory)
+        return with_cycle(problem, state, "descent", u, swept, bond_dim)._replace(memory=memory)
 
 
 @dataclass(frozen=True)
@@ -116,20 +117,21 @@ class FastDescent:
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
         memory = state.memory or DescentMemory(steps=self.first_steps)
+        bond_dim = problem.working_bond_dim(state)
         # The entropy of index 1/2 is linear in the Schmidt values, hence the square root.
         scaling = preconditioner(state.current.mps, problem.settings.unrestricted, 0.5)
         u, mps, memory = descend(problem, runner, state, memory, sufficient_decrease, 1, scaling)
         # A gradient never exchanges two orbitals, but a search over each bond's angle does.
-        u, mps = disentangle_bonds(problem, runner, u, mps)
+        u, mps = disentangle_bonds(problem, runner, u, mps, bond_dim)
         scale = max(energy_scale(state, problem.unit), pending_gain(state.history[-1]))
         threshold = davidson_threshold(scale, problem.unit)
         swept = runner.sweep(
             u,
             mps,
-            cycle_sweeps(problem.bond_dim, threshold),
+            cycle_sweeps(bond_dim, threshold),
             problem.shortcuts._replace(screen_above=FRESH_MPO_NORB, template=True),
         )
         lower = swept.energy < state.current.energy
         steps = min(memory.steps + 1, self.max_steps) if lower else max(memory.steps // 2, 1)
-        state = with_cycle(problem, state, "descent", u, swept)
+        state = with_cycle(problem, state, "descent", u, swept, bond_dim)
         return state._replace(memory=memory._replace(steps=steps))

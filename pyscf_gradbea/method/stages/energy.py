@@ -49,16 +49,19 @@ def _recorded(
     swept = runner.with_gradient(u, swept)
     assert swept.gradient is not None
     gradient = problem.by_rotation(u, swept.gradient)
-    return with_cycle(problem, state, stage, u, swept, gradient), gradient
+    return with_cycle(
+        problem, state, stage, u, swept, problem.working_bond_dim(state), gradient
+    ), gradient
 
 
 def _evaluate(
     problem: Problem, runner: Runner, state: RunState, u: np.ndarray, mps: MPS, two_site: bool
 ) -> tuple[RunState, np.ndarray]:
     scale, unit = energy_scale(state, problem.unit), problem.unit
-    sweeps = relaxing_sweeps(problem.bond_dim, davidson_threshold(0.2 * scale, unit))
+    bond_dim = problem.working_bond_dim(state)
+    sweeps = relaxing_sweeps(bond_dim, davidson_threshold(0.2 * scale, unit))
     if two_site:
-        sweeps = cycle_sweeps(problem.bond_dim, davidson_threshold(scale, unit)) + sweeps
+        sweeps = cycle_sweeps(bond_dim, davidson_threshold(scale, unit)) + sweeps
     swept = runner.sweep(u, mps, sweeps, problem.shortcuts._replace(template=True))
     return _recorded(problem, runner, state, "refine", u, swept)
 
@@ -88,8 +91,8 @@ def _advance(
     best, gradient, curvature, radius, interval, until_two_site = search
     step = _next_step(problem, search, energy_scale(state, problem.unit))
     until_two_site -= 1
-    u = best.u @ expm(step)
-    mps = runner.engine.evolve(best.mps, -step, problem.bond_dim, meanwhile=runner.rotated(u))
+    u, bond_dim = best.u @ expm(step), problem.working_bond_dim(state)
+    mps = runner.engine.evolve(best.mps, -step, bond_dim, meanwhile=runner.rotated(u))
     if not until_two_site:  # now, while the MPO is being built
         scaling = preconditioner(best.mps, problem.settings.unrestricted, 1)
         curvature = curvature._replace(scaling=scaling)
@@ -109,8 +112,10 @@ def due_from_above(problem: Problem, runner: Runner, state: RunState) -> bool:
     """Return whether it is time for sweeps from above, and the worker has room for them."""
     stages = [cycle.stage for cycle in state.cycles]
     since = next(i for i, stage in enumerate(reversed(stages)) if stage != "refine")
-    fits = problem.bond_dim < widest_bond_dim(problem.bond_dim) <= runner.engine.largest_bond_dim
-    return fits and problem.truncates and since >= FIRST_FROM_ABOVE * 2 ** stages.count("above")
+    bond_dim = problem.working_bond_dim(state)
+    fits = bond_dim < widest_bond_dim(bond_dim) <= runner.engine.largest_bond_dim
+    due = since >= FIRST_FROM_ABOVE * 2 ** stages.count("above")
+    return due and fits and problem.truncates(bond_dim)
 
 
 def _come_from_above(
@@ -118,7 +123,7 @@ def _come_from_above(
 ) -> tuple[RunState, Search]:
     """Sweep by way of a larger D in the best orbitals. The search goes on from the lower state."""
     threshold = davidson_threshold(energy_scale(state, problem.unit), problem.unit)
-    best, sweeps = search.best, sweeps_from_above(problem.bond_dim, threshold)
+    best, sweeps = search.best, sweeps_from_above(problem.working_bond_dim(state), threshold)
     swept = runner.sweep(best.u, best.mps, sweeps, problem.shortcuts._replace(template=True))
     # These belong to a wider state. As the truncation error at D they would end the run early.
     swept = swept._replace(sweep_energy=None, discarded_weight=None)
@@ -174,7 +179,8 @@ class EnergyStage:
             return state._replace(memory=memory._replace(search=search))
         if memory.steps == self.interval and self.reorder:
             memory, rng = memory._replace(steps=0), problem.rng(state.stage, state.steps)
-            if result := reordered(problem, runner, memory.search.best, memory.least_saving, rng):
+            best, bond_dim = memory.search.best, problem.working_bond_dim(state)
+            if result := reordered(problem, runner, best, bond_dim, memory.least_saving, rng):
                 saving, u, mps = result
                 state, search = _begin(problem, runner, state, u, mps, two_site=True)
                 trial = TrialOrdering(search, saving, (search.best.energy,))

@@ -33,36 +33,38 @@ GROUP_BOND_DIM = 100  # below it, block2's further blocks cost more than they sa
 
 
 def accurate(problem: Problem, state: RunState) -> bool:
-    assert problem.settings.accuracy
-    return estimated_error(state) <= problem.settings.accuracy
+    return estimated_error(state) <= problem.accuracy
 
 
-def growth_shortcuts(problem: Problem, ensemble: Ensemble) -> Shortcuts:
-    """Return those for orbitals that stay. An exact state must be free to change its irrep."""
-    pays = problem.truncates and problem.bond_dim >= GROUP_BOND_DIM
+def growth_shortcuts(problem: Problem, ensemble: Ensemble, bond_dim: int) -> Shortcuts:
+    """Return the shortcuts for sweeps at this D, in orbitals that do not move.
+
+    Where D truncates nothing they have no point group, so that the state can change its irrep.
+    """
+    pays = problem.truncates(bond_dim) and bond_dim >= GROUP_BOND_DIM
     group = problem.free_group(ensemble.u, ensemble.mps) if pays else None
     return problem.shortcuts._replace(group=group)
 
 
 def _next_bond_dim(problem: Problem, state: RunState) -> int:
     """Return the next D. If a step can reach the accuracy, it is only as long as that needs."""
-    assert problem.settings.accuracy
-    reached, excess = state.history[-1].bond_dim, estimated_error(state) / problem.settings.accuracy
+    reached, excess = state.history[-1].bond_dim, estimated_error(state) / problem.accuracy
     if 1 < excess < math.inf and (power := growth_power(last_growth(state.cycles))):
         ratio = max(ratio_for_step(math.log(excess / AIM) / power), SHORTEST_STEP)
-        if ratio <= LONGEST_STEP and ratio * reached < problem.bond_dim:
+        if ratio <= LONGEST_STEP and ratio * reached < problem.goal.most:
             return math.ceil(ratio * reached)
-    return next_bond_dim(reached, problem.bond_dim)
+    return next_bond_dim(reached, problem.goal.most)
 
 
 def _with_room(
     problem: Problem, runner: Runner, state: RunState, bond_dim: int
-) -> tuple[Problem, Shortcuts]:
-    """Return the problem and its shortcuts at this D, or at the largest that memory allows."""
+) -> tuple[int, Shortcuts]:
+    """Return this D, or else the largest that memory allows, and the shortcuts for it."""
     while True:
-        shortcuts = growth_shortcuts(problem.at(bond_dim), state.best)
+        shortcuts = growth_shortcuts(problem, state.best, bond_dim)
         try:
-            return problem.fixed_at(bond_dim, runner, shortcuts.group), shortcuts
+            runner.make_room(bond_dim, shortcuts)
+            return bond_dim, shortcuts
         except OutOfRoom:
             bond_dim = int(SHORTENING * bond_dim)
             if bond_dim < SHORTEST_STEP * state.history[-1].bond_dim:
@@ -72,22 +74,21 @@ def _with_room(
 def _narrowly_missed(problem: Problem, state: RunState) -> bool:
     """Return whether a one-site sweep should reach the accuracy, in half the time of a step."""
     fit, best = estimate(state), state.best
-    assert problem.settings.accuracy
     if not fit or len(best.roots) + len(best.intruders) > 1 or not state.history[-1].two_site:
         return False
-    miss = estimated_error(state) - problem.settings.accuracy
+    miss = estimated_error(state) - problem.accuracy
     return 0 < miss < SETTLING * (best.energy - fit.energy)
 
 
 def _settled(problem: Problem, runner: Runner, state: RunState) -> RunState:
     ensemble, last = state.best, state.history[-1]
-    shortcuts = growth_shortcuts(problem.at(last.bond_dim), ensemble)
-    at_d = problem.fixed_at(last.bond_dim, runner, shortcuts.group)
+    shortcuts = growth_shortcuts(problem, ensemble, last.bond_dim)
+    runner.make_room(last.bond_dim, shortcuts)
     sweeps = growing_sweeps(last.bond_dim, last, recent_gain(state.cycles, 1) / 2, problem.unit)
     # Without a cutoff it would fill every bond with states of no weight.
     settling = sweeps[1]._replace(cutoff=last.discarded_weight / last.bond_dim / 10 or NO_CUTOFF)
     swept = runner.sweep(ensemble.u, ensemble.mps, [settling], shortcuts)
-    return with_cycle(at_d, state, "growth", ensemble.u, swept, NO_GRADIENT)
+    return with_cycle(problem, state, "growth", ensemble.u, swept, last.bond_dim, NO_GRADIENT)
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ class Growth:
     moves_orbitals: ClassVar[bool] = False
 
     def finished(self, problem: Problem, state: RunState) -> bool:
-        reached = state.history[-1].bond_dim >= min(self.until, problem.bond_dim)
+        reached = state.history[-1].bond_dim >= min(self.until, problem.goal.most)
         return accurate(problem, state) or reached and self.until < math.inf
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
@@ -118,22 +119,22 @@ class Growth:
                 raise OutOfRoom(f"D = {bond_dim} truncates nothing, but the energy does not settle")
         elif bond_dim == last.bond_dim:
             raise OutOfRoom(f"bond_dim allows no D above {bond_dim}")
-        at_d, shortcuts = _with_room(problem, runner, state, bond_dim)
-        bond_dim, lossy = at_d.bond_dim, lossy or at_d.bond_dim < bond_dim
+        fitting, shortcuts = _with_room(problem, runner, state, bond_dim)
+        bond_dim, lossy = fitting, lossy or fitting < bond_dim
         rng = problem.rng(state.stage, state.steps)
         gain = recent_gain(state.cycles, 1) if len(state.cycles) > 1 else 0.0
         guess, sweeps = ensemble.mps, growing_sweeps(bond_dim, last, gain, problem.unit)
         symmetric = problem.group(ensemble.u) or problem.free_group(ensemble.u)
         if self.expanding or lossy and symmetric:
-            guess = expanded(ensemble, residuals(at_d, runner, ensemble, sweeps, rng, shortcuts))
+            guess = expanded(ensemble, residuals(problem, runner, ensemble, sweeps, rng, shortcuts))
         elif lossy and last.stage == "growth":
             sweeps[0] = lean_sweep(sweeps[0], last.bond_dim, last.discarded_weight)
         if not (self.expanding or symmetric):
-            shortcuts = shortcuts._replace(next_bond_dim=next_bond_dim(bond_dim, problem.bond_dim))
+            shortcuts = shortcuts._replace(next_bond_dim=next_bond_dim(bond_dim, problem.goal.most))
         if bond_dim > last.bond_dim:
-            guess = unbiased(at_d, runner, ensemble.u, guess, rng)
+            guess = unbiased(problem, runner, ensemble.u, guess, bond_dim, rng)
         # Several roots must come back to the first site, and an exact state must settle.
         swept = runner.sweep(
             ensemble.u, guess, sweeps[: 1 if lossy and count == 1 else 2], shortcuts
         )
-        return with_cycle(at_d, state, "growth", ensemble.u, swept, NO_GRADIENT)
+        return with_cycle(problem, state, "growth", ensemble.u, swept, bond_dim, NO_GRADIENT)

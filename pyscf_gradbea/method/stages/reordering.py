@@ -16,6 +16,7 @@ def reordered(
     problem: Problem,
     runner: Runner,
     ensemble: Ensemble,
+    bond_dim: int,
     least_saving: float,
     rng: np.random.Generator,
 ) -> tuple[float, np.ndarray, MPS] | None:
@@ -27,7 +28,7 @@ def reordered(
     before, after = compact_cost(weights, np.arange(len(order))), compact_cost(weights, order)
     if after >= (1 - least_saving) * before:
         return None
-    u, mps = sort_modes(problem, runner, ensemble.u, ensemble.mps, order)
+    u, mps = sort_modes(runner, ensemble.u, ensemble.mps, order, bond_dim)
     for _ in range(GATE_SWEEPS):
-        u, mps = disentangle_bonds(problem, runner, u, mps)
+        u, mps = disentangle_bonds(problem, runner, u, mps, bond_dim)
     return 1 - after / before, u, mps

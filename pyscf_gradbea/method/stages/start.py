@@ -33,6 +33,7 @@ from ...mps.schmidt import schmidt_form
 from ...orbitals.mean_field import lowest_from, lowest_mean_field
 from ...orbitals.spin_patterns import guess_occupations, other_patterns
 from ..costs import beats
+from ..goal import Accuracy
 from ..guesses import first_guess, unbiased
 from ..problem import Problem
 from ..recorder import UNTIMED, with_cycle
@@ -85,12 +86,13 @@ class Fallback:
         return state.steps > 0 or problem.settings.nroots == 1 or not problem.settings.max_time
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        at_d = problem.at(STATES_PER_ROOT * problem.settings.nroots)
+        bond_dim, rng = STATES_PER_ROOT * problem.settings.nroots, problem.rng(state.stage)
         u = given_orbitals(problem, runner, state)
         with suppress(Unsupported):  # states of another angular momentum need more room
-            guess = first_guess(at_d, runner, u, _density(state, u), problem.rng(state.stage))
-            swept = runner.sweep(u, guess, relaxing_sweeps(at_d.bond_dim, FALLBACK_THRESHOLD))
-            return state._replace(fallback=with_cycle(at_d, state, "trial", u, swept).progress)
+            guess = first_guess(problem, runner, u, _density(state, u), bond_dim, rng)
+            swept = runner.sweep(u, guess, relaxing_sweeps(bond_dim, FALLBACK_THRESHOLD))
+            fallback = with_cycle(problem, state, "trial", u, swept, bond_dim).progress
+            return state._replace(fallback=fallback)
         return state
 
 
@@ -117,14 +119,13 @@ class Trial:
             or (u := self.orbitals(problem, runner, state)) is None
         ):
             return state
-        at_d = problem.at(bond_dim := problem.settings.trial_bond_dim)
-        density = _density(state, u)
+        bond_dim, density = problem.settings.trial_bond_dim, _density(state, u)
         if self.skip_hopeless and state.progress and _hopeless(problem, state, density, bond_dim):
             runner.log.info(
                 "no trial of %s: D = %d cannot hold the mean field", state.stage, bond_dim
             )
             return state
-        guess = first_guess(at_d, runner, u, density, problem.rng(state.stage, 1))
+        guess = first_guess(problem, runner, u, density, bond_dim, problem.rng(state.stage, 1))
         thorough = guess.nroots > 1 or problem.settings.point_group  # the mean field is far off
         swept = runner.sweep(
             u, guess, trial_sweeps(bond_dim, thorough), ROUGH if self.screen else USUAL
@@ -134,7 +135,7 @@ class Trial:
             problem, Ensemble.after(u, swept, runner.weights), state.current
         ):
             return state
-        return with_cycle(at_d, state, "trial", u, swept)._replace(first_dmrg_due=True)
+        return with_cycle(problem, state, "trial", u, swept, bond_dim)._replace(first_dmrg_due=True)
 
 
 @dataclass(frozen=True)
@@ -177,17 +178,17 @@ class FirstDMRG:
         return not state.first_dmrg_due
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        ensemble = state.best
+        ensemble, bond_dim = state.best, problem.working_bond_dim(state)
         rounds = state.memory or Rounds(
-            unbiased(problem, runner, ensemble.u, ensemble.mps, problem.rng(state.stage))
+            unbiased(problem, runner, ensemble.u, ensemble.mps, bond_dim, problem.rng(state.stage))
         )
-        swept = runner.sweep(ensemble.u, rounds.latest, rounds.sweeps(problem.bond_dim, self.widen))
+        swept = runner.sweep(ensemble.u, rounds.latest, rounds.sweeps(bond_dim, self.widen))
         rounds = rounds.after(swept, problem.unit, self.precision)
         assert rounds.lowest
         if rounds.lowest is swept:
-            if ensemble.energy < swept.energy and ensemble.mps.bond_dim <= problem.bond_dim:
+            if ensemble.energy < swept.energy and ensemble.mps.bond_dim <= bond_dim:
                 swept = ensemble.replacing(swept)
-            state = with_cycle(problem, state, "trial", ensemble.u, swept)
+            state = with_cycle(problem, state, "trial", ensemble.u, swept, bond_dim)
         due = not rounds.finished
         return state._replace(memory=rounds, first_dmrg_due=due)
 
@@ -205,17 +206,22 @@ class FirstSweep:
         return not state.first_dmrg_due
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        ensemble = state.best
+        ensemble, bond_dim = state.best, problem.working_bond_dim(state)
+        runner.make_room(bond_dim, problem.shortcuts)
         from_trial = not state.started and state.history[-1].two_site
-        if from_trial and problem.truncates and ensemble.mps.nroots == 1:
+        if from_trial and problem.truncates(bond_dim) and ensemble.mps.nroots == 1:
             return state._replace(first_dmrg_due=False)
-        guess = unbiased(problem, runner, ensemble.u, ensemble.mps, problem.rng(state.stage))
-        sweeps = Rounds(guess).sweeps(problem.bond_dim)
-        sweeps = sweeps[:1] if problem.truncates and guess.nroots == 1 else sweeps
+        guess = unbiased(
+            problem, runner, ensemble.u, ensemble.mps, bond_dim, problem.rng(state.stage)
+        )
+        sweeps = Rounds(guess).sweeps(bond_dim)
+        sweeps = sweeps[:1] if problem.truncates(bond_dim) and guess.nroots == 1 else sweeps
         swept = runner.sweep(ensemble.u, guess, sweeps, problem.shortcuts)
-        if ensemble.energy < swept.energy and ensemble.mps.bond_dim <= problem.bond_dim:
+        if ensemble.energy < swept.energy and ensemble.mps.bond_dim <= bond_dim:
             swept = ensemble.replacing(swept)
-        return with_cycle(problem, state, "trial", ensemble.u, swept)._replace(first_dmrg_due=False)
+        return with_cycle(problem, state, "trial", ensemble.u, swept, bond_dim)._replace(
+            first_dmrg_due=False
+        )
 
 
 @dataclass(frozen=True)
@@ -247,18 +253,19 @@ class Adopt:
         settings, u, mps = problem.settings, state.best.u, state.best.mps
         if settings.point_group and not problem.group(u):
             raise InputError("the orbitals to start from do not keep to these irreps")
-        if settings.accuracy:  # a tight estimate needs four steps, or D would grow along a scan
+        if isinstance(goal := problem.goal, Accuracy):
+            # A tight estimate needs four steps, or D would grow along a scan.
             smaller = max(round(mps.bond_dim / GROWTH_RATIO**4), settings.trial_bond_dim)
             mps = schmidt_form(mps, smaller).state
-        mps = schmidt_form(mps, problem.bond_dim).state
-        problem = problem.fixed_at(mps.bond_dim, runner) if settings.accuracy else problem
+        mps = schmidt_form(mps, goal.most).state
+        runner.make_room(bond_dim := goal.bond_dim_after(mps.bond_dim), problem.shortcuts)
         if mps.sector != problem.sector:
             while mps.sector.twos < problem.sector.twos:
                 mps = with_higher_spin(mps, settings.trial_bond_dim)
-            problem = problem.at(settings.trial_bond_dim)
-            swept = runner.sweep(u, mps, trial_sweeps(problem.bond_dim))
+            bond_dim = settings.trial_bond_dim
+            swept = runner.sweep(u, mps, trial_sweeps(bond_dim))
         elif mps.nroots > 1 or settings.point_group:  # must be made orthogonal, or symmetric
-            swept = runner.sweep(u, mps, relaxing_sweeps(problem.bond_dim, TIGHTEST))
+            swept = runner.sweep(u, mps, relaxing_sweeps(bond_dim, TIGHTEST))
         else:
             swept = Swept(mps, runner.expectation(u, mps), None, None)
-        return with_cycle(problem, RunState(), "trial", u, swept)
+        return with_cycle(problem, RunState(), "trial", u, swept, bond_dim)

@@ -25,26 +25,6 @@ SLOW_POWER, NEAR = 0.8, 2.5
 FARTHEST = 5  # times the D of an orbital step: beyond it, neither its gain nor the power lasts
 
 
-def _working_bond_dim(problem: Problem, state: RunState) -> int:
-    return min(max(state.history[-1].bond_dim, problem.settings.trial_bond_dim), problem.bond_dim)
-
-
-@dataclass(frozen=True)
-class BeforeGrowth:
-    """`stage` at the D of the trials, or of a state that was taken over, and not at the largest."""
-
-    stage: Stage
-    moves_orbitals: ClassVar[bool] = False
-
-    def finished(self, problem: Problem, state: RunState) -> bool:
-        return self.stage.finished(problem, state)
-
-    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        return self.stage.step(
-            problem.fixed_at(_working_bond_dim(problem, state), runner), runner, state
-        )
-
-
 @dataclass(frozen=True)
 class IfAffordable:
     """A trial that is made if `trials` of them take at most `share` of the growth that they serve.
@@ -108,32 +88,31 @@ class WhileCostEffective:
     moves_orbitals: ClassVar[bool] = False  # so that max_cycle ends this row, and not the run
 
     def finished(self, problem: Problem, state: RunState) -> bool:
-        settings, at_d = problem.settings, problem.at(_working_bond_dim(problem, state))
+        bond_dim = problem.working_bond_dim(state)
         error, power = _predicted_error(state.cycles, problem.unit)
-        assert settings.accuracy
         if (
             accurate(problem, state)
-            or not (error and at_d.truncates)
+            or not (error and problem.truncates(bond_dim))
             or problem.group(state.best.u)
             or problem.free_group(state.best.u)
-            or count_cycles(state.cycles) >= settings.max_cycle
-            or self.stage.finished(at_d, state)
+            or count_cycles(state.cycles) >= problem.settings.max_cycle
+            or self.stage.finished(problem, state)
         ):
             return True
-        if not _gain_lasts(state.cycles, settings.accuracy, power):
+        if not _gain_lasts(state.cycles, problem.accuracy, power):
             return True
         steps = min(state.steps, self.window)
         share = recent_gain(state.cycles, steps) / steps / error if steps else 0.0
         if steps < self.window:
             share = max(share, self.expected_gain)
-        excess = BOUND_IN_GROWTH * error / settings.accuracy
-        needed = at_d.bond_dim * min(excess ** (1 / power), FARTHEST)
+        excess = BOUND_IN_GROWTH * error / problem.accuracy
+        needed = bond_dim * min(excess ** (1 / power), FARTHEST)
         # The error estimate needs two steps in D in the new orbitals, whatever they gain.
-        avoidable = step_time(needed) - step_time(GROWTH_RATIO**2 * at_d.bond_dim)
+        avoidable = step_time(needed) - step_time(GROWTH_RATIO**2 * bond_dim)
         # About half of a gain lasts to a larger D, and the last step is half of all growth.
         saved = share * TIME_POWER / power * avoidable
-        return saved < self.relative_time * step_time(at_d.bond_dim)
+        return saved < self.relative_time * step_time(bond_dim)
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        at_d = problem.fixed_at(_working_bond_dim(problem, state), runner)
-        return self.stage.step(at_d, runner, state)
+        runner.make_room(problem.working_bond_dim(state), problem.shortcuts)
+        return self.stage.step(problem, runner, state)
