@@ -77,6 +77,22 @@ def report(title, every):
     return shares.max()
 
 
+def report_fixed(arguments):
+    """The estimate at a fixed D: its distance from the state's energy, over the true error."""
+    shares, holds = [], []
+    for name in arguments.systems:
+        model, exact = prepared(name, arguments.scale, arguments.work)
+        for size in arguments.bond_dims:
+            options = {"nroots": len(exact), "max_cycle": 2, "threads": 1, "verbose": 0}
+            opt = GradBEAOrbitalOptimizer(model, bond_dim=size, **options).run()
+            error, fit = opt.e_tot - np.mean(exact), opt.extrapolation
+            if fit and error > 10 * RESOLVED:
+                shares.append((opt.e_tot - fit.energy) / error)
+                holds.append(abs(fit.energy - np.mean(exact)) <= fit.error)
+                print(f"{name} at D = {size}: {shares[-1]:.2f} of {error:.1e}", flush=True)
+    print(f"{sum(holds)} of {len(holds)} in the bar; deciles", np.percentile(shares, [10, 50, 90]))
+
+
 if __name__ == "__main__":
     options = argparse.ArgumentParser(description=__doc__)
     add = options.add_argument
@@ -85,8 +101,11 @@ if __name__ == "__main__":
     add("--scale", type=float, default=1.0, help="of every bond length or repulsion")
     add("--systems", nargs="*", choices=CASES, default=list(CASES))
     add("--seeds", type=int, nargs="*", default=[0, 1, 2])
+    add("--bond-dims", type=int, nargs="+", help="judge the estimate at these fixed D instead")
     arguments = options.parse_args()
     (folder := arguments.work / arguments.label).mkdir(parents=True, exist_ok=True)
+    if arguments.bond_dims:
+        raise SystemExit(report_fixed(arguments))
     for name in arguments.systems:
         measure(name, arguments)
     paths = folder.glob(f"* at {arguments.scale}.json")

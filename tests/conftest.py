@@ -1,6 +1,5 @@
 import os
 import signal
-from pathlib import Path
 
 # One thread: the systems are tiny, and results are then reproducible to the last bit.
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -15,38 +14,10 @@ from pyscf_gradbea import GradBEAOrbitalOptimizer, fcidump
 # A shell starts background jobs with Ctrl-C ignored, and the tests that send one would hang.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-# Files and tests of `pytest -m fast`: all of the numerics, and one run through each interface.
-FAST = {
-    *("test_gradient", "test_states", "test_hamiltonian", "test_extrapolation", "test_throttle"),
-    *("test_damaged_files_are_read_or_refused", "test_matrix_products_against_numpy"),
-    *("test_restore_and_go_on", "test_results_describe_the_best_state", "test_ucasci"),
-    *("test_auto_start_escapes_canonical_orbitals", "test_standard_input_and_output"),
-    "test_exact_integrals_after_a_density_fitted_casci",
-    "test_a_feature_after_a_random_history",
-    "test_the_manual_has_every_option_and_no_dead_link",
-}
-# Tests of `pytest -m long`: whole runs of about ten seconds or more, which are left to .ci/run.
-LONG = set(Path(__file__).with_name("long.txt").read_text().splitlines())
-# Those that are about the processes themselves.
-OWN_WORKERS = {
-    *("test_process", "test_blas", "test_mpi", "test_guards", "test_throttle"),
-    *("test_the_worker_ends_with_the_solver", "test_a_second_worker_shares_the_work"),
-    "test_the_floating_point_type_is_one_parameter",
-}
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if {item.path.stem, item.originalname} & FAST:
-            item.add_marker("fast")
-        if {item.name, item.originalname} & LONG:
-            item.add_marker("long")
-
 
 @pytest.fixture(autouse=True)
 def _share_workers(request, monkeypatch):
-    if not {request.path.stem, request.node.originalname} & OWN_WORKERS:
+    if not request.node.get_closest_marker("own_worker"):
         monkeypatch.setattr("pyscf_gradbea.backend.block2_engine.WorkerProcess", SharedWorker)
 
 

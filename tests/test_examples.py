@@ -25,6 +25,37 @@ def snippets(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+def agrees(shown, printed):
+    """Whether two lines have the same words, and numbers as close as two runs would give them."""
+    ours, theirs = (re.split(r"(-?\d+(?:\.\d+)?(?:e-\d+)?)", x) for x in (shown, printed))
+    if "".join(ours[::2]).split() != "".join(theirs[::2]).split() or len(ours) != len(theirs):
+        return False
+
+    def tolerance(number, before, after):
+        if "e" in number or "+-" in before or before.endswith("D = "):  # these follow the path
+            return 0.7 * float(number)
+        if len(number.partition(".")[2]) > 6:  # an energy
+            return 1e-3
+        return 0.3 if "+-" in after else 0.02
+
+    return all(
+        abs(float(x) - float(y)) <= tolerance(x, before, after)
+        for x, y, before, after in zip(ours[1::2], theirs[1::2], ours[::2], ours[2::2])
+    )
+
+
+def test_printed_lines_are_compared_by_words_and_numbers():
+    assert agrees("11.83 +- 0.24 kcal/mol", "11.71 +- 0.31 kcal/mol")
+    assert not agrees("11.83 +- 0.24 kcal/mol", "12.83 +- 0.24 kcal/mol")
+    assert not agrees("E = -39.0416252 (converged)", "E = -39.0396252 (converged)")
+    assert not agrees("E = -39.0416252 (converged)", "E = -39.0416252 (max_time)")
+
+
+def test_the_readme_shows_the_tutorials_output():
+    (shown,) = snippets(ROOT / "README.md", "text")
+    assert shown in (ROOT / "docs/tutorial.md").read_text()
+
+
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -53,11 +84,13 @@ OUTCOMES = {
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/0[0-7]*.py")), ids=lambda x: x.stem)
+@pytest.mark.long
 def test_example(path):
     found, right, allowed = OUTCOMES[path.stem[:2]](runpy.run_path(str(path)))
     assert -1e-6 < found - right < allowed
 
 
+@pytest.mark.long
 def test_spectrum_example():
     names = runpy.run_path(str(ROOT / "examples/10-spectrum.py"))
     mc = mcscf.CASCI(names["mc"]._scf, names["mc"].ncas, names["mc"].nelecas).fix_spin_(ss=0)
@@ -84,6 +117,7 @@ def test_irrep_example():
     assert names["energies"] == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.long
 def test_spin_ladder_example(monkeypatch, capsys):
     """With a Hubbard chain in the place of Fe2S2, and so free fermions for the exact ladder."""
     model = lattice.hubbard(20, 1, 0, nelec=30, periodic=False)
@@ -97,6 +131,7 @@ def test_spin_ladder_example(monkeypatch, capsys):
     assert capsys.readouterr().out.count("<S_A.S_B>") == 6
 
 
+@pytest.mark.long
 def test_select_active_example():
     names = runpy.run_path(str(ROOT / "examples/14-select_active.py"))
     theirs = mcscf.CASSCF(names["mf"], 6, 6).run(names["mo_coeff"])
@@ -149,14 +184,22 @@ def test_fe4s4_example(monkeypatch):
     [x for x in PAGES if snippets(x, "python") or snippets(x, "console")],
     ids=lambda x: x.name,
 )
+@pytest.mark.long
 def test_snippets(page, capsys):
-    """A page's Python blocks run as one script. Blocks marked `console` hold gradbea commands."""
+    """A page's Python blocks run as one script. Blocks marked `console` hold gradbea commands.
+
+    The tutorial's printed lines are compared, but for the cycles. Other pages show longer runs.
+    """
     exec("".join(snippets(page, "python")), {})
-    capsys.readouterr()
+    printed = capsys.readouterr().out.splitlines()
+    for block in snippets(page, "text") * (page.name == "tutorial.md"):
+        for shown in (x for x in block.splitlines() if not re.match(r" +\d+  [a-z]", x)):
+            assert any(agrees(shown, line) for line in printed), (shown, printed)
     for line in "".join(snippets(page, "console")).splitlines():
         in_process(capsys, *shlex.split(line.removeprefix("$ gradbea "), comments=True))
 
 
+@pytest.mark.fast
 def test_the_manual_has_every_option_and_no_dead_link():
     assert [name for name in OPTIONS if f"  {name}: " not in Settings.__doc__] == []
     for page in PAGES:

@@ -9,6 +9,8 @@ from pyscf_gradbea import GradBEAOrbitalOptimizer, InputError
 from pyscf_gradbea.system import blas
 from pyscf_gradbea.system.native import load_library
 
+pytestmark = pytest.mark.own_worker
+
 
 def compiled(choice):
     if choice not in blas.supported_choices():
@@ -41,6 +43,7 @@ def test_scaled_sums_against_numpy(choice, prefix, real, eps):
 
 @each_precision
 @pytest.mark.parametrize("choice", ["avx512", "avx2", "openblas"])
+@pytest.mark.fast
 def test_matrix_products_against_numpy(choice, prefix, real, eps):
     library = compiled(choice)
     rng = np.random.default_rng(0)

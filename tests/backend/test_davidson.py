@@ -13,12 +13,12 @@ from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.state import Sector
 
 
-def solved(davidson, coupling, sweep, rng):
+def solved(davidson, coupling, sweep, rng, distance=1e-3):
     """The error that is left, as a share of the guess's, and the count of products."""
     noise = rng.normal(size=(200, 200))
     matrix = np.diag(np.r_[-20, np.linspace(-19, -15, 199)]) + coupling * (noise + noise.T)
     (exact, *_), vectors = np.linalg.eigh(matrix)
-    x, products = vectors[:, 0] + 1e-3 * rng.normal(size=200), []
+    x, products = vectors[:, 0] + distance * rng.normal(size=200), []
     x /= np.linalg.norm(x)
     before = x @ matrix @ x - exact
 
@@ -43,6 +43,12 @@ def test_it_takes_only_the_products_that_its_slack_needs(coupling, most):
 def test_without_slack_it_meets_the_threshold(coupling):
     davidson, rng = Davidson(), np.random.default_rng(0)
     assert max(solved(davidson, coupling, Sweep(2, 10, 0, 1e-9), rng)[0] for _ in range(9)) < 1e-4
+
+
+def test_a_length_from_an_easy_site_does_not_raise_the_energy_at_a_hard_one():
+    davidson, rng, sweep = Davidson(), np.random.default_rng(0), Sweep(2, 10, 0, 1e-9, slack=0.12)
+    solved(davidson, 0.01, sweep, rng, distance=1e-4)
+    assert solved(davidson, 0.3, sweep, rng, distance=1e-2)[0] < 1
 
 
 @each_sector

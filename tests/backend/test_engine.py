@@ -147,6 +147,7 @@ def test_environments_go_to_files_where_memory_or_address_space_is_short(monkeyp
     assert not in_memory()
 
 
+@pytest.mark.own_worker
 def test_a_second_worker_shares_the_work():
     rng, sector = np.random.default_rng(0), Sector("su2", 5, (3, 2))
     hamiltonian, generator = random_hamiltonian(rng, 5, (3, 2)), 0.05 * antisymmetric(rng, 1, 5)

@@ -11,6 +11,8 @@ from pyscf_gradbea import GradBEAOrbitalOptimizer, GradBEASolver, WorkerError, l
 from pyscf_gradbea.backend.block2_engine import Block2Engine
 from pyscf_gradbea.mps.state import Sector
 
+pytestmark = pytest.mark.own_worker
+
 MODEL = lattice.hubbard(6, 1, 4)
 
 

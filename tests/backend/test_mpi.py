@@ -29,7 +29,10 @@ LAUNCHER = (
     "--mca mpi_yield_when_idle 1 -n 2"
 )
 needs_mpi = pytest.mark.skipif(not HAS_MPI, reason="needs the block2-mpi wheel")
-pytestmark = pytest.mark.skipif(not shutil.which("mpirun"), reason="needs Open MPI")
+pytestmark = [
+    pytest.mark.own_worker,
+    pytest.mark.skipif(not shutil.which("mpirun"), reason="needs Open MPI"),
+]
 
 
 @needs_mpi

@@ -19,6 +19,8 @@ from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.state import Sector
 from pyscf_gradbea.system.signals import stop_signals_call
 
+pytestmark = pytest.mark.own_worker
+
 
 @pytest.fixture
 def scratch(tmp_path, monkeypatch):
@@ -41,6 +43,7 @@ def endless():
     ],
     ids=["worker", "keeper", "ctrl-c"],
 )
+@pytest.mark.long
 def test_a_sudden_end_keeps_the_best_result(endless, scratch, victim, number, error, words, reason):
     others, started = set(workers_of()), []
 

@@ -6,6 +6,8 @@ import pytest
 
 from pyscf_gradbea.backend.worker import throttle
 
+pytestmark = [pytest.mark.fast, pytest.mark.own_worker]
+
 
 class Machine:
     """A clock, and cores that the threads share evenly."""

@@ -5,6 +5,8 @@ from systems import point
 from pyscf_gradbea import InputError, extrapolate
 from pyscf_gradbea.dmrg.extrapolation import growth_estimate
 
+pytestmark = pytest.mark.fast
+
 
 def results(sizes, weights, energies):
     return [point(int(d), e, w) for d, w, e in zip(sizes, weights, energies)]

@@ -36,6 +36,7 @@ def test_what_is_dropped_is_bounded_and_leaves_its_mean_field(symmetry, chain):
     assert screening.screened(chain, schmidt_form(mps), 1e-20, 1.0) is chain
 
 
+@pytest.mark.long
 def test_a_screened_run_reports_energies_of_the_whole_hamiltonian(chain, monkeypatch):
     options, seen, sweep = {"bond_dim": 8, "start": "given", "max_cycle": 5}, [], Block2Engine.sweep
     whole = GradBEAOrbitalOptimizer(chain, **options).run()

@@ -85,6 +85,7 @@ def test_random_dialects_read_back_the_same(layout, compiled, read, monkeypatch)
         assert_same(read(write_dialect(rng, expected, layout)), expected)
 
 
+@pytest.mark.fast
 def test_damaged_files_are_read_or_refused():
     assert 200 < fuzz(seed=0, rounds=50) < 990
 

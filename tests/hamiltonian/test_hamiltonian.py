@@ -8,6 +8,8 @@ from pyscf_gradbea.hamiltonian.fingerprint import IDENTICAL, ROUNDED, distance, 
 from pyscf_gradbea.hamiltonian.interaction import DenseInteraction
 from pyscf_gradbea.hamiltonian.rotation_file import read_text_rotation, write_rotation
 
+pytestmark = pytest.mark.fast
+
 
 @pytest.mark.parametrize("norb", [1, 2, 3, 4])
 @pytest.mark.parametrize("packing", [1, 4, 8])

@@ -49,6 +49,7 @@ def test_free_fermions_reach_the_exact_energy(model, start):
     ],
     ids=["su2", "unrestricted", "spinless"],
 )
+@pytest.mark.long
 def test_published_methods_lower_the_energy_well_below_its_start(method, model, options):
     opt = Optimizer(model, bond_dim=12, method=method, max_cycle=6, verbose=0, **options).run()
     assert (opt.start, opt.refine) == ("given", False)
@@ -58,6 +59,7 @@ def test_published_methods_lower_the_energy_well_below_its_start(method, model, 
 
 
 @pytest.mark.parametrize("excite", [True, False])
+@pytest.mark.long
 def test_excitations_let_the_papers_method_join_a_periodic_seam(excite, monkeypatch):
     """In reading order it spans the whole chain, but by symmetry all rows are joined alike."""
     if not excite:
@@ -110,12 +112,14 @@ def test_work_outside_block2_heeds_the_deadline(h8_run):
                 work()
 
 
+@pytest.mark.fast
 def test_auto_start_escapes_canonical_orbitals(h8_run, h8_hamiltonian, h8):
     opt = Optimizer(h8_hamiltonian, bond_dim=8, max_cycle=0, verbose=0).run()
     exact = fci.FCI(h8).kernel()[0]
     assert 0 < opt.e_tot - exact < 0.1 * (h8_run.e_start - exact)
 
 
+@pytest.mark.long
 def test_the_energy_stage_goes_below_the_descent():
     options = {"bond_dim": 10, "start": "given", "max_cycle": 25, "verbose": 0}
     with_it, without = (
@@ -155,6 +159,7 @@ def test_triplet_carbon(seed):
     assert opt.e_tot == pytest.approx(-37.2187335506, abs=1e-6)
 
 
+@pytest.mark.long
 def test_two_electrons_in_many_orbitals():
     mf = whole_molecule("H 0 0 0; H 0 0 0.74", "aug-cc-pvdz")
     assert Optimizer(mf, bond_dim=100).run().e_tot == pytest.approx(
@@ -163,6 +168,7 @@ def test_two_electrons_in_many_orbitals():
 
 
 @pytest.mark.parametrize(("seed", "start"), [(0, "auto"), (1, "auto"), (2, "given")])
+@pytest.mark.long
 def test_c2_does_not_stick_in_an_excited_state(seed, start):
     hamiltonian = fcidump.read(shared("fcidump/gci_c2_comment-lines.fcidump"))
     opt = Optimizer(hamiltonian, bond_dim=800, seed=seed, start=start, verbose=0).run()
@@ -178,6 +184,7 @@ def test_refined_orbitals_skip_the_descent_at_a_larger_bond_dimension():
     assert opt.e_tot < before - 1e-3
 
 
+@pytest.mark.long
 def test_a_run_stops_once_its_cycles_gain_less_than_conv_tol():
     def run(conv_tol):
         options = {"bond_dim": 6, "start": "given", "max_cycle": 60, "verbose": 0}

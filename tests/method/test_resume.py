@@ -100,6 +100,7 @@ def test_a_run_in_several_jobs(stop, h12, tmp_path, monkeypatch):
     assert np.array_equal(resumed.u, unbroken.u)
 
 
+@pytest.mark.long
 def test_the_result_does_not_depend_on_free_memory(h12, monkeypatch):
     (model, options, unbroken), log = h12, io.StringIO()
     monkeypatch.setattr("pyscf_gradbea.backend.resources.available_megabytes", lambda: 450)

@@ -11,6 +11,8 @@ from pyscf_gradbea.mps.observables.variance import rotation_variances
 from pyscf_gradbea.mps.schmidt import schmidt_form
 from pyscf_gradbea.mps.state import MPS, Sector
 
+pytestmark = pytest.mark.fast
+
 each_index = pytest.mark.parametrize("index", [0.5, 1, 2])
 
 

@@ -23,6 +23,8 @@ from pyscf_gradbea.mps.projection import to_su2, to_sz
 from pyscf_gradbea.mps.schmidt import is_right_canonical, schmidt_form
 from pyscf_gradbea.mps.state import MPS, Sector, exact_bond_dim
 
+pytestmark = pytest.mark.fast
+
 
 @pytest.fixture
 def rng():

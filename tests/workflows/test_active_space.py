@@ -36,6 +36,7 @@ def test_a_cut_within_a_level_takes_all_of_it():
         select_active(mc, 1.0, **QUICK)
 
 
+@pytest.mark.long
 def test_benzenes_pi_system():
     corners = np.exp(1j * np.pi * np.arange(6) / 3)
     atoms = [

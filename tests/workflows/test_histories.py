@@ -224,5 +224,6 @@ FEATURES = (
 
 
 @pytest.mark.parametrize("seed", SEEDS, ids=lambda x: f"{x}-{FEATURES[x % 7].__name__}")
+@pytest.mark.fast
 def test_a_feature_after_a_random_history(seed, tmp_path):
     FEATURES[seed % len(FEATURES)](draw(seed, tmp_path))

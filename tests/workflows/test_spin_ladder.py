@@ -173,6 +173,7 @@ CLUSTER = centres(
 )
 
 
+@pytest.mark.long
 def test_a_guess_keeps_its_spin_coupling_in_su2():
     """This is not Fe4S4's lowest pattern, in which the first iron goes with the fourth."""
     options = {"guess": "222aaaaaaaaa222222222222bbbb2bbbbb22", "bond_dim": 8, "start": "given"}

@@ -20,6 +20,7 @@ STEP = 0.005
     ],
     ids=["CS", "N2", "water"],
 )
+@pytest.mark.long
 def test_the_curve_is_smooth_and_the_gradient_is_its_slope(
     atoms, distance, space, bond_dim, symmetry
 ):
@@ -44,6 +45,7 @@ def test_the_curve_is_smooth_and_the_gradient_is_its_slope(
     )
 
 
+@pytest.mark.long
 def test_geometric_finds_the_geometry_of_fci():
     optimize = pytest.importorskip(
         "pyscf.geomopt.geometric_solver", reason="needs geomeTRIC"
@@ -55,6 +57,7 @@ def test_geometric_finds_the_geometry_of_fci():
     assert lengths[1] == pytest.approx(lengths[0], abs=0.002)
 
 
+@pytest.mark.long
 def test_small_steps_still_find_the_lower_state_after_a_crossing():
     """The two halves of a heptagon's degenerate level cross where it is regular."""
     solver, angles = GradBEASolver(bond_dim=32, verbose=0), np.arange(7) * 2 * np.pi / 7

@@ -57,6 +57,7 @@ def test_a_state_averaged_casscf(natorb, lih):
         mc.nuc_grad_method().kernel(state=1)
 
 
+@pytest.mark.long
 def test_a_specific_state_and_its_gradient():
     mf = mean_field(water())
     found, expected = (x(mcscf.CASSCF(mf, 4, 4)).state_specific_(1) for x in (ours, theirs))
@@ -80,6 +81,7 @@ def test_a_mixture_of_spins_irreps_and_roots():
     assert found.e_states == pytest.approx(expected.e_states, abs=1e-4)
 
 
+@pytest.mark.long
 def test_an_average_converges_at_a_truncating_d():
     mf = mean_field(hydrogen_chain(6, 1.4, basis="6-31g"))
     found = ours(mcscf.CASSCF(mf, 6, 6), bond_dim=16).state_average_([0.5, 0.5]).run()

@@ -78,6 +78,7 @@ def test_the_femo_cofactor_is_checked_and_read_as_published(served, capsys, monk
     assert "has 4 orbitals, but this benchmark has 54" in message
 
 
+@pytest.mark.long
 def test_runs_resume_stand_side_by_side_and_verify(tmp_path, capsys):
     common = "benchmark", "ttv4", "-D", 6, "-o", tmp_path, "--json"
     first = in_process(capsys, *common, "--method", "paper", "--max-cycle", 1)["runs"][0]
@@ -118,6 +119,7 @@ def test_a_record_under_another_runs_name_is_refused_and_kept(tmp_path, capsys):
     assert record.read_bytes() == before
 
 
+@pytest.mark.long
 def test_a_run_with_other_settings_is_never_resumed(tmp_path, capsys):
     """On one thread, since rounding picks among the lattice's degenerate states."""
     common = "benchmark", "ttv4", "-D", 4, "--max-cycle", 5, "--threads", 1, "--json", "-o"

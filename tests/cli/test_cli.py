@@ -56,6 +56,7 @@ def test_a_pipeline(flags, capsys, folder):
     assert ladder["extrapolation"]["energy"] == pytest.approx(exact, abs=1e-7)
 
 
+@pytest.mark.fast
 def test_standard_input_and_output(folder):
     done = gradbea("optimize", "-", "-o", "-", *QUICK, input=(folder / "in").read_bytes())
     (folder / "out").write_bytes(done.stdout)
@@ -175,10 +176,12 @@ def test_a_signal_saves_the_best_result(number, folder, capsys):
 
 
 @pytest.mark.parametrize("victim", VICTIMS)
+@pytest.mark.long
 def test_kill_9(victim, folder):
     assert kill_once(folder, victim, 0.1 * len(victim), after_checkpoint=True) > 0
 
 
+@pytest.mark.long
 def test_two_jobs_in_one_folder(capsys):
     fcidump.write("other", lattice.hubbard(3, 2, 8))
     commands = [

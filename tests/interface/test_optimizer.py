@@ -130,6 +130,7 @@ def test_plain_block2_recomputes_the_energy(options, model, tmp_path):
     assert opt.e_tot < opt.e_start
 
 
+@pytest.mark.fast
 def test_results_describe_the_best_state(h8_run):
     history = h8_run.history
     best = min(history, key=lambda cycle: cycle.energy)
@@ -143,6 +144,7 @@ def test_results_describe_the_best_state(h8_run):
     assert h8_run.u.T @ h8_run.u == pytest.approx(np.eye(8))
 
 
+@pytest.mark.long
 def test_one_seed_gives_one_result_beside_a_users_driver(h8_file, tmp_path):
     script = f"""
         from pyblock2.driver.core import DMRGDriver

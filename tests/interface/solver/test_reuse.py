@@ -41,6 +41,7 @@ def test_dimers_that_grow_together():
         assert solver.converged
 
 
+@pytest.mark.long
 def test_a_level_crossing_in_small_steps():
     """Two electrons go from one dimer to another. Nothing couples the two levels."""
 
@@ -68,6 +69,7 @@ def test_a_larger_bond_dimension_on_the_same_solver():
     assert mc.fcisolver.discarded_weight < 1e-12
 
 
+@pytest.mark.long
 def test_casscf_ends_no_higher_than_a_fresh_solver_in_its_orbitals():
     mc = mcscf.CASSCF(mean_field(molecule("C 0 0 0; C 0 0 1.25", "6-31g")), 8, 8)
     mc.fcisolver = GradBEASolver(mc.mol, bond_dim=16, seed=1)
@@ -76,6 +78,7 @@ def test_casscf_ends_no_higher_than_a_fresh_solver_in_its_orbitals():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.long
 def test_a_random_sequence_of_hamiltonians_and_bond_dimensions(seed):
     rng, solver = np.random.default_rng(seed), GradBEASolver(max_cycle=1)
     model = random_hamiltonian(rng, 5, (3, 2))

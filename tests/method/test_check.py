@@ -96,6 +96,7 @@ def test_correlation_out_of_the_sweeps_reach_is_found_or_else_named(monkeypatch)
     assert opt.run(bond_dim=None).converged and opt.e_tot == pytest.approx(exact, abs=1e-4)
 
 
+@pytest.mark.long
 def test_a_solver_without_options_grows_to_a_millihartree():
     model = lattice.hubbard(5, 2, 4, nelec=8)
     exact = fci.direct_spin0.FCI().kernel(model.h1, model.eri, 10, 8, max_cycle=500)[0]
@@ -117,6 +118,7 @@ def test_densities_respond_to_a_tiny_potential(change, options):
     assert np.diff(energies) / change == pytest.approx(-1, abs=1e-2)
 
 
+@pytest.mark.long
 def test_both_halves_of_a_pi_level_are_found_without_a_point_group():
     """In these orbitals the excitation spans the chain, and random spare roots miss one half."""
     mf = mean_field(molecule("C 0 0 0; O 0 0 1.3"))

@@ -96,6 +96,7 @@ def test_orbital_steps_last_at_a_larger_d_only_where_the_error_falls_slowly():
     assert _gain_lasts(cycles, 1e-6, power=0.6) and not _gain_lasts(cycles, 1, power=1.4)
 
 
+@pytest.mark.long
 def test_orbitals_move_where_the_accuracy_is_near():
     options = {"accuracy": 0.03, "bond_dim": 72, "max_cycle": 1, "threads": 1, "verbose": 0}
     opt = Optimizer(lattice.hubbard(4, 4, 4), **options).run()
@@ -221,6 +222,7 @@ def test_casscf_to_an_accuracy():
     assert mc.e_tot == pytest.approx(mcscf.CASSCF(mf, 8, 10).run().e_tot, abs=1e-4)
 
 
+@pytest.mark.long
 def test_a_solver_short_of_its_accuracy_has_not_converged(h10):
     model = fcidump.read(h10[0])
     solver = GradBEASolver(accuracy=1e-5, bond_dim=48, max_cycle=0, **QUIET)
@@ -231,6 +233,7 @@ def test_a_solver_short_of_its_accuracy_has_not_converged(h10):
     assert solver.converged and energy + model.ecore - h10[1] < 1e-3 and ci.bond_dim > 48
 
 
+@pytest.mark.long
 def test_a_solver_saves_and_restores_its_state(h8_hamiltonian, count_sweeps, tmp_path):
     model, path = h8_hamiltonian, tmp_path / "chk"
     integrals = model.h1, model.eri, 8, 8
@@ -248,6 +251,7 @@ def test_a_solver_saves_and_restores_its_state(h8_hamiltonian, count_sweeps, tmp
         solver.restore(path).kernel(model.h1, model.eri, 8, 6)
 
 
+@pytest.mark.long
 def test_each_root_has_its_own_error_in_the_optimizer_and_the_solver(tmp_path):
     model = lattice.hubbard(5, 2, 3, periodic=False)
     exact = fci.addons.fix_spin(fci.direct_spin0.FCI(), ss=0).kernel(

@@ -26,6 +26,7 @@ def both(mf, ncas, nelec, root=0, **options):
 
 
 @pytest.mark.parametrize("limit", [0, observables.SMALL_VECTOR])
+@pytest.mark.long
 def test_n2(limit, monkeypatch):
     monkeypatch.setattr(observables, "SMALL_VECTOR", limit)
     mf = mean_field(molecule("N 0 0 0; N 0 0 1.1", "6-31g"))
@@ -51,6 +52,7 @@ def test_density_fitting_and_an_irrep(no_vector):
     assert found == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.long
 def test_a_slightly_truncated_state_is_close(no_vector):
     mf = mean_field(hydrogen_chain(8, 1.2, basis="6-31g"))
     with warnings.catch_warnings():
@@ -109,6 +111,7 @@ def test_frozen_core_orbitals_count_as_a_fixed_potential():
 
 
 @pytest.mark.parametrize("limit", [0, 10**5], ids=["as an MPS", "as a vector"])
+@pytest.mark.fast
 def test_exact_integrals_after_a_density_fitted_casci(limit, monkeypatch):
     monkeypatch.setattr("pyscf_gradbea.interface.observables.SMALL_VECTOR", limit)
     mf = scf.RHF(molecule("N 0 0 0; N 0 0 1.3", "cc-pvdz")).density_fit().run()

@@ -30,6 +30,7 @@ def recomputed(opt, model):
     return dense_energy(model.rotated(opt.u), opt._best.mps)
 
 
+@pytest.mark.fast
 def test_restore_and_go_on(h8_run, h8_hamiltonian, chkfile):
     opt = Optimizer(h8_hamiltonian, chkfile=chkfile, max_cycle=9, verbose=0).restore()
     for name in ("e_tot", "e_start", "bea", "stop_reason", "bond_dim", "start"):
@@ -183,6 +184,20 @@ def test_a_file_of_format_4_from_within_the_check_goes_on(tmp_path):
     opt = Optimizer(two_rings(), accuracy=1e-3, chkfile=path, verbose=0)
     assert opt.restore().e_tot == pytest.approx(-4.976118, abs=1e-6)
     assert opt.run().converged and opt.e_tot == pytest.approx(-5.266948, abs=1e-6)
+
+
+def test_a_file_of_format_5_goes_on_with_its_spare_roots(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint-5-spare-roots.h5", tmp_path / "chk")
+    assert checkpoint.load(path).state.memory.spare.joint.nroots == 3
+    opt = Optimizer(lattice.hubbard(4, 2, 40, nelec=(4, 3)), chkfile=path, verbose=0).restore()
+    assert opt.e_tot == pytest.approx(-2.9956325935, abs=1e-9) and not opt.converged
+    assert opt.run().converged and opt.e_tot == pytest.approx(-2.995633, abs=1e-5)
+
+
+def test_a_file_of_format_5_has_the_measured_error(no_worker):
+    opt = Optimizer(lattice.hubbard(8, 1, 4, periodic=False), verbose=0)
+    fit = opt.restore(FIXTURES / "checkpoint-5-errors.h5").extrapolation
+    assert fit[:2] == pytest.approx((-4.2391871115, 0.0036808338), abs=1e-9)
 
 
 def test_a_checkpoint_that_the_script_has_open(h8_run, h8_hamiltonian, chkfile):

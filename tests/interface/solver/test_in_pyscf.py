@@ -117,6 +117,7 @@ def test_the_mean_fields_irrep_above_a_lower_state():
     )
 
 
+@pytest.mark.fast
 def test_ucasci():
     ours, theirs = pair(mcscf.UCASCI, scf.UHF(hydrogen_chain(5, 1.6)).run(), 5, (3, 2))
     assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-7)
@@ -178,6 +179,7 @@ def test_fix_spin_agrees(n2):
     assert mc.e_tot == pytest.approx(-108.9470106944, abs=1e-6)
 
 
+@pytest.mark.own_worker
 def test_the_worker_ends_with_the_solver():
     model, others = lattice.hubbard(2, 2, 4), set(workers_of())
     solver = GradBEASolver(bond_dim=16, verbose=0)
@@ -197,6 +199,7 @@ def test_pcm_around_casci():
 
 
 @pytest.mark.parametrize("model", [solvent.PCM, solvent.ddCOSMO])
+@pytest.mark.long
 def test_solvents_around_casscf(model):
     def without_the_lone_pair(*arguments):
         """With it, the start is a saddle, and rounding decides where either solver ends."""
@@ -357,6 +360,7 @@ for (owner, name), value in contents().items():
 """
 
 
+@pytest.mark.long
 def test_nothing_in_pyscf_is_changed_and_no_frame_is_read():
     subprocess.run([sys.executable, "-c", GUEST], check=True)
     sources = (ROOT / "pyscf_gradbea").rglob("*.py")

@@ -1,0 +1,70 @@
+"""The error that is measured from the two-site variance, against exact energies."""
+
+import numpy as np
+import pytest
+from oracles import exact_energy
+from pyscf import ao2mo, fci, mcscf
+from systems import engine_for, hydrogen_chain, mean_field, random_hamiltonian
+
+from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
+from pyscf_gradbea import GradBEASolver, lattice
+from pyscf_gradbea.backend.engine import SweepPlan
+from pyscf_gradbea.backend.messages import Measurement, Sweep
+from pyscf_gradbea.dmrg.error import exact_energies
+from pyscf_gradbea.mps.guess import spread_state
+from pyscf_gradbea.mps.observables.determinants import fci_vector
+from pyscf_gradbea.mps.state import Sector
+
+
+def on_a_line(exact, slope, *variances):
+    return [[Measurement(e + slope * x, x) for e, x in zip(exact, row)] for row in variances]
+
+
+@pytest.mark.fast
+def test_a_line_leads_each_root_to_its_own_energy():
+    points = on_a_line([-2, -1], 0.3, [0.01, 0.03], [0.02, 0.05], [0.06, 0.08])
+    assert exact_energies(points) == pytest.approx([-2, -1])
+
+
+@pytest.mark.fast
+@pytest.mark.parametrize(
+    ("slope", "variances"), [(0.3, [[0.01]]), (-0.3, [[0.01], [0.02]]), (-0.3, [[0.02], [0.01]])]
+)
+def test_points_without_a_trend_give_no_estimate(slope, variances):
+    assert exact_energies(on_a_line([-2], slope, *variances)) is None
+
+
+@pytest.mark.parametrize("internals", [True, False])
+@pytest.mark.parametrize("symmetry", ["su2", "sz"])
+@pytest.mark.parametrize("kind", ["neighbours", "dense"])
+def test_the_variance_against_fci(kind, symmetry, internals):
+    """With terms between neighbours alone, two sites hold the whole residual."""
+    rng, sector = np.random.default_rng(0), Sector(symmetry, 6, (3, 3))
+    chain = lattice.hubbard(6, 1, 4, periodic=False)
+    model = chain if kind == "neighbours" else random_hamiltonian(rng, 6, (3, 3))
+    plan = SweepPlan(model, [Sweep(2, 6, 1e-4, 1e-8)] * 4 + [Sweep(1, 6, 0, 1e-14)] * 30)
+    with engine_for(model, sector, internals=internals) as engine:
+        swept = engine.sweep(spread_state(sector, 6, rng), plan)
+        measured = engine.measure(swept.state, plan)
+    vector, shape = fci_vector(swept.state), (6, (3, 3))
+    operator = fci.direct_spin1.absorb_h1e(model.h1, ao2mo.restore(1, model.eri, 6), *shape, 0.5)
+    image = fci.direct_spin1.contract_2e(operator, vector, *shape)
+    energy = np.vdot(vector, image)
+    share = measured.variance / np.sum((image - energy * vector) ** 2)
+    assert measured.energy == pytest.approx(energy + model.ecore, abs=1e-9)
+    assert share == pytest.approx(1, abs=1e-3) if kind == "neighbours" else 0.3 < share < 1.001
+
+
+@pytest.mark.parametrize("bond_dim", [12, 24])
+def test_a_fixed_d_has_an_estimate_that_is_neither_too_near_nor_too_far(h8_hamiltonian, bond_dim):
+    opt = Optimizer(h8_hamiltonian, bond_dim=bond_dim, max_cycle=0, verbose=0).run()
+    exact, fit = exact_energy(h8_hamiltonian), opt.extrapolation
+    assert abs(fit.energy - exact) < fit.error < opt.e_tot - exact
+
+
+def test_a_solver_at_a_fixed_d_has_an_estimate():
+    mc = mcscf.CASCI(mean_field(hydrogen_chain(8, 1.2)), 8, 8)
+    exact = mc.kernel()[0]
+    solver = GradBEASolver(bond_dim=12, max_cycle=0, verbose=0)
+    energy = mc.set(fcisolver=solver, ci=None).kernel()[0]
+    assert abs(solver.extrapolation.energy - exact) < solver.extrapolation.error < energy - exact
