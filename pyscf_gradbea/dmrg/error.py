@@ -15,7 +15,7 @@ from .random_states import STATES_PER_ROOT
 from .runner import Runner
 from .schedules import GROWTH_RATIO, cycle_sweeps, davidson_threshold
 
-BAR = 0.5  # as a share of the distance to the exact energy
+BAR = 0.75  # as a share of the distance to the exact energy; see benchmarks/calibration.py
 EXACT_ERROR = 1e-7  # to which sweeps converge where D truncates nothing, in the Hamiltonian's unit
 
 

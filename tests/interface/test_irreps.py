@@ -52,13 +52,15 @@ def test_orbitals_keep_to_their_irreps_and_the_file_says_so(options, tmp_path):
     opt = Optimizer(mc, wfnsym="B2g", bond_dim=8, max_cycle=12 - 10 * len(options), **options).run()
     mol, coefficients = mf.mol, opt.mo_coeff.reshape(-1, 10, 10)[:, :, 2:]
     orbsym, *_ = [symm.label_orb_symm(mol, mol.irrep_id, mol.symm_orb, x) for x in coefficients]
+    assert list(orbsym) == list(mf.get_orbsym()[2:])
     strings = fci.cistring.gen_occslst(range(8), 5)
     own = np.bitwise_xor.reduce(mf.get_orbsym()[2:][strings], axis=1)
     assert abs(np.asarray(opt.state)[np.bitwise_xor.outer(own, own) != 2]).max() < 1e-9
     if not opt.unrestricted:
         opt.to_fcidump(tmp_path / "out")
         written = pyscfs.read(str(tmp_path / "out"), verbose=False)
-        assert written["ORBSYM"] == [pyscfs.ORBSYM_MAP["D2h"][x] for x in orbsym]
+        chain = symm.label_orb_symm(mol, mol.irrep_id, mol.symm_orb, mf.mo_coeff[:, 2:] @ opt.u)
+        assert written["ORBSYM"] == [pyscfs.ORBSYM_MAP["D2h"][x] for x in chain]
         again = Optimizer.from_fcidump(tmp_path / "out", point_group=True, bond_dim=200, **PLAIN)
         assert written["ISYM"] == 6
         assert again.run().e_tot == pytest.approx(fci_energy(mf, "B2g", 8, 10), abs=1e-7)

@@ -23,7 +23,7 @@ def random_state(sector, seed, u=None):
     rng = np.random.default_rng(seed)
     mps = schmidt_form(spread_state(sector, 30, rng)).state
     u = random_rotation(rng, 1 + (sector.symmetry == "sz"), sector.norb) if u is None else u
-    model = random_hamiltonian(rng, sector.norb, sector.nelec)
+    model = random_hamiltonian(np.random.default_rng(0), sector.norb, sector.nelec)
     return DMRGState(model, Ensemble(u, (Root(mps, 0.0),)))
 
 

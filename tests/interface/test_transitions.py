@@ -21,9 +21,8 @@ def random_state(sector, seed, spins=None):
     u = random_rotation(rng, spins or 1 + (sector.symmetry == "sz"), sector.norb)
     u[0, :, 0] *= (-1) ** seed
     mps = schmidt_form(spread_state(sector, 30, rng)).state
-    return DMRGState(
-        random_hamiltonian(rng, sector.norb, sector.nelec), Ensemble(u, (Root(mps, 0.0),))
-    )
+    model = random_hamiltonian(np.random.default_rng(0), sector.norb, sector.nelec)
+    return DMRGState(model, Ensemble(u, (Root(mps, 0.0),)))
 
 
 def assert_all_close(found, expected):

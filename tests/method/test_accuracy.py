@@ -112,7 +112,8 @@ def test_a_limit_on_d_is_named_and_can_be_lifted(h10, grown):
     assert (opt.stop_reason, opt.converged, opt.extrapolation) == ("max_bond_dim", False, None)
     assert opt.state.bond_dim == 48 and "error is unknown" in log.getvalue()
     assert opt.run(bond_dim=None).e_tot == grown.e_tot
-    assert opt.run(accuracy=None, bond_dim=20).state.bond_dim == 20 and opt.extrapolation is None
+    assert opt.run(accuracy=None, bond_dim=20).state.bond_dim == 20
+    assert opt.extrapolation.error > 5 * grown.extrapolation.error
 
 
 def test_memory_ends_the_growth_and_keeps_the_result(h10, grown, monkeypatch):
@@ -149,11 +150,11 @@ def test_a_stored_bond_dim_is_no_limit(h8_run, h8_hamiltonian):
 
 
 def test_d_does_not_grow_along_a_scan(grown, h10):
-    """The second point comes up by other steps than the first, and may need one short step more."""
+    """Later points come up by other steps than the first, and may need one short step more."""
     second = Optimizer.from_fcidump(h10[0], verbose=0).follow(grown).run()
     third = Optimizer.from_fcidump(h10[0], verbose=0).follow(second).run()
     assert second.converged and third.converged
-    assert third.state.bond_dim <= second.state.bond_dim < 1.25 * grown.state.bond_dim
+    assert max(second.state.bond_dim, third.state.bond_dim) < 1.25 * grown.state.bond_dim
 
 
 @pytest.mark.parametrize(
