@@ -21,7 +21,7 @@ class ScratchLost(WorkerError):
     """The worker's scratch folder was deleted under it."""
 
 
-class OutOfRoom(InputError):
+class OutOfReach(InputError):
     """D cannot grow any further, for the reason given."""
 
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from ..errors import InputError, OutOfRoom, OutOfTime, ScratchLost, WorkerError
+from ..errors import InputError, OutOfReach, OutOfTime, ScratchLost, WorkerError
 from ..hamiltonian.centering import centered
 from ..hamiltonian.hamiltonian import Hamiltonian, group_of, h1_by_spin, interaction_of, scaled
 from ..hamiltonian.interaction import ProductInteraction
@@ -183,7 +183,7 @@ class Block2Engine:
     def reserve(self, hamiltonian: Hamiltonian, demand: Demand) -> list[str]:
         """Start a new worker if the last has ended, or was planned for smaller operators."""
         planned = self.resources
-        if demand.bond_dim**2 / demand.thinning <= planned.bond_dim**2 / planned.thinning:
+        if demand.bond_dim**2 / demand.sparsity <= planned.bond_dim**2 / planned.sparsity:
             if not self.worker.alive:
                 self.close()
                 self.restart(planned)
@@ -193,7 +193,7 @@ class Block2Engine:
             self.restart(plan(hamiltonian, self.sector, demand))
         except InputError as error:
             self.restart(planned)  # the run goes on with the state that it has
-            raise OutOfRoom(str(error).partition(". ")[0]) from None
+            raise OutOfReach(str(error).partition(". ")[0]) from None
         return self.resources.skipped
 
     def __enter__(self) -> "Block2Engine":

@@ -57,7 +57,7 @@ class Engine(Protocol):
         """Return whether a plan may ask for it."""
 
     def reserve(self, hamiltonian: Hamiltonian, demand: Demand) -> list[str]:
-        """Get the memory for a larger D, or raise OutOfRoom. Return what it costs, for the log."""
+        """Get the memory for a larger D, or raise OutOfReach. Return what it costs, for the log."""
 
     def check_deadline(self) -> None:
         """Raise OutOfTime past the deadline, for long work outside the engine."""

@@ -40,7 +40,7 @@ class Integrals(NamedTuple):
 
     @property
     def share(self) -> float:
-        """Of the integrals that are not zero. A conventional MPO's size goes with it."""
+        """The share of nonzero integrals, to which a conventional MPO's size is proportional."""
         return sum(map(np.count_nonzero, self.interaction)) / sum(x.size for x in self.interaction)
 
 

@@ -41,12 +41,12 @@ class Demand(NamedTuple):
     threads: int
     ranks: int
     max_memory: float | None
-    thinning: float = 1.0  # by a point group or single precision
+    sparsity: float = 1.0  # by a point group or single precision
 
 
 class Resources(NamedTuple):
     bond_dim: int  # the largest that there is room for
-    thinning: float  # by a point group or single precision, for which that room is planned
+    sparsity: float  # by a point group or single precision, for which that room is planned
     threads: int
     second_worker_threads: int  # 0 for none
     ranks: int
@@ -86,17 +86,17 @@ def prefers_products(hamiltonian: Hamiltonian, sector: Sector) -> bool:
 
 
 def estimate_megabytes(
-    sector: Sector, bond_dim: int, channels: float, whole_mpo: bool = True, thinning: float = 1.0
+    sector: Sector, bond_dim: int, channels: float, whole_mpo: bool = True, sparsity: float = 1.0
 ) -> tuple[float, float]:
     """Return (peak memory of the caller and the worker, size of the scratch folder).
 
-    `channels` are the product MPO's, or infinite, and `thinning` shrinks each operator. The
+    `channels` are the product MPO's, or infinite, and `sparsity` shrinks each operator. The
     constants follow benchmarks/scaling.py.
     """
     norb, product_mpo = sector.norb, channels < conventional_channels(sector)
     bond_dim = bond_dim if truncates(sector, bond_dim) else exact_bond_dim(sector)
     filled = {"su2": 0.12, "sz": 0.12, "spinless": 0.3}[sector.symmetry]
-    operator = 8 * filled * bond_dim**2 / thinning + 500
+    operator = 8 * filled * bond_dim**2 / sparsity + 500
     if product_mpo:
         fixed = 6000 * channels * norb + min(1e9, channels * norb * operator)
     else:
@@ -110,7 +110,7 @@ def estimate_megabytes(
 
 
 def check_fit(
-    sector: Sector, bond_dim: int, channels: float, max_memory: float | None, thinning: float = 1.0
+    sector: Sector, bond_dim: int, channels: float, max_memory: float | None, sparsity: float = 1.0
 ) -> None:
     """Raise InputError, with the way out, for a run that needs more memory than it may take."""
     limit = available_megabytes() if max_memory is None else max_memory
@@ -119,7 +119,7 @@ def check_fit(
         (1, "at any bond_dim", FEWER_ORBITALS),
         (bond_dim, f"at bond_dim={bond_dim}", "Lower bond_dim"),
     ):
-        if (needed := estimate_megabytes(sector, size, channels, False, thinning)[0]) > limit:
+        if (needed := estimate_megabytes(sector, size, channels, False, sparsity)[0]) > limit:
             raise InputError(
                 f"{sector.norb} orbitals {when} need about {needed:.0f} MB of memory, but "
                 f"{limit:.0f} MB {source}. {advice}, or allow more memory"
@@ -208,7 +208,7 @@ def plan_without_hamiltonian(threads: int, megabytes: float, on_disk: bool = Fal
         in_memory=False,
         product_mpo=False,
         bond_dim=0,
-        thinning=1.0,
+        sparsity=1.0,
         threads=threads,
         second_worker_threads=0,
         ranks=1,
@@ -228,7 +228,7 @@ def plan_resources(
     threads: int,
     ranks: int,
     max_memory: float | None,
-    thinning: float = 1.0,
+    sparsity: float = 1.0,
 ) -> Resources:
     """Raise InputError for a run that cannot work."""
     if chosen_blas() not in supported_choices():
@@ -236,13 +236,13 @@ def plan_resources(
         raise InputError(f"GRADBEA_BLAS={chosen_blas()}: this processor can use {choices}")
     warn_if_not_built()
     channels = product_channels(hamiltonian, sector.symmetry)
-    check_fit(sector, bond_dim, channels, max_memory, thinning)
+    check_fit(sector, bond_dim, channels, max_memory, sparsity)
     version, product_mpo, skipped = _block2_version(), prefers_products(hamiltonian, sector), []
     free = min(max_memory or math.inf, available_megabytes(), 2 * _address_room(threads))
     whole_mpo = (
-        product_mpo or estimate_megabytes(sector, bond_dim, channels, True, thinning)[0] <= free
+        product_mpo or estimate_megabytes(sector, bond_dim, channels, True, sparsity)[0] <= free
     )
-    memory, scratch = estimate_megabytes(sector, bond_dim, channels, whole_mpo, thinning)
+    memory, scratch = estimate_megabytes(sector, bond_dim, channels, whole_mpo, sparsity)
     room = 2 * scratch + 100
     if not whole_mpo:
         skipped.append("for lack of memory, an MPO of most of the integrals goes to scratch files")
@@ -265,7 +265,7 @@ def plan_resources(
             skipped.append("for lack of memory, there is no second worker")
     return Resources(
         bond_dim=bond_dim,
-        thinning=thinning,
+        sparsity=sparsity,
         threads=threads,
         second_worker_threads=second,
         ranks=ranks,
@@ -287,7 +287,7 @@ def with_headroom(
     hamiltonian: Hamiltonian, sector: Sector, tight: Resources, most: int, max_memory: float | None
 ) -> Resources:
     """Return resources with room for a larger D, up to `most`, if nothing is given up for it."""
-    rest = tight.threads, tight.ranks, max_memory, tight.thinning
+    rest = tight.threads, tight.ranks, max_memory, tight.sparsity
     for least in ROOMY_BOND_DIMS:
         with contextlib.suppress(InputError):
             roomy = plan_resources(
@@ -300,8 +300,8 @@ def with_headroom(
 
 def plan(hamiltonian: Hamiltonian, sector: Sector, demand: Demand) -> Resources:
     """Return the resources for a run. Raises InputError if the machine does not have them."""
-    bond_dim, most, threads, ranks, max_memory, thinning = demand
-    resources = plan_resources(hamiltonian, sector, bond_dim, threads, ranks, max_memory, thinning)
+    bond_dim, most, threads, ranks, max_memory, sparsity = demand
+    resources = plan_resources(hamiltonian, sector, bond_dim, threads, ranks, max_memory, sparsity)
     if most <= bond_dim:
         return resources
     return with_headroom(hamiltonian, sector, resources, most, max_memory)

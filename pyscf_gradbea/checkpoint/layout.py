@@ -37,8 +37,8 @@ class _Writer:
         states, energies, weights = zip(*ensemble.roots)
         self.arrays[f"{name}/states"] = np.array([self.mps(mps) for mps in states], "S")
         self.arrays[f"{name}/u"] = ensemble.u
-        if ensemble.intruders:
-            self.arrays[f"{name}/intruders"] = np.array([*map(self.mps, ensemble.intruders)], "S")
+        if ensemble.other_roots:
+            self.arrays[f"{name}/intruders"] = np.array([*map(self.mps, ensemble.other_roots)], "S")
         self.arrays[f"{name}/energy"] = np.array(energies)
         self.arrays[f"{name}/weight"] = np.array(weights)
         self.arrays[f"{name}/discarded_weight"] = np.array([ensemble.discarded_weight])
@@ -75,12 +75,12 @@ class _Reader:
     def ensemble(self, name: str) -> Ensemble:
         columns = (self.arrays[f"{name}/{x}"].tolist() for x in ("states", "energy", "weight"))
         roots = (Root(self.mps(group.decode()), *rest) for group, *rest in zip(*columns))
-        intruders = (self.mps(x.decode()) for x in self.arrays.get(f"{name}/intruders", ()))
+        other_roots = (self.mps(x.decode()) for x in self.arrays.get(f"{name}/intruders", ()))
         errors = self.arrays.get(f"{name}/errors")
         return Ensemble(
             u=self.arrays[f"{name}/u"],
             roots=tuple(roots),
-            intruders=tuple(intruders),
+            other_roots=tuple(other_roots),
             discarded_weight=self.arrays[f"{name}/discarded_weight"].item(),
             errors=None if errors is None else tuple(Extrapolation(*x) for x in errors.tolist()),
         )

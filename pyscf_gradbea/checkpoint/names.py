@@ -25,13 +25,13 @@ CYCLE = (
     "seconds bond_dim e_states two_site"
 )
 RECORDS: dict[str, tuple[Any, str]] = {
-    "Check": (Check, "expanding refuted waiting rival passed spare resolved lowest_root"),
+    "Check": (Check, "expanding refuted waiting rival=candidate passed spare resolved lowest_root"),
     "Climb": (ScheduleEntry, "bond_dim reached found=swept gain rounds"),
     "Cycle": (Cycle, CYCLE),
     "DescentMemory": (DescentMemory, "last angle steps"),
     "Direction": (Direction, "gradient direction"),
     "EnergyMemory": (EnergyMemory, "search least_saving steps trial"),
-    "Ensemble": (Ensemble, "u roots intruders discarded_weight errors"),
+    "Ensemble": (Ensemble, "u roots intruders=other_roots discarded_weight errors"),
     "Extrapolation": (Extrapolation, "energy error slope"),
     "LBFGS": (LBFGS, "scaling pairs"),
     "MeanField": (MeanField, "energy density fock"),

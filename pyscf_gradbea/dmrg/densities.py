@@ -104,27 +104,29 @@ def check_energy(
 
 
 def _exact_energy(
-    engine: Engine, whole: Hamiltonian, seen: Hamiltonian, mps: MPS
+    engine: Engine, full: Hamiltonian, screened: Hamiltonian, mps: MPS
 ) -> tuple[float, float, np.ndarray | None]:
-    """Return the energy under `seen` and under `whole`, and perhaps the gradient of the latter."""
-    if seen is whole and group_of(whole):  # which makes block2 much the faster
-        return (energy := engine.expectation(whole, mps)), energy, None
+    """Return the energies under `screened` and `full`, and perhaps the latter's gradient."""
+    if screened is full and group_of(full):  # which makes block2 much the faster
+        return (energy := engine.expectation(full, mps)), energy, None
     form = significant_form(mps)
-    if seen is whole:
-        energy, gradient = energy_and_gradient(engine, whole, form)
+    if screened is full:
+        energy, gradient = energy_and_gradient(engine, full, form)
         return energy, energy, gradient
     density, pairs = one_particle_density(form), engine.pair_density(form)
-    own, exact = (_from_fock(x, density, two_body_fock(x, pairs)) for x in (seen, whole))
+    own, exact = (_from_fock(x, density, two_body_fock(x, pairs)) for x in (screened, full))
     return own[0], *exact
 
 
 def with_exact_energies(
-    engine: Engine, whole: Hamiltonian, seen: Hamiltonian, swept: Swept, single: bool
+    engine: Engine, full: Hamiltonian, screened: Hamiltonian, swept: Swept, single: bool
 ) -> Swept:
-    """Return the result of sweeps under `seen`, perhaps in `single` precision, with its energies
-    under the `whole` Hamiltonian and in double precision."""
+    """Return `swept` with its energies under the `full` Hamiltonian, in double precision.
+
+    The sweeps had the `screened` Hamiltonian, and perhaps `single` precision.
+    """
     own, energies, gradients = zip(
-        *(_exact_energy(engine, whole, seen, x) for x in split_roots(swept.state))
+        *(_exact_energy(engine, full, screened, x) for x in split_roots(swept.state))
     )
     for reported, energy in zip(swept.energies or [swept.energy], own):
         compare(reported, energy, engine.unit, single)

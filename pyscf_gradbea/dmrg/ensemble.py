@@ -20,14 +20,14 @@ class Root(NamedTuple):
 class Ensemble(NamedTuple):
     """What is optimized: one rotation, (1, n, n) or (2, n, n), and states in those orbitals.
 
-    `intruders` are lower states of another angular momentum, which DMRG must carry along.
+    `other_roots` are lower states of another angular momentum, which DMRG must carry along.
     `checked` says that the states' density matrices have confirmed their energy. `errors`
     are the roots' extrapolations less their own energies, or None until they are measured.
     """
 
     u: np.ndarray
     roots: tuple[Root, ...]
-    intruders: tuple[MPS, ...] = ()
+    other_roots: tuple[MPS, ...] = ()
     discarded_weight: float = 0.0
     checked: bool = False
     errors: tuple[Extrapolation, ...] | None = None
@@ -52,7 +52,7 @@ class Ensemble(NamedTuple):
 
     def singles(self) -> list["Ensemble"]:
         """Return each root as an ensemble of its own."""
-        if len(self.roots) == 1 and not self.intruders:
+        if len(self.roots) == 1 and not self.other_roots:
             return [self]
         roots = (root._replace(weight=1.0) for root in self.roots)
         return [Ensemble(self.u, (root,), (), self.discarded_weight) for root in roots]
@@ -76,8 +76,8 @@ class Ensemble(NamedTuple):
     @property
     def mps(self) -> MPS:
         """The one state, or the joint state of several."""
-        states = [*(root.mps for root in self.roots), *self.intruders]
-        return join_roots(states, basis_weights(self.weights + [0.0] * len(self.intruders)))
+        states = [*(root.mps for root in self.roots), *self.other_roots]
+        return join_roots(states, basis_weights(self.weights + [0.0] * len(self.other_roots)))
 
 
 def lowest(*ensembles: Ensemble) -> Ensemble:

@@ -8,7 +8,7 @@ from pyscf.lib.logger import Logger
 from ..backend.engine import Engine, SweepPlan
 from ..backend.messages import Sweep, Swept
 from ..backend.resources import Demand
-from ..hamiltonian.hamiltonian import Hamiltonian, adapted, energy_unit, group_of, thinning_of
+from ..hamiltonian.hamiltonian import Hamiltonian, adapted, energy_unit, group_of, sparsity_of
 from ..mps.entropy import significant_form
 from ..mps.observables.pair_density import pair_density
 from ..mps.roots import basis_weights, reweighted, split_roots
@@ -46,13 +46,13 @@ class Runner:
     def __post_init__(self) -> None:
         self.engine.unit = energy_unit(self.hamiltonian)
 
-    def make_room(self, bond_dim: int, shortcuts: Shortcuts = USUAL) -> None:
-        """Get the memory for sweeps at this D with these shortcuts, or raise OutOfRoom."""
-        thinning = 1.0 if self.smooth else shortcuts.thinning
-        if thinning > 1 and not (shortcuts.group or self.engine.has_single_precision()):
-            thinning = 1.0
+    def reserve_memory(self, bond_dim: int, shortcuts: Shortcuts = USUAL) -> None:
+        """Get the memory for sweeps at this D with these shortcuts, or raise OutOfReach."""
+        sparsity = 1.0 if self.smooth else shortcuts.sparsity
+        if sparsity > 1 and not (shortcuts.group or self.engine.has_single_precision()):
+            sparsity = 1.0
         demand = self.demand._replace(
-            bond_dim=bond_dim, thinning=max(self.demand.thinning, thinning)
+            bond_dim=bond_dim, sparsity=max(self.demand.sparsity, sparsity)
         )
         for line in self.engine.reserve(self.hamiltonian, demand):
             self.log.note("%s", line)
@@ -64,7 +64,7 @@ class Runner:
             self._last_rotation = u.copy(), self.hamiltonian.rotated(np.ascontiguousarray(u))
         return self._last_rotation[1]
 
-    def seen(
+    def screened_hamiltonian(
         self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], shortcuts: Shortcuts
     ) -> tuple[Hamiltonian, bool]:
         """Return what these sweeps need of the Hamiltonian, and whether that is screened.
@@ -72,35 +72,39 @@ class Runner:
         Several roots need all of it, or they would interact through what is dropped. Spare ones
         may.
         """
-        whole = self.rotated(u)
+        full = self.rotated(u)
         if shortcuts.group:
-            return adapted(whole, shortcuts.group), False
-        several = len(self.weights) > 1 or mps.nroots > 1 and group_of(whole)
-        sparse = self.engine.uses_products or group_of(whole) and whole.norb <= ANY_NORB
-        if whole.norb <= shortcuts.screen_above or several or sparse:
-            return whole, False
-        if not (last := self._screener) or last.whole is not whole or last.mps is not mps:
-            last = self._screener = screening.Screener(whole, mps, self.engine.unit)
-        harmless = np.inf if shortcuts.rough else screening.harmless_squares(last.form, sweeps)
-        seen = last.without(harmless and max(harmless, shortcuts.squares))
-        return seen, seen is not whole
+            return adapted(full, shortcuts.group), False
+        several = len(self.weights) > 1 or mps.nroots > 1 and group_of(full)
+        sparse = self.engine.uses_products or group_of(full) and full.norb <= ANY_NORB
+        if full.norb <= shortcuts.screen_above or several or sparse:
+            return full, False
+        if not (last := self._screener) or last.full is not full or last.mps is not mps:
+            last = self._screener = screening.Screener(full, mps, self.engine.unit)
+        harmless = np.inf if shortcuts.rough else screening.harmless_budget(last.form, sweeps)
+        screened = last.without(harmless and max(harmless, shortcuts.budget))
+        return screened, screened is not full
 
     def in_single_precision(
-        self, mps: MPS, sweeps: list[Sweep], screened: bool, thinning: float = 1.0
+        self, mps: MPS, sweeps: list[Sweep], is_screened: bool, sparsity: float = 1.0
     ) -> bool:
         """Return whether single precision pays for these sweeps, and block2 has it."""
-        return single_pays(mps, sweeps, screened, thinning) and self.engine.has_single_precision()
+        return (
+            single_pays(mps, sweeps, is_screened, sparsity) and self.engine.has_single_precision()
+        )
 
     def plan(
         self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], shortcuts: Shortcuts
     ) -> tuple[SweepPlan, bool]:
         """Return the plan for sweeps from a state, and whether its Hamiltonian is screened."""
-        seen, screened = self.seen(u, mps, sweeps, shortcuts)
-        template = (self.smooth or shortcuts.template) and seen is self.rotated(u)
+        screened, is_screened = self.screened_hamiltonian(u, mps, sweeps, shortcuts)
+        template = (self.smooth or shortcuts.template) and screened is self.rotated(u)
         if self.smooth:
-            return SweepPlan(seen, sweeps, template), screened
-        single = self.in_single_precision(mps, sweeps, screened, thinning_of(seen))
-        return SweepPlan(seen, sweeps, template, single, free_step_pays(mps, sweeps)), screened
+            return SweepPlan(screened, sweeps, template), is_screened
+        single = self.in_single_precision(mps, sweeps, is_screened, sparsity_of(screened))
+        return SweepPlan(
+            screened, sweeps, template, single, free_step_pays(mps, sweeps)
+        ), is_screened
 
     def expectation(self, u: np.ndarray, mps: MPS) -> float:
         return self.engine.expectation(self.rotated(u), mps)
@@ -140,24 +144,24 @@ class Runner:
         Energies are those of the whole Hamiltonian in double precision, whatever block2 was given.
         With `measure`, the result has each root's variance too.
         """
-        whole, (plan, screened) = self.rotated(u), self.plan(u, mps, sweeps, shortcuts)
-        seen, single = plan.hamiltonian, plan.single
+        full, (plan, is_screened) = self.rotated(u), self.plan(u, mps, sweeps, shortcuts)
+        screened, single = plan.hamiltonian, plan.single
         if mps.nroots > 1:
             weights = self.weights if mps.nroots == len(self.weights) else np.ones(mps.nroots)
             mps = reweighted(schmidt_form(mps).state, basis_weights(weights))
         swept = self.engine.sweep(mps, plan)
         self._screener = None
-        if single and not group_of(seen):  # orthogonal to double precision
+        if single and not group_of(screened):  # orthogonal to double precision
             swept = swept._replace(state=schmidt_form(swept.state).state)
-        if screened and not group_of(seen) and shortcuts.next_bond_dim:
+        if is_screened and not group_of(screened) and shortcuts.next_bond_dim:
             self._prepare_next(u, swept.state, sweeps[-1], shortcuts)
-        elif screened and not measure:
+        elif is_screened and not measure:
             self.engine.unload()
-        if screened or single:
+        if is_screened or single:
             swept = with_exact_energies(
-                self.engine, whole if screened else seen, seen, swept, single
+                self.engine, full if is_screened else screened, screened, swept, single
             )
-        swept, wanted = wanted_roots(swept, group_of(whole))
+        swept, wanted = wanted_roots(swept, group_of(full))
         if measure:
             roots = (self.engine.measure(x, plan) for x in split_roots(swept.state))
             swept = swept._replace(variances=tuple(x.variance for x in roots))
@@ -167,8 +171,8 @@ class Runner:
         """Have the next sweep's MPO built while the density matrices give this one's energy."""
         if self.engine.threads > 1:
             sweeps = [last._replace(bond_dim=shortcuts.next_bond_dim)]
-            plan, screened = self.plan(u, mps, sweeps, shortcuts)
-            if screened:
+            plan, is_screened = self.plan(u, mps, sweeps, shortcuts)
+            if is_screened:
                 self.engine.prepare_sweep(plan)
 
     def converge(

@@ -10,11 +10,11 @@ from ..mps.state import MPS, truncates
 # Above these numbers of orbitals screening pays: where the MPO is built anew anyway or serves a
 # growing D, and for any DMRG.
 FRESH_MPO_NORB, ANY_NORB = 24, 40
-SQUARES_PER_ACCURACY = 0.05  # dropping them costs about a fifth as much in energy
+BUDGET_PER_ACCURACY = 0.05  # dropping them costs about a fifth as much in energy
 SINGLE_THRESHOLD = 2e-8  # rounding hides a smaller square of Davidson's residual
 FREE_STEP_THRESHOLD = 1e-9  # a tighter one asks for a smooth surface
 # From this accuracy on, memory is planned for single precision. Density matrices stay in double.
-SINGLE_ACCURACY, SINGLE_THINNING = 1e-4, 1.6
+SINGLE_ACCURACY, SINGLE_SPARSITY = 1e-4, 1.6
 # From this D on single precision repays an energy in double precision: from density matrices, or
 # with a point group from block2.
 SINGLE_BOND_DIM, SINGLE_BOND_DIM_IN_GROUP = 100, 200
@@ -23,14 +23,14 @@ SINGLE_BOND_DIM, SINGLE_BOND_DIM_IN_GROUP = 100, 200
 class Shortcuts(NamedTuple):
     """What a stage allows for its sweeps. The runner makes a `SweepPlan` of it.
 
-    Screening may drop integrals whose squares add up to `squares`, in the Hamiltonian's unit, or
+    Screening may drop integrals whose squares add up to `budget`, in the Hamiltonian's unit, or
     more if the state allows. `group` is one that the orbitals and the state have, though it is not
     in force. `next_bond_dim` is that of the sweep that is likely to follow, if one is known. With
     `template` the orbitals keep moving, so that it pays to learn the MPO's template.
     """
 
     screen_above: float = ANY_NORB
-    squares: float = 0.0
+    budget: float = 0.0
     group: PointGroup | None = None
     next_bond_dim: int = 0
     template: bool = False
@@ -38,22 +38,22 @@ class Shortcuts(NamedTuple):
     @property
     def rough(self) -> bool:
         """Whether every small integral goes, as suits a comparison at the D of the trials."""
-        return self.squares == math.inf
+        return self.budget == math.inf
 
     @property
-    def thinning(self) -> float:
+    def sparsity(self) -> float:
         """The factor by which operators then take less memory."""
-        single = self.squares >= SQUARES_PER_ACCURACY * SINGLE_ACCURACY
-        return self.group.thinning if self.group else SINGLE_THINNING if single else 1.0
+        single = self.budget >= BUDGET_PER_ACCURACY * SINGLE_ACCURACY
+        return self.group.sparsity if self.group else SINGLE_SPARSITY if single else 1.0
 
 
 USUAL, ROUGH = Shortcuts(), Shortcuts(FRESH_MPO_NORB, math.inf)
 MOVING = Shortcuts(template=True)
 
 
-def single_pays(mps: MPS, sweeps: list[Sweep], screened: bool, thinning: float = 1.0) -> bool:
+def single_pays(mps: MPS, sweeps: list[Sweep], screened: bool, sparsity: float = 1.0) -> bool:
     """Return whether to sweep in single precision. Screening needs the density matrices anyway."""
-    least = SINGLE_BOND_DIM_IN_GROUP * thinning**0.5 if thinning > 1 else SINGLE_BOND_DIM
+    least = SINGLE_BOND_DIM_IN_GROUP * sparsity**0.5 if sparsity > 1 else SINGLE_BOND_DIM
     bond_dim, loose = sweeps[-1].bond_dim, min(x.threshold for x in sweeps) >= SINGLE_THRESHOLD
     return loose and (screened or bond_dim >= least) and truncates(mps.sector, bond_dim, mps.nroots)
 

@@ -13,7 +13,7 @@ from .point_group import PointGroup
 # In the Hamiltonian's unit. A state of one irrep feels a forbidden integral only in second order.
 ZERO = 1e-7
 GENERATORS = 3  # block2 knows D2h and its subgroups
-LEAST_THINNING = 1.6  # with less, block2's further blocks cost what their smaller size saves
+LEAST_SPARSITY = 1.6  # with less, block2's further blocks cost what their smaller size saves
 
 _detected: WeakKeyDictionary[Hamiltonian, PointGroup | None] = WeakKeyDictionary()
 
@@ -54,7 +54,7 @@ def _detect(hamiltonian: Hamiltonian) -> PointGroup | None:
     interaction, zero = interaction_of(hamiltonian), ZERO * energy_unit(hamiltonian)
     if not isinstance(interaction, DenseInteraction):  # a product MPO knows no irreps
         return None
-    if np.mean(abs(interaction.blocks[0]) > zero) > 1 / LEAST_THINNING:
+    if np.mean(abs(interaction.blocks[0]) > zero) > 1 / LEAST_SPARSITY:
         return None
     norb = hamiltonian.norb
     basis = sorted(
@@ -62,7 +62,7 @@ def _detect(hamiltonian: Hamiltonian) -> PointGroup | None:
     )
     orbsym = sum((np.array(x) << i for i, x in enumerate(basis[:GENERATORS])), np.zeros(norb, int))
     group = PointGroup(tuple(orbsym.tolist()), 0, "")
-    return group if group.thinning >= LEAST_THINNING else None
+    return group if group.sparsity >= LEAST_SPARSITY else None
 
 
 def detected_group(hamiltonian: Hamiltonian) -> PointGroup | None:

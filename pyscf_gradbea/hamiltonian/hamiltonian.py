@@ -119,8 +119,8 @@ def adapted(hamiltonian: Hamiltonian, group: PointGroup) -> Hamiltonian:
     return in_group(Hamiltonian(h1, interaction, hamiltonian.nelec, hamiltonian.ecore), group)
 
 
-def thinning_of(hamiltonian: Hamiltonian) -> float:
-    return hamiltonian._group.thinning if hamiltonian._group else 1.0
+def sparsity_of(hamiltonian: Hamiltonian) -> float:
+    return hamiltonian._group.sparsity if hamiltonian._group else 1.0
 
 
 def group_of(hamiltonian: Hamiltonian) -> PointGroup | None:

@@ -28,7 +28,7 @@ class PointGroup:
     momentum: int | None = field(default=None, compare=False)
 
     @property
-    def thinning(self) -> float:
+    def sparsity(self) -> float:
         """The factor by which it leaves fewer integrals, and fewer elements of an operator."""
         pairs = np.bincount(np.bitwise_xor.outer(self.orbsym, self.orbsym).ravel())
         return float(pairs.sum() ** 2 / (pairs @ pairs))

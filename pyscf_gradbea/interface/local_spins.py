@@ -29,7 +29,7 @@ def orbital_projectors(groups: Any, norb: int) -> np.ndarray:
 
 
 def atom_projectors(atoms: Any, mol: Any, active: np.ndarray) -> np.ndarray:
-    """Return those on the atoms' meta-Löwdin orbitals, which add up to one over all atoms."""
+    """Return each atom's projector on its meta-Löwdin orbitals. The projectors add up to one."""
     sizes, overlap = (
         np.diff(mol.aoslice_by_atom()[:, 2:]).ravel(),
         mol.intor_symmetric("int1e_ovlp"),

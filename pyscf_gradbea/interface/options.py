@@ -35,7 +35,10 @@ class Configurable(lib.StreamObject):
             self._given = self._given | {name: self.__dict__.pop(name) for name in names}
 
     def _over(self, stored: dict[str, Any]) -> dict[str, Any]:
-        """Return the user's options over stored ones, whose fixed D never becomes a limit."""
+        """Return the stored options, overridden by the user's.
+
+        A stored `bond_dim` is dropped if only one of the two has an accuracy.
+        """
         self._take_over_attributes()
         fixed = [x.get("accuracy") is None for x in (stored, stored | self._given)]
         if self._given.get("nroots", stored.get("nroots")) != stored.get("nroots"):

@@ -86,7 +86,9 @@ class DMRGState(StateObservables):
     ) -> None:
         super().__init__(ensemble, threads)
         self._hamiltonian, self._tracking = hamiltonian, tracking or Tracking()
-        self._intruders: tuple[MPS, ...] = ()  # the first root keeps them for a solver's next call
+        self._other_roots: tuple[
+            MPS, ...
+        ] = ()  # the first root keeps them for a solver's next call
         self._orbitals: tuple[Any, np.ndarray] | None = None  # a molecule, and its active ones
         self._for_nevpt2: dict[str, np.ndarray] = {}
         self._last_carried: tuple[np.ndarray, int, MPS] | None = None
@@ -286,7 +288,7 @@ class DMRGState(StateObservables):
         """Return the same state for a caller whose orbitals have been multiplied by `turn`."""
         ensemble = self._ensemble._replace(u=np.swapaxes(turn, -1, -2) @ self._ensemble.u)
         other = DMRGState(self._hamiltonian.rotated(turn), ensemble, self._threads, self._tracking)
-        other._cache, other._intruders, other._log = self._cache, self._intruders, self._log
+        other._cache, other._other_roots, other._log = self._cache, self._other_roots, self._log
         return other
 
     def _check_energy(self) -> None:
@@ -348,7 +350,7 @@ def public_states(run: Run, ensemble: Ensemble, log: Any = None) -> list[DMRGSta
     states = [
         DMRGState(run.hamiltonian, x, run.settings.threads, tracking) for x in ensemble.singles()
     ]
-    states[0]._intruders, space = ensemble.intruders, run.source.space
+    states[0]._other_roots, space = ensemble.other_roots, run.source.space
     placement = run.placement
     for state in states:
         state._log, state._placement = log, placement
@@ -360,7 +362,9 @@ def public_states(run: Run, ensemble: Ensemble, log: Any = None) -> list[DMRGSta
 def run_of(states: Sequence[DMRGState], settings: Settings) -> Run:
     """Return a run that holds these roots, which must be in the same orbitals."""
     first, roots = states[0], tuple(state._ensemble.roots[0] for state in states)
-    ensemble = first._ensemble._replace(roots=roots, intruders=first._intruders)
+    ensemble = first._ensemble._replace(roots=roots, other_roots=first._other_roots)
     return Run(
-        Source(first._hamiltonian), settings, RunState(tracking=first._tracking).holding(ensemble)
+        Source(first._hamiltonian),
+        settings,
+        RunState(tracking=first._tracking).with_ensemble(ensemble),
     )

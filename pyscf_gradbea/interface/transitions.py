@@ -62,7 +62,7 @@ def carried(ensemble: Ensemble, target: np.ndarray, excess: int, log: Any) -> MP
             )
 
 
-def turned(array: np.ndarray, matrices: Iterable[np.ndarray]) -> np.ndarray:
+def transformed(array: np.ndarray, matrices: Iterable[np.ndarray]) -> np.ndarray:
     """Rotate each index from a state's orbitals to the caller's, by its own matrix."""
     for u in matrices:
         array = np.tensordot(array, u, (0, 1))
@@ -96,5 +96,6 @@ def excitation_products(
         engine.on_wait = partial(now_and_then(log, what), "block2 is at work")
         blocks = engine.excitation_products(bra, ket, count)
     return reduce(
-        np.add, (turned(x, (u[-s] for s in own for _ in "pq")) for x, own in zip(blocks, spins))
+        np.add,
+        (transformed(x, (u[-s] for s in own for _ in "pq")) for x, own in zip(blocks, spins)),
     )

@@ -26,9 +26,9 @@ def _rough_error(problem: Problem, trial: Ensemble) -> float:
     return ERROR_PER_WEIGHT * problem.sector.norb**2 * trial.discarded_weight * problem.unit
 
 
-def _thinning(problem: Problem, trial: Ensemble) -> float:
+def _sparsity(problem: Problem, trial: Ensemble) -> float:
     group = problem.free_group(trial.u)
-    return group.thinning if group else 1.0
+    return group.sparsity if group else 1.0
 
 
 def growth_time(problem: Problem, trial: Ensemble) -> float:
@@ -46,10 +46,10 @@ def beats(problem: Problem, trial: Ensemble, other: Ensemble) -> bool:
     A point group speeds sweeps up about as it thins them, which makes up for a larger error.
     """
     grows = isinstance(problem.goal, Accuracy)
-    thinnings = [_thinning(problem, x) if grows else 1 for x in (trial, other)]
-    if thinnings[0] == thinnings[1]:
+    sparsities = [_sparsity(problem, x) if grows else 1 for x in (trial, other)]
+    if sparsities[0] == sparsities[1]:
         return trial.energy < other.energy
     lower = min(trial, other, key=lambda x: x.energy)
     exact = lower.energy - _rough_error(problem, lower)
-    own, theirs = ((x.energy - exact) / g**0.5 for x, g in zip((trial, other), thinnings))
+    own, theirs = ((x.energy - exact) / g**0.5 for x, g in zip((trial, other), sparsities))
     return own < theirs

@@ -40,7 +40,7 @@ def estimate(state: RunState) -> Extrapolation | None:
 
 
 def estimates(state: RunState) -> list[Extrapolation] | None:
-    """Return the same for each root."""
+    """Return the estimate of each root's exact energy, or None if there is none."""
     if (mean := estimate(state)) is None or len(state.best.roots) == 1:
         return mean and [mean]
     points = last_growth(state.cycles)

@@ -34,14 +34,16 @@ def residuals(
     """Return a residual for each root, under as much of the Hamiltonian as these `sweeps` would be
     given.
     """
-    seen, screened = runner.seen(ensemble.u, ensemble.mps, sweeps, shortcuts)
-    single = runner.in_single_precision(ensemble.mps, sweeps, screened)
-    group, fitted = group_of(seen), []
-    runner.engine.prepare_residual(seen, single)
+    screened, is_screened = runner.screened_hamiltonian(ensemble.u, ensemble.mps, sweeps, shortcuts)
+    single = runner.in_single_precision(ensemble.mps, sweeps, is_screened)
+    group, fitted = group_of(screened), []
+    runner.engine.prepare_residual(screened, single)
     for mps, energy, _ in ensemble.roots:
         ket, filled = schmidt_form(mps).state, occupations_of(mps)
         seed = random_state(problem.sector, group, filled, RESIDUAL_BOND_DIM, rng, around=ket)
-        fitted.append(runner.engine.residual(seen, ket, energy, seed, RESIDUAL_BOND_DIM, single))
+        fitted.append(
+            runner.engine.residual(screened, ket, energy, seed, RESIDUAL_BOND_DIM, single)
+        )
     return fitted
 
 
@@ -53,6 +55,6 @@ def missing_energy(fitted: list[Residual]) -> float:
 def expanded(ensemble: Ensemble, fitted: list[Residual]) -> MPS:
     """Return the joint state, with room in its bonds for the residuals."""
     states = [x.state for x in fitted]
-    states += states[:1] * len(ensemble.intruders)
+    states += states[:1] * len(ensemble.other_roots)
     wider = superpose(ensemble.mps, direct_sum(states), AMPLITUDE)
     return reweighted(wider, basis_weights(np.ones(len(states))))

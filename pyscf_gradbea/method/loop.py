@@ -3,7 +3,7 @@
 from typing import ClassVar, Protocol
 
 from ..dmrg.runner import Runner
-from ..errors import OutOfRoom, OutOfTime
+from ..errors import OutOfReach, OutOfTime
 from .problem import Problem
 from .recorder import Recorder
 from .records import RunState
@@ -56,7 +56,7 @@ def optimize(problem: Problem, runner: Runner, recipe: Recipe, recorder: Recorde
         if not state.progress:
             recorder.record(state._replace(progress=state.fallback))
         return recorder.state._replace(stop_reason="max_time")
-    except OutOfRoom as cause:
+    except OutOfReach as cause:
         runner.log.note("the accuracy is out of reach: %s", cause)
         return recorder.state._replace(stop_reason="max_bond_dim")
     return recorder.state._replace(stop_reason=state.stop_reason or "converged")

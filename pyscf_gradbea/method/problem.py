@@ -12,10 +12,10 @@ from ..backend.resources import Demand
 from ..dmrg.random_states import seeded
 from ..dmrg.runner import Runner
 from ..dmrg.schedules import widest_bond_dim
-from ..dmrg.shortcuts import FRESH_MPO_NORB, SQUARES_PER_ACCURACY, USUAL, Shortcuts
+from ..dmrg.shortcuts import BUDGET_PER_ACCURACY, FRESH_MPO_NORB, USUAL, Shortcuts
 from ..dmrg.workers import Workers
 from ..hamiltonian.detected_group import detected_group
-from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit, group_of, thinning_of
+from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit, group_of, sparsity_of
 from ..hamiltonian.point_group import PointGroup
 from ..mps.entropy import Renyi
 from ..mps.irreps import own_irrep
@@ -40,7 +40,7 @@ class Problem:
         """Raise InputError for settings that do not fit the Hamiltonian."""
         sector, unit, shortcuts = settings.sector(hamiltonian), energy_unit(hamiltonian), USUAL
         if settings.accuracy:
-            shortcuts = Shortcuts(FRESH_MPO_NORB, SQUARES_PER_ACCURACY * settings.accuracy / unit)
+            shortcuts = Shortcuts(FRESH_MPO_NORB, BUDGET_PER_ACCURACY * settings.accuracy / unit)
         return cls(hamiltonian, settings, sector, unit, shortcuts)
 
     @property
@@ -67,7 +67,7 @@ class Problem:
             x.threads,
             x.ranks,
             x.max_memory,
-            thinning_of(self.hamiltonian),
+            sparsity_of(self.hamiltonian),
         )
 
     @property

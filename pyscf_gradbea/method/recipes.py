@@ -5,7 +5,7 @@ from .loop import FIRST_DMRG, START, Recipe
 from .settings import Settings
 from .stages import start_orbitals
 from .stages.baselines import TwoModeCycles, fiedler_reordering, swap_layers
-from .stages.check import CheckedGrowth, Rivals
+from .stages.check import Candidates, CheckedGrowth
 from .stages.descent import FastDescent, PaperDescent
 from .stages.energy import EnergyStage
 from .stages.growth import Growth
@@ -40,13 +40,13 @@ CHOSEN_START: Recipe = {
     "compact order": Trial(start_orbitals.compact_order),
     "natural orbitals": Trial(start_orbitals.natural_orbitals),
     FIRST_DMRG: FirstDMRG(precision=100),  # loosely, since the orbitals are about to move
-    "rivals": Rivals(),
+    "rivals": Candidates(),
     "paired orbitals": Trial(start_orbitals.paired_orbitals),
     "first DMRG in paired orbitals": FirstDMRG(precision=100),
     START: AcceptStart(),
 }
 GIVEN_START_OF_GROWTH: Recipe = GIVEN_START | {FIRST_DMRG: FirstSweep()}
-# The check has the rivals.
+# The check has the candidates.
 CHOSEN_START_OF_GROWTH: Recipe = {
     "mean field": MeanFieldGuess(),
     "fallback": Fallback(),

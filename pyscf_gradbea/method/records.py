@@ -89,15 +89,15 @@ class Check(NamedTuple):
     """How far the best state has come through the check behind `converged`.
 
     `expanding` says that each larger D needs the residual, and `refuted` that none has had it since
-    the check disproved the estimate. `waiting` are the rivals' guesses, or None before the search.
+    the check disproved the estimate. `waiting` are the candidates' guesses, once they are sought.
     `spare` are the roots that are still too close to be dropped. `resolved` says that they have
-    been told apart, and `lowest_root` that the `rival` is the lowest of them.
+    been told apart, and `lowest_root` that the `candidate` is the lowest of them.
     """
 
     expanding: bool = False
     refuted: bool = False
     waiting: tuple[MPS, ...] | None = None
-    rival: Progress | None = None
+    candidate: Progress | None = None
     passed: bool = False
     spare: SpareRoots | None = None
     resolved: bool = False
@@ -127,8 +127,8 @@ class Tracking(NamedTuple):
     the last Hamiltonian, and `converged` says whether the state had converged under it.
 
     `fits` are the roots' extrapolations, measured from their own energies, and `size_error` is how
-    far the mean lies above the exact one. `stride` is the drift since the last geometry, or other
-    step of the caller's own. `in_casscf` says that the last call was a micro iteration, and `moved`
+    far the mean lies above the exact one. `step_drift` is the drift since the caller's last own
+    step, such as a geometry. `in_casscf` says that the last call was a micro iteration, and `moved`
     that this one has the orbitals of another geometry. `unchallenged` is about the most by which
     any level has moved since DMRG last started afresh.
     """
@@ -139,7 +139,7 @@ class Tracking(NamedTuple):
     accurate: bool = False
     fits: tuple[Extrapolation, ...] = ()
     size_error: float = 0.0
-    stride: float = np.inf
+    step_drift: float = np.inf
     in_casscf: bool = False
     moved: bool = False
     drift: float = 0.0
@@ -173,7 +173,7 @@ class RunState(NamedTuple):
     def entering(self, stage: str) -> "RunState":
         return self._replace(stage=stage, steps=0, memory=None)
 
-    def holding(self, ensemble: Ensemble, **tracking: Any) -> "RunState":
+    def with_ensemble(self, ensemble: Ensemble, **tracking: Any) -> "RunState":
         """Return the state with this ensemble, no history, and these changes to `tracking`."""
         progress = Progress(ensemble, ensemble, ensemble, ())
         return self._replace(progress=progress, tracking=self.tracking._replace(**tracking))

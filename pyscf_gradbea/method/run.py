@@ -22,6 +22,7 @@ from ..hamiltonian.origin import Origin
 from ..hamiltonian.source import Source
 from ..mps.state import Sector
 from .estimates import error_line
+from .further_dmrg import follow_schedule
 from .goal import FixedD
 from .identity import OF_THE_SEARCH, OF_THE_STATE, changed_option, stored_options
 from .loop import FIRST_DMRG, Recipe, optimize
@@ -30,7 +31,6 @@ from .recipes import ADOPTION, recipe_for
 from .recorder import Recorder, deadline_after
 from .records import Cycle, RunState
 from .saved import SavedRun, precision_of, solved_anew, with_own_energies
-from .schedule import follow_schedule
 from .settings import Settings
 
 
@@ -54,9 +54,9 @@ class Run:
         """Raise InputError before a molecule's integrals are transformed in vain."""
         if (space := self.source.untransformed) and not space.is_model:
             sector = Sector(self.settings.symmetry, space.mc.ncas, space.request.nelec)
-            settings = self.settings  # irreps are not known yet, so D2h's thinning is assumed
-            thinning = 8.0 if settings.point_group else 1.0
-            check_fit(sector, settings.first_bond_dim, np.inf, settings.max_memory, thinning)
+            settings = self.settings  # irreps are not known yet, so D2h's sparsity is assumed
+            sparsity = 8.0 if settings.point_group else 1.0
+            check_fit(sector, settings.first_bond_dim, np.inf, settings.max_memory, sparsity)
 
     @property
     def fits_memory(self) -> bool:
@@ -85,7 +85,7 @@ class Run:
     def placement(self) -> np.ndarray | None:
         """The signed permutation from the best orbitals' chain to the columns of `mo_coeff`."""
         best, group = self.state.best, self.source.space and group_of(self.hamiltonian)
-        return group.placement(best.u, bool(best.intruders)) if group else None
+        return group.placement(best.u, bool(best.other_roots)) if group else None
 
     def saved(self, origin: Origin | None = None) -> SavedRun:
         """Return what a checkpoint stores. The calculation began here, unless there is `origin`."""
@@ -150,9 +150,11 @@ class Run:
             return replace(run, stale=False)
         if distance(saved.fingerprint, origin.fingerprint) > RECONVERGED * unit:
             origin = origin._replace(fingerprint=saved.fingerprint)  # a solver has moved on
-        return run.turned(origin.rotation_from(run.hamiltonian), saved.fingerprint)
+        return run.in_orbitals(origin.rotation_from(run.hamiltonian), saved.fingerprint)
 
-    def turned(self, turn: np.ndarray | None, stored: np.ndarray | None = None) -> "Run | None":
+    def in_orbitals(
+        self, turn: np.ndarray | None, stored: np.ndarray | None = None
+    ) -> "Run | None":
         """Return this run for a source in whose orbitals its own are `turn`, if that can be.
 
         `stored` is the fingerprint of the Hamiltonian under which its state was found.
@@ -170,12 +172,12 @@ class Run:
         best, tracking = self.state.best, self.state.tracking
         drift, shift = self.source.drift_to(source)
         roots = tuple(x._replace(weight=weight) for x, weight in zip(best.roots, settings.weights))
-        state = RunState(tracking=tracking).holding(
+        state = RunState(tracking=tracking).with_ensemble(
             best._replace(
                 u=source.matching(self.source, best.u), roots=roots, checked=False, errors=None
             ),
             drift=drift,
-            stride=tracking.stride + drift,
+            step_drift=tracking.step_drift + drift,
             travelled=tracking.travelled + drift,
             unchallenged=tracking.unchallenged + shift + self.mismatch,
             new_options=tracking.new_options

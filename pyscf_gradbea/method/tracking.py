@@ -17,10 +17,9 @@ from ..dmrg.error import with_errors
 from ..dmrg.extrapolation import NOTHING_DISCARDED
 from ..dmrg.runner import Runner
 from ..dmrg.schedules import relaxing_sweeps, truncation_error
-from ..errors import OutOfRoom
+from ..errors import OutOfReach
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
-from .connection import moved_along
 from .estimates import error_line, estimates
 from .goal import FixedD
 from .guesses import unbiased
@@ -29,8 +28,9 @@ from .problem import Problem
 from .recipes import GIVEN_START, recipe_for, refinement_for
 from .recorder import NO_GRADIENT, Recorder, cycle_lines, with_cycle
 from .records import Progress, RunState, Tracking
-from .response import responding
+from .tiny_changes import responding
 from .tolerances import settled_error
+from .transport import moved_along
 
 CONCLUSION = "conclusion"  # the row of a state whose call has ended
 # Drifts past which there is two-site DMRG; DMRG from the mean field too; a search from scratch,
@@ -56,7 +56,7 @@ def _margin(problem: Problem, tracking: Tracking) -> float:
     """Return by how much another state must be lower to break a smooth curve, if there is one."""
     if (
         tracking.new_options
-        or tracking.stride > SMOOTH_DRIFT
+        or tracking.step_drift > SMOOTH_DRIFT
         or tracking.size_error < 100 * ENERGY_TOLERANCE * problem.unit
     ):
         return 0.0
@@ -79,7 +79,7 @@ def _energies(problem: Problem, ensemble: Ensemble) -> tuple[float, float]:
 def _taking(problem: Problem, state: RunState, end: RunState) -> RunState:
     """Return `state` with the result of a run that has reached its `end`."""
     lowest = min(end.history, key=lambda cycle: cycle.energy)
-    return state.holding(
+    return state.with_ensemble(
         end.best,
         truncation_error=settled_error(end, problem.unit) or truncation_error(lowest, problem.unit),
         improved_at=_energies(problem, end.best),
@@ -158,13 +158,15 @@ class SolverCall:
             CONVERGED * state.tracking.truncation_error,
         )
         best = best._replace(discarded_weight=state.best.discarded_weight)
-        return state.holding(best, converged=converged)
+        return state.with_ensemble(best, converged=converged)
 
     def _reserved_bond_dim(self, state: RunState) -> int:
         """Return the D for sweeps from this state, and get the memory for them."""
         problem = self.problem
         reached = max(state.best.mps.bond_dim, problem.settings.trial_bond_dim)
-        self.runner.make_room(bond_dim := problem.goal.bond_dim_after(reached), problem.shortcuts)
+        self.runner.reserve_memory(
+            bond_dim := problem.goal.bond_dim_after(reached), problem.shortcuts
+        )
         return bond_dim
 
     def _run(
@@ -188,7 +190,7 @@ class SolverCall:
         """Turn the orbitals with a small step in the geometry."""
         assert state.tracking.before
         u = moved_along(self.problem, self.runner, state.tracking.before, state.best)
-        return state.holding(state.best._replace(u=u))
+        return state.with_ensemble(state.best._replace(u=u))
 
     def _respond(self, state: RunState) -> RunState:
         bond_dim, tracking = self._reserved_bond_dim(state), state.tracking
@@ -196,7 +198,7 @@ class SolverCall:
         best = responding(
             self.problem, self.runner, tracking.before, state.best, tracking.drift, bond_dim
         )
-        return state.holding(best, converged=True)
+        return state.with_ensemble(best, converged=True)
 
     def _improve_if_due(self, state: RunState) -> RunState:
         """Run two-site DMRG, and a few more steps of the orbitals if the energy has moved far."""
@@ -211,7 +213,7 @@ class SolverCall:
             return state
         if _turning(problem) and not far:
             new = self._improve(state, 0)
-            return new.holding(new.best, improved_at=tracking.improved_at)
+            return new.with_ensemble(new.best, improved_at=tracking.improved_at)
         return self._improve(state, FURTHER_CYCLES * _turning(problem))
 
     def _improve(self, state: RunState, cycles: int) -> RunState:
@@ -246,7 +248,7 @@ class SolverCall:
         To challenge a state at a fixed D, it begins at the D of the trials.
         """
         problem, settings = self.problem, self.problem.settings
-        self.searcher.make_room(settings.first_bond_dim)
+        self.searcher.reserve_memory(settings.first_bond_dim)
         first = not state.progress or state.tracking.new_options
         if isinstance(goal := problem.goal, FixedD):
             own = goal if first else FixedD(settings.trial_bond_dim)
@@ -261,15 +263,15 @@ class SolverCall:
         else:
             state = self._after_growth(state, end)
         anew = {"travelled": 0.0, "unchallenged": 0.0, "drift": 0.0, "new_options": False}
-        return state.holding(state.best, **anew), end
+        return state.with_ensemble(state.best, **anew), end
 
     def _after_growth(self, state: RunState, end: RunState) -> RunState:
         problem, other = self.problem, _taking(self.problem, state, end)
         if end.stop_reason == "converged":  # gradients, and the next point of a curve, need this
             error = CONVERGED * with_fits(state.tracking, end).size_error / problem.unit
-            with suppress(OutOfRoom):  # double precision may not fit where single did
+            with suppress(OutOfReach):  # double precision may not fit where single did
                 other = self.relax(other, tolerance=max(error, ENERGY_TOLERANCE))
-            other = other.holding(other.best, converged=True)
+            other = other.with_ensemble(other.best, converged=True)
         if _wins(problem, state, other) or with_fits(
             state.tracking, end, state.best.energies
         ).size_error > (problem.settings.accuracy or 0):
@@ -285,12 +287,12 @@ class SolverCall:
         other = self._off_its_saddle(other) if first else other
         converged = other.tracking.converged and (end.started or smaller)
         if wins := _wins(problem, state, other):
-            state = other.holding(other.best, converged=converged)
+            state = other.with_ensemble(other.best, converged=converged)
         if (wins or first) and end.stop_reason != "max_time":
             best = with_errors(self.runner, state.best, problem.truncates(problem.goal.most))
             error = max((-fit.energy for fit in best.errors or ()), default=0.0)
             (log.note if first and (error or not best.errors) else log.info)("%s", error_line(best))
-            state = state.holding(state.best, size_error=error, fits=best.errors)
+            state = state.with_ensemble(state.best, size_error=error, fits=best.errors)
         return state
 
     def _off_its_saddle(self, state: RunState) -> RunState:
@@ -307,7 +309,7 @@ class SolverCall:
         sweeps = relaxing_sweeps(bond_dim, THRESHOLD, 2)
         swept = runner.sweep(best.u, MPS(best.sector, sites), sweeps)
         swept = swept._replace(discarded_weight=best.discarded_weight)
-        shaken = state.holding(Ensemble.after(best.u, swept, runner.weights))
+        shaken = state.with_ensemble(Ensemble.after(best.u, swept, runner.weights))
         other = self.relax(shaken, min(rounds, 5 * RELAXING_ROUNDS), ENERGY_TOLERANCE / 10)
         return other if other.best.energy < best.energy else state
 
@@ -328,7 +330,7 @@ class SolverCall:
             other = self.relax(other)
         state = other if _wins(problem, state, other) else state
         travelled = travelled if travelled <= SEARCH_DRIFT else 0.0
-        return state.holding(state.best, travelled=travelled, unchallenged=0.0)
+        return state.with_ensemble(state.best, travelled=travelled, unchallenged=0.0)
 
     def _concluded(self, state: RunState) -> RunState:
         """Give the result a record, as a checkpoint needs, and say whether it has converged."""

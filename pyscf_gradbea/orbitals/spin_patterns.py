@@ -15,7 +15,7 @@ CENTRES = range(3, 9)  # two have one pattern, and more have too many
 
 
 def guess_occupations(guess: str, hamiltonian: Hamiltonian) -> np.ndarray:
-    """Return those of a named determinant, shape (2, n). Raises InputError if it does not fit."""
+    """Return a named determinant's occupations, shape (2, n), or raise InputError."""
     filled = np.array([[letter in both for letter in guess] for both in ("2a", "2b")], int)
     counts, (alpha, beta) = tuple(filled.sum(1).tolist()), hamiltonian.nelec
     if len(guess) != hamiltonian.norb:

@@ -99,7 +99,7 @@ def _alike_in_pairs(mol: Any, active: np.ndarray, density: np.ndarray) -> np.nda
 
 
 def _entropies(turn: np.ndarray, dm1: np.ndarray, dm2: np.ndarray) -> np.ndarray:
-    """Return those of the orbitals in the columns of `turn`, averaged over the spin."""
+    """Return the entropies of the orbitals in the columns of `turn`, averaged over the spin."""
     each = np.einsum("pk,pq,qk->k", turn, dm1, turn) / 2
     pairs = np.einsum("pk,qk->kpq", turn, turn).reshape(len(turn), -1)
     return entropies_of(each, each, np.sum(pairs @ dm2.reshape(pairs.shape[1], -1) * pairs, 1) / 2)

@@ -177,7 +177,7 @@ class SpinOrbit(lib.StreamObject):
                     )
 
     def _checked_spin(self, hamiltonian: Hamiltonian, number: int, state: DMRGState) -> int:
-        """Return its 2S. Raises InputError unless it is of pure spin, and in the orbitals of mc."""
+        """Return a state's 2S. Raise InputError unless it has one spin, and the orbitals of mc."""
         mc, (alpha, beta) = self.mc, map(np.trace, state.make_rdm1s())
         if state.u.shape[-1] != mc.ncas or round(alpha + beta) != np.sum(mc.nelecas):
             raise InputError(f"state {number} has other numbers of orbitals or electrons than mc")

@@ -180,7 +180,7 @@ def test_a_file_of_format_2_from_within_dmrg_goes_on():
 def test_a_file_of_format_4_from_within_the_check_goes_on(tmp_path):
     """Two rings with the wrong share of the electrons, and the rival that has the right one."""
     path = shutil.copy(FIXTURES / "checkpoint-4-rival.h5", tmp_path / "chk")
-    assert checkpoint.load(path).state.memory.rival is not None
+    assert checkpoint.load(path).state.memory.candidate is not None
     opt = Optimizer(two_rings(), accuracy=1e-3, chkfile=path, verbose=0)
     assert opt.restore().e_tot == pytest.approx(-4.976118, abs=1e-6)
     assert opt.run().converged and opt.e_tot == pytest.approx(-5.266948, abs=1e-6)

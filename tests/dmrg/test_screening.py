@@ -40,8 +40,10 @@ def test_what_is_dropped_is_bounded_and_leaves_its_mean_field(symmetry, chain):
 def test_a_screened_run_reports_energies_of_the_whole_hamiltonian(chain, monkeypatch):
     options, seen, sweep = {"bond_dim": 8, "start": "given", "max_cycle": 5}, [], Block2Engine.sweep
     whole = GradBEAOrbitalOptimizer(chain, **options).run()
-    choose = Runner.seen
-    monkeypatch.setattr(Runner, "seen", lambda *x: choose(*x[:-1], x[-1]._replace(screen_above=0)))
+    choose = Runner.screened_hamiltonian
+    monkeypatch.setattr(
+        Runner, "screened_hamiltonian", lambda *x: choose(*x[:-1], x[-1]._replace(screen_above=0))
+    )
     monkeypatch.setattr(
         Block2Engine, "sweep", lambda *x: seen.append(x[2].hamiltonian.eri) or sweep(*x)
     )

@@ -14,7 +14,7 @@ from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import fcidump, lattice
 from pyscf_gradbea.backend import resources
 from pyscf_gradbea.errors import OutOfTime
-from pyscf_gradbea.method import gates, recipes
+from pyscf_gradbea.method import mode_rotations, recipes
 from pyscf_gradbea.method.loop import optimize
 from pyscf_gradbea.method.recorder import Recorder
 from pyscf_gradbea.method.records import RunState
@@ -99,8 +99,8 @@ def test_work_outside_block2_heeds_the_deadline(h8_run):
         runner.engine.deadline = 0.0
         works = [
             partial(baselines.swap_layers, runner, u, mps, 8),
-            partial(gates.disentangle_bonds, problem, runner, u, mps, 8),
-            partial(gates.sort_modes, runner, u, mps, np.r_[0:8:2, 1:8:2], 8),
+            partial(mode_rotations.disentangle_bonds, problem, runner, u, mps, 8),
+            partial(mode_rotations.sort_modes, runner, u, mps, np.r_[0:8:2, 1:8:2], 8),
             partial(reordered, problem, runner, state.best, 8, 1, rng),
         ]
         works += [

@@ -6,7 +6,7 @@ from scipy.linalg import expm
 from scipy.special import entr
 from systems import SECTORS, each_sector, random_rotation
 
-from pyscf_gradbea.method.gates import best_angles
+from pyscf_gradbea.method.mode_rotations import best_angles
 from pyscf_gradbea.mps import stacks
 from pyscf_gradbea.mps.algebra import overlap, superpose
 from pyscf_gradbea.mps.determinant import determinant_state

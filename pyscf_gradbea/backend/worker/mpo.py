@@ -117,7 +117,7 @@ class HamiltonianBuilder:
         return mpo
 
     def _template(self) -> Template | None:
-        """Return that for the driver's precision. Learning it takes as long as three MPOs."""
+        """Return the template in the driver's precision. A new one takes the time of three MPOs."""
         if self.driver.mpi is not None or self.sector.norb < TEMPLATE_NORB:
             return None
         if (dtype := as_floats(self.driver, 0).dtype) not in self._templates:

@@ -23,7 +23,7 @@ from ...system.cores import thread_pool
 from ...system.memory import MB, available_megabytes
 from ...system.progress import now_and_then
 from ..state import DMRGState
-from ..transitions import engine_without_hamiltonian, turned
+from ..transitions import engine_without_hamiltonian, transformed
 
 WIDENING = 2  # of D for W_c|ψ>, which is just enough for its one-particle part
 NEVER_ZERO = 1e-3  # added to that part, since block2 cannot fit a state of norm zero
@@ -114,7 +114,7 @@ def _contracted(
     if not truncates(state._sector, bond_dim):
         bond_dim = exact_bond_dim(mps.sector)
     report, megabytes = now_and_then(state._log, "NEVPT2"), _megabytes(norb + 1, mps.bond_dim)
-    ones, twos = u.T @ one @ u, turned(eri, [u.T] * 4)
+    ones, twos = u.T @ one @ u, transformed(eri, [u.T] * 4)
     # block2 keeps a second thread only partly busy here, so each gets a worker if memory allows.
     threads, room = settings.threads * settings.ranks, settings.max_memory or available_megabytes()
     count = max(min(threads, norb, int(room // megabytes)), 1)
@@ -131,7 +131,7 @@ def _contracted(
             )
             result[..., first : first + count] = np.stack(list(densities), -1)
             report(f"{min(first + count, norb)} of {norb} transition densities")
-    return turned(result, [u] * 6)
+    return transformed(result, [u] * 6)
 
 
 def _commutator(eri: np.ndarray, pairs: np.ndarray) -> np.ndarray:

@@ -19,14 +19,17 @@ class NEVPT2Roots:
         self._earlier_turns: list[np.ndarray] = []
         self._awaited = False
 
-    def turned(self, root: DMRGState, turn: np.ndarray) -> DMRGState | None:
-        """Return the root in new orbitals, or after a NEVPT2 None, so that PySCF calls `kernel`."""
+    def rotated_root(self, root: DMRGState, turn: np.ndarray) -> DMRGState | None:
+        """Return the root in the orbitals `turn`.
+
+        After a NEVPT2 on another root the result is None, which makes PySCF call `kernel`.
+        """
         self._last = root, root._in_orbitals(turn), turn
         self._awaited = bool(self._earlier_turns)
         return None if self._awaited else self._last[1]
 
     def awaited_root(self, h1: np.ndarray) -> DMRGState | None:
-        """Return the root that `turned` has kept back, once `h1` shows the orbitals to be right."""
+        """Return the root that `rotated_root` has kept back, once `h1` confirms its orbitals."""
         if not (self._awaited and self._last):
             return None
         (old, new, turn), self._awaited = self._last, False

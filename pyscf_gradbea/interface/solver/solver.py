@@ -307,7 +307,7 @@ class GradBEASolver(Configurable):
     ) -> Any:
         """Return the states for orbitals that have been multiplied by `u`, as `natorb` needs."""
         if not isinstance(ci, (list, tuple)):
-            return self._nevpt2.turned(self._checked(ci, norb), np.asarray(u))
+            return self._nevpt2.rotated_root(self._checked(ci, norb), np.asarray(u))
         roots = [self._checked(root, norb)._in_orbitals(np.asarray(u)) for root in ci]
         self._nevpt2 = NEVPT2Roots(roots)
         return roots

@@ -41,7 +41,7 @@ def _given_run(own: Run, last: Run | None, ci0: Any) -> Run | None:
     same = last is not None and run.state.best.roots[0].mps is last.state.best.roots[0].mps
     if last and same and np.array_equal(run.state.best.u, last.state.best.u):
         return None
-    state = run.state.holding(
+    state = run.state.with_ensemble(
         run.state.best, new_options=last is None or last.state.tracking.new_options
     )
     return replace(
@@ -52,11 +52,13 @@ def _given_run(own: Run, last: Run | None, ci0: Any) -> Run | None:
 def _at_next_geometry(run: Run, own: Run) -> Run:
     """Return the run in the orbitals of `own`, which an SCF may have flipped or turned."""
     turn = transported(run.hamiltonian, own.hamiltonian)
-    run = replace(run, state=run.state.holding(run.state.best, stride=0.0, moved=turn is not None))
+    run = replace(
+        run, state=run.state.with_ensemble(run.state.best, step_drift=0.0, moved=turn is not None)
+    )
     if turn is None:
         return run
     return (
-        replace(run, source=Source(run.hamiltonian.rotated(turn.swapaxes(1, 2)))).turned(turn)
+        replace(run, source=Source(run.hamiltonian.rotated(turn.swapaxes(1, 2)))).in_orbitals(turn)
         or run
     )
 
@@ -72,7 +74,7 @@ def nearest_start(own: Run, last: Run | None, ci0: Any, micro: bool) -> Run:
     return (
         replace(
             run,
-            state=run.state.holding(
+            state=run.state.with_ensemble(
                 run.state.best, in_casscf=micro, moved=direct and run.state.tracking.moved
             ),
         )
@@ -96,7 +98,7 @@ def _tracked(run: Run, same: bool) -> Run:
         travelled=0.0 if accurate or same and not run.settings.accuracy else np.inf,
         accurate=accurate,
     )
-    return replace(run, state=RunState(tracking=tracking).holding(state.best))
+    return replace(run, state=RunState(tracking=tracking).with_ensemble(state.best))
 
 
 def _going_on(run: Run) -> Run:
@@ -120,7 +122,7 @@ def saved_start(own: Run, saved: SavedRun, mol: Any, anyway: bool) -> tuple[Run,
         return _going_on(run), origin
     if origin.has_irrep_of(hamiltonian):
         same = distance(saved.fingerprint, origin.fingerprint) <= RECONVERGED * unit
-        if run := stored.turned(origin.rotation_from(hamiltonian), saved.fingerprint):
+        if run := stored.in_orbitals(origin.rotation_from(hamiltonian), saved.fingerprint):
             return _going_on(run) if same else _tracked(run, False), here
         near = distance(saved.fingerprint[1:], here.fingerprint[1:]) <= ONE_STEP * unit
         anyway = anyway or near and bool(here.molecule) and here.molecule == origin.molecule

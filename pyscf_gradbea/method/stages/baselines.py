@@ -15,7 +15,7 @@ from ...dmrg.runner import Runner
 from ...mps.gates import Bond, sweep_gates
 from ...mps.state import MPS
 from ...orbitals.ordering import fiedler_order
-from ..gates import HEADROOM, disentangle_bonds, sort_modes
+from ..mode_rotations import HEADROOM, disentangle_bonds, sort_modes
 from ..problem import Problem
 from ..recorder import with_cycle
 from ..records import RunState

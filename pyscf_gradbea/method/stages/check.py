@@ -21,15 +21,15 @@ from ...dmrg.schedules import (
     truncation_error,
 )
 from ...dmrg.selection import with_roots
-from ...errors import OutOfRoom
+from ...errors import OutOfReach
 from ...mps.state import truncates
+from ..candidates import by_transfers, near_candidates, same_states, swept_with_spare_roots
 from ..close_states import DOUBT, admixed_energy, are_lowest, are_resolved, holds_best_states
 from ..estimates import estimate, estimated_error, estimates
 from ..expansion import missing_energy, residuals
 from ..problem import Problem
 from ..recorder import with_cycle
 from ..records import Check, Progress, RunState, SpareRoots
-from ..rivals import by_transfers, near_rivals, same_states, swept_with_spare_roots
 from ..tolerances import recent_gain
 from .growth import Growth, accurate, growth_shortcuts
 
@@ -43,22 +43,24 @@ def _negligible(problem: Problem) -> float:
     return min(ONE_LEVEL * problem.unit, problem.accuracy / 10)
 
 
-def _beaten(problem: Problem, state: RunState, rival: RunState, lowest_root: bool) -> bool:
-    """Return whether the rival will end above the lower edge of the best state's error bar."""
-    result, own_fit, last = estimate(rival), estimate(state), rival.history[-1]
+def _beaten(problem: Problem, state: RunState, candidate: RunState, lowest_root: bool) -> bool:
+    """Return whether the candidate will end above the lower edge of the best state's error bar."""
+    result, own_fit, last = estimate(candidate), estimate(state), candidate.history[-1]
     assert own_fit
     bar = max(own_fit.error, _negligible(problem))
     same_size = last.bond_dim >= state.history[-1].bond_dim
     if lowest_root:  # it may differ by a small admixture, which shows only at the same D
-        return same_size and rival.best.energy > state.best.energy - _negligible(problem)
-    if same_states(rival.best, state.best):
-        return rival.best.energy >= own_fit.energy - bar
-    if len(rival.history) == 1:
+        return same_size and candidate.best.energy > state.best.energy - _negligible(problem)
+    if same_states(candidate.best, state.best):
+        return candidate.best.energy >= own_fit.energy - bar
+    if len(candidate.history) == 1:
         return False
     cycles = [x for x in state.cycles if x.bond_dim <= last.bond_dim] or state.cycles[:1]
     own = min(cycles, key=lambda x: x.energy)
-    behind, error = sum(rival.best.energies) - own.e_states.sum(), own.energy - own_fit.energy
-    left = rival.best.energy - result.energy if result else 2 * recent_gain(rival.history, 1)
+    behind, error = sum(candidate.best.energies) - own.e_states.sum(), own.energy - own_fit.energy
+    left = (
+        candidate.best.energy - result.energy if result else 2 * recent_gain(candidate.history, 1)
+    )
     doubt = 0.0 if same_size else DOUBT * error
     return behind + bar >= max(doubt, left - error)
 
@@ -68,16 +70,16 @@ def _resolving(
 ) -> Check:
     """Return the check after one step in D of the spare roots.
 
-    Once all are told apart, the lowest roots become a rival unless they are the best states.
+    Once all are told apart, the lowest roots become a candidate unless they are the best states.
     """
     ensemble, accuracy, last = state.best, problem.accuracy, check.spare
     fits = estimates(state)
     assert fits
     try:
         bond_dim = _next_spare_bond_dim(problem, last)
-        runner.make_room(bond_dim, problem.shortcuts)
-    except OutOfRoom as cause:
-        raise OutOfRoom(f"the state cannot be told from the next one: {cause}") from None
+        runner.reserve_memory(bond_dim, problem.shortcuts)
+    except OutOfReach as cause:
+        raise OutOfReach(f"the state cannot be told from the next one: {cause}") from None
     exact = float(np.mean([fit.energy for fit in fits]))
     if not (found := swept_with_spare_roots(problem, runner, ensemble, last, bond_dim, exact, rng)):
         return check._replace(spare=None, resolved=True)
@@ -93,37 +95,39 @@ def _resolving(
         return check
     runner.log.info("the best state holds %.1e of higher ones", admixed_energy(levels))
     lowest = with_roots(swept, wanted[:count], wanted, runner.weights)
-    rival = with_cycle(problem, RunState(), "start", ensemble.u, lowest, bond_dim).progress
-    return check._replace(rival=rival, lowest_root=holds_best_states(levels))
+    candidate = with_cycle(problem, RunState(), "start", ensemble.u, lowest, bond_dim).progress
+    return check._replace(candidate=candidate, lowest_root=holds_best_states(levels))
 
 
 def _next_spare_bond_dim(problem: Problem, last: SpareRoots | None) -> int:
-    """Raise OutOfRoom where the spare roots can get no better."""
+    """Raise OutOfReach where the spare roots can get no better."""
     if last is None:
         return problem.settings.trial_bond_dim
     if not truncates(problem.sector, last.bond_dim, last.joint.nroots):
         if last.repeats >= MAX_ROUNDS:
-            raise OutOfRoom(f"D = {last.bond_dim} truncates nothing, but the gap does not settle")
+            raise OutOfReach(f"D = {last.bond_dim} truncates nothing, but the gap does not settle")
         return last.bond_dim
     if last.bond_dim >= problem.goal.most:
-        raise OutOfRoom(f"bond_dim allows no D above {problem.goal.most}")
+        raise OutOfReach(f"bond_dim allows no D above {problem.goal.most}")
     return next_bond_dim(last.bond_dim, problem.goal.most)
 
 
-def _taken_over(state: RunState, rival: Progress) -> RunState:
-    """Add the rival's cycles to the history, so that its error is known at once."""
+def _taken_over(state: RunState, candidate: Progress) -> RunState:
+    """Add the candidate's cycles to the history, so that its error is known at once."""
     assert state.progress
-    numbers = enumerate(rival.history, len(state.history))
+    numbers = enumerate(candidate.history, len(state.history))
     history = *state.history, *(replace(cycle, cycle=number) for number, cycle in numbers)
     return state._replace(
-        progress=state.progress._replace(best=rival.best, current=rival.current, history=history)
+        progress=state.progress._replace(
+            best=candidate.best, current=candidate.current, history=history
+        )
     )
 
 
 @dataclass(frozen=True)
 class CheckedGrowth:
     """D grows up to the accuracy, and at least to `least`. Then comes the check, and more growth
-    if it finds something. Each rival grows until it is beaten, or lies lowest."""
+    if it finds something. Each candidate grows until it is beaten, or lies lowest."""
 
     least: int = 0
     moves_orbitals: ClassVar[bool] = False
@@ -142,22 +146,24 @@ class CheckedGrowth:
         if not self._grown(problem, state):
             memory = Check(check.expanding, resolved=check.resolved)
             return growth.step(problem, runner, state)._replace(memory=memory)
-        if check.rival is not None:
-            return self._grow_rival(problem, runner, state, check, growth)
+        if check.candidate is not None:
+            return self._grow_candidate(problem, runner, state, check, growth)
         ensemble, error, guess = state.best, estimated_error(state), problem.settings.guess
         if not (check.resolved or guess):  # a guess names the basin
             return state._replace(memory=_resolving(problem, runner, state, check, rng))
         bond_dim = max(ensemble.mps.bond_dim, small := problem.settings.trial_bond_dim)
         shortcuts = growth_shortcuts(problem, ensemble, bond_dim)
-        runner.make_room(bond_dim, shortcuts)
+        runner.reserve_memory(bond_dim, shortcuts)
         if check.waiting is None:
             found = by_transfers(problem, runner, ensemble, ensemble.energy - error, rng)
             check = check._replace(waiting=() if guess else tuple(found))
         elif check.waiting:
             sweeps = cycle_sweeps(small, LOOSEST)
             swept = runner.sweep(ensemble.u, check.waiting[0], sweeps, problem.shortcuts)
-            rival = with_cycle(problem, RunState(), "start", ensemble.u, swept, small).progress
-            check = check._replace(waiting=check.waiting[1:], rival=rival, lowest_root=False)
+            candidate = with_cycle(problem, RunState(), "start", ensemble.u, swept, small).progress
+            check = check._replace(
+                waiting=check.waiting[1:], candidate=candidate, lowest_root=False
+            )
         else:
             sweeps = growing_sweeps(bond_dim, state.history[-1], error, problem.unit)
             missing = missing_energy(residuals(problem, runner, ensemble, sweeps, rng, shortcuts))
@@ -167,30 +173,32 @@ class CheckedGrowth:
             check = Check(True, refuted=True) if result else check._replace(passed=True)
         return state._replace(memory=check)
 
-    def _grow_rival(
+    def _grow_candidate(
         self, problem: Problem, runner: Runner, state: RunState, check: Check, growth: Growth
     ) -> RunState:
-        assert check.rival
-        rival = RunState("rival", state.steps, progress=check.rival)
-        energy, bond_dim = rival.best.energy, rival.history[-1].bond_dim
-        if _beaten(problem, state, rival, check.lowest_root):
-            runner.log.info("a rival ends at E = %.8f, D = %d", energy, bond_dim)
-            return state._replace(memory=check._replace(rival=None))
+        assert check.candidate
+        candidate = RunState("rival", state.steps, progress=check.candidate)
+        energy, bond_dim = candidate.best.energy, candidate.history[-1].bond_dim
+        if _beaten(problem, state, candidate, check.lowest_root):
+            runner.log.info("a candidate ends at E = %.8f, D = %d", energy, bond_dim)
+            return state._replace(memory=check._replace(candidate=None))
         if energy < state.best.energy - _negligible(problem):
             runner.log.note("the check finds a lower state, E = %.8f at D = %d", energy, bond_dim)
             memory = Check(check.expanding, resolved=check.lowest_root and check.resolved)
-            return _taken_over(state, check.rival)._replace(memory=memory)
+            return _taken_over(state, check.candidate)._replace(memory=memory)
         try:
             return state._replace(
-                memory=check._replace(rival=growth.step(problem, runner, rival).progress)
+                memory=check._replace(candidate=growth.step(problem, runner, candidate).progress)
             )
-        except OutOfRoom as cause:
-            raise OutOfRoom(f"another state, at E = {energy:.8f}, may end lower: {cause}") from None
+        except OutOfReach as cause:
+            raise OutOfReach(
+                f"another state, at E = {energy:.8f}, may end lower: {cause}"
+            ) from None
 
 
 @dataclass(frozen=True)
-class Rivals:
-    """At a fixed D, each rival gets a round of sweeps, and the lowest state is kept."""
+class Candidates:
+    """At a fixed D, each candidate gets a round of sweeps, and the lowest state is kept."""
 
     moves_orbitals: ClassVar[bool] = False
 
@@ -203,7 +211,7 @@ class Rivals:
         ensemble, bond_dim = state.best, problem.working_bond_dim(state)
         if state.memory is None:
             floor = ensemble.energy - truncation_error(state.history[-1], problem.unit)
-            waiting = near_rivals(problem, runner, ensemble, floor, problem.rng(state.stage))
+            waiting = near_candidates(problem, runner, ensemble, floor, problem.rng(state.stage))
             return state._replace(memory=Check(waiting=waiting))
         guess, *waiting = state.memory.waiting
         result = runner.sweep(ensemble.u, guess, Rounds(guess).sweeps(bond_dim, widen=True))

@@ -15,7 +15,7 @@ from ...mps.roots import RootForms
 from ...mps.state import MPS
 from ...orbitals.direction import Direction, largest_angle, polak_ribiere, preconditioner
 from ...orbitals.line_search import Move, Probe, Step, sufficient_decrease, to_minimum
-from ..gates import disentangle_bonds
+from ..mode_rotations import disentangle_bonds
 from ..problem import Problem
 from ..recorder import with_cycle
 from ..records import RunState

@@ -15,7 +15,7 @@ from ...dmrg.schedules import (
     next_bond_dim,
 )
 from ...dmrg.shortcuts import Shortcuts
-from ...errors import OutOfRoom
+from ...errors import OutOfReach
 from ...mps.state import exact_bond_dim, truncates
 from ..estimates import estimate, estimated_error, last_growth
 from ..expansion import expanded, residuals
@@ -56,16 +56,16 @@ def _next_bond_dim(problem: Problem, state: RunState) -> int:
     return next_bond_dim(reached, problem.goal.most)
 
 
-def _with_room(
+def _within_memory(
     problem: Problem, runner: Runner, state: RunState, bond_dim: int
 ) -> tuple[int, Shortcuts]:
     """Return this D, or else the largest that memory allows, and the shortcuts for it."""
     while True:
         shortcuts = growth_shortcuts(problem, state.best, bond_dim)
         try:
-            runner.make_room(bond_dim, shortcuts)
+            runner.reserve_memory(bond_dim, shortcuts)
             return bond_dim, shortcuts
-        except OutOfRoom:
+        except OutOfReach:
             bond_dim = int(SHORTENING * bond_dim)
             if bond_dim < SHORTEST_STEP * state.history[-1].bond_dim:
                 raise
@@ -74,7 +74,7 @@ def _with_room(
 def _narrowly_missed(problem: Problem, state: RunState) -> bool:
     """Return whether a one-site sweep should reach the accuracy, in half the time of a step."""
     fit, best = estimate(state), state.best
-    if not fit or len(best.roots) + len(best.intruders) > 1 or not state.history[-1].two_site:
+    if not fit or len(best.roots) + len(best.other_roots) > 1 or not state.history[-1].two_site:
         return False
     miss = estimated_error(state) - problem.accuracy
     return 0 < miss < SETTLING * (best.energy - fit.energy)
@@ -83,7 +83,7 @@ def _narrowly_missed(problem: Problem, state: RunState) -> bool:
 def _settled(problem: Problem, runner: Runner, state: RunState) -> RunState:
     ensemble, last = state.best, state.history[-1]
     shortcuts = growth_shortcuts(problem, ensemble, last.bond_dim)
-    runner.make_room(last.bond_dim, shortcuts)
+    runner.reserve_memory(last.bond_dim, shortcuts)
     sweeps = growing_sweeps(last.bond_dim, last, recent_gain(state.cycles, 1) / 2, problem.unit)
     # Without a cutoff it would fill every bond with states of no weight.
     settling = sweeps[1]._replace(cutoff=last.discarded_weight / last.bond_dim / 10 or NO_CUTOFF)
@@ -112,14 +112,16 @@ class Growth:
             return _settled(problem, runner, state)
         ensemble, last, sector = state.best, state.history[-1], problem.sector
         bond_dim = _next_bond_dim(problem, state)
-        count = len(ensemble.roots) + len(ensemble.intruders)
+        count = len(ensemble.roots) + len(ensemble.other_roots)
         if not (lossy := truncates(sector, bond_dim, count)):
             bond_dim = max(exact_bond_dim(sector, count), last.bond_dim)
             if sum(cycle.bond_dim == bond_dim for cycle in state.cycles) > MAX_ROUNDS:
-                raise OutOfRoom(f"D = {bond_dim} truncates nothing, but the energy does not settle")
+                raise OutOfReach(
+                    f"D = {bond_dim} truncates nothing, but the energy does not settle"
+                )
         elif bond_dim == last.bond_dim:
-            raise OutOfRoom(f"bond_dim allows no D above {bond_dim}")
-        fitting, shortcuts = _with_room(problem, runner, state, bond_dim)
+            raise OutOfReach(f"bond_dim allows no D above {bond_dim}")
+        fitting, shortcuts = _within_memory(problem, runner, state, bond_dim)
         bond_dim, lossy = fitting, lossy or fitting < bond_dim
         rng = problem.rng(state.stage, state.steps)
         gain = recent_gain(state.cycles, 1) if len(state.cycles) > 1 else 0.0

@@ -6,7 +6,7 @@ from ...dmrg.ensemble import Ensemble
 from ...dmrg.runner import Runner
 from ...mps.state import MPS
 from ...orbitals.ordering import compact_cost, compact_order
-from ..gates import disentangle_bonds, sort_modes
+from ..mode_rotations import disentangle_bonds, sort_modes
 from ..problem import Problem
 
 GATE_SWEEPS = 3

@@ -114,5 +114,5 @@ class WhileCostEffective:
         return saved < self.relative_time * step_time(bond_dim)
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        runner.make_room(problem.working_bond_dim(state), problem.shortcuts)
+        runner.reserve_memory(problem.working_bond_dim(state), problem.shortcuts)
         return self.stage.step(problem, runner, state)

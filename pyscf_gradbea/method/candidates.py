@@ -124,14 +124,14 @@ def by_transfers(
             yield join_roots(states, np.ones(len(states)) / len(states))
 
 
-def near_rivals(
+def near_candidates(
     problem: Problem, runner: Runner, ensemble: Ensemble, floor: float, rng: np.random.Generator
 ) -> tuple[MPS, ...]:
     """Return guesses like `ensemble`, whose exact energy is above `floor`, but with another state
     in the place of its highest root.
 
     They come from DMRG at the D of the trials. One that lies higher by more than the error at
-    that D is no rival.
+    that D is no candidate.
     """
     if problem.settings.guess:  # which names the basin
         return ()
