@@ -50,11 +50,11 @@ def measured_points(runner: Runner, best: Ensemble) -> list[list[Measurement]]:
 
 def with_errors(runner: Runner, best: Ensemble, truncates: bool) -> Ensemble:
     """Return the states with their measured `errors`. There are none if D is too small for it."""
-    weight = best.discarded_weight
+    weight, least = best.discarded_weight, EXACT_ERROR * runner.engine.unit
     if not truncates or weight < NOTHING_DISCARDED:
-        exact = Extrapolation(0.0, EXACT_ERROR * runner.engine.unit, 0.0)
-        return best._replace(errors=(exact,) * len(best.roots))
+        return best._replace(errors=(Extrapolation(0.0, least, 0.0),) * len(best.roots))
     if not (points := measured_points(runner, best)) or (limits := exact_energies(points)) is None:
         return best._replace(errors=())
     distances = np.maximum(best.energies - limits, 0).tolist()
-    return best._replace(errors=tuple(Extrapolation(-x, BAR * x, x / weight) for x in distances))
+    errors = (Extrapolation(-x, max(BAR * x, least), x / weight) for x in distances)
+    return best._replace(errors=tuple(errors))

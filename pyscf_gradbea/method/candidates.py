@@ -21,7 +21,7 @@ from ..mps.roots import join_roots, recombined, split_roots
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
 from .close_states import SAME, Levels
-from .fragments import transferred
+from .fragments import fragments, open_shell_centres, transferred
 from .guesses import with_spare_roots
 from .problem import Problem
 from .records import SpareRoots
@@ -47,6 +47,25 @@ def _cut_roots(ensemble: Ensemble, bond_dim: int) -> list[MPS]:
     return [schmidt_form(x, bond_dim).state for x in split_roots(ensemble.mps)]
 
 
+def valence_isomer(
+    problem: Problem, runner: Runner, ensemble: Ensemble, rng: np.random.Generator
+) -> MPS | None:
+    """Return the lowest new state that has an electron on another open-shell centre, if any.
+
+    In a mixed-valence complex it can lie as low as the best state. Its ligands must relax, so it is
+    swept by itself: a spare root would fall into the best state's own excitations.
+    """
+    u, bond_dim, own = ensemble.u, problem.settings.trial_bond_dim, ensemble.roots[0].mps
+    hamiltonian, sweeps, new = runner.rotated(u), trial_sweeps(bond_dim, thorough=True), []
+    centres = open_shell_centres(hamiltonian, own)
+    for moved in transferred(hamiltonian, centres, 1, own, bond_dim, rng):
+        guess = in_irrep(moved, problem.group(u), bond_dim, rng)
+        swept = runner.sweep_all(u, guess, sweeps, _rough(problem))[0]
+        if np.square(_overlaps([swept.state], ensemble)).sum() < 1 - SAME:
+            new.append(swept)
+    return schmidt_form(min(new, key=lambda x: x.energy).state).state if new else None
+
+
 def swept_with_spare_roots(
     problem: Problem,
     runner: Runner,
@@ -55,8 +74,11 @@ def swept_with_spare_roots(
     bond_dim: int,
     exact: float,
     rng: np.random.Generator,
+    isomer: MPS | None = None,
 ) -> tuple[Swept, list[int], Levels] | None:
-    """Sweep the best states beside spare roots: new ones, or the `last` at a larger D.
+    """Sweep the best states beside spare roots: the `last` at a larger D, or else new ones.
+
+    An `isomer` takes the place of one of the new ones.
 
     Returns:
         All roots, the numbers of those with the wanted angular momentum, and their levels beside
@@ -68,10 +90,10 @@ def swept_with_spare_roots(
         guess, sweeps, shortcuts = last.joint, cycle_sweeps(bond_dim, threshold), problem.shortcuts
     else:
         own = _cut_roots(ensemble, bond_dim)
-        joint = join_roots(own, np.ones(len(own)), bond_dim)
-        if (
-            guess := with_spare_roots(problem, runner, ensemble.u, joint, bond_dim, rng)
-        ).nroots == len(own):
+        states = [*own, isomer] if isomer else own
+        joint, given = join_roots(states, np.ones(len(states)), bond_dim), len(states) - len(own)
+        guess = with_spare_roots(problem, runner, ensemble.u, joint, bond_dim, rng, given)
+        if guess.nroots == len(own):
             return None
         sweeps, shortcuts = trial_sweeps(bond_dim, thorough=True), _rough(problem)
     swept, wanted = runner.sweep_all(ensemble.u, guess, sweeps, shortcuts, measure=True)
@@ -107,7 +129,8 @@ def by_transfers(
 ) -> Iterator[MPS]:
     """Yield guesses like `ensemble`, with electrons moved between fragments in its highest root."""
     u, bond_dim, count = ensemble.u, problem.settings.trial_bond_dim, len(ensemble.roots)
-    for moved in transferred(runner.rotated(u), ensemble.roots[0].mps, bond_dim, rng):
+    hamiltonian, mps = runner.rotated(u), ensemble.roots[0].mps
+    for moved in transferred(hamiltonian, fragments(hamiltonian), 2, mps, bond_dim, rng):
         # With spare roots, since the fragments' spins can stick as their charges do.
         guess = with_spare_roots(
             problem, runner, u, in_irrep(moved, problem.group(u), bond_dim, rng), bond_dim, rng

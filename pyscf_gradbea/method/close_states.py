@@ -12,6 +12,7 @@ import numpy as np
 # the doubt in their gap. Most of that error is common to both.
 COUPLING, DOUBT = 0.25, 0.5
 HIDDEN = 0.25  # the share of the accuracy that close states may hide
+STILL_TO_FALL = 2  # times a gap's last fall, as if it followed 1/D
 SAME = 0.7  # the squared overlap above which two states count as one
 
 
@@ -68,14 +69,18 @@ def are_lowest(levels: Levels, accuracy: float) -> bool:
     return holds_best_states(levels) and admixed_energy(levels) <= HIDDEN * accuracy
 
 
-def are_resolved(levels: Levels, accuracy: float) -> bool:
+def are_resolved(levels: Levels, accuracy: float, earlier_gap: float = 0.0) -> bool:
     """Return whether the spare roots can be dropped, since none can lower a wanted one by much.
 
     If the wanted roots are the best states, two independent runs agree on them, and it is enough
     that no level can cross. Otherwise the roots must stand by themselves: in a model of two levels,
     the coupling that truncation leaves must hardly shift them.
+
+    The orbitals suit the best states, so a state of another character catches up as D grows. The
+    lowest gap is therefore taken to go on falling, if it has since the `earlier_gap` of the last D.
     """
     gaps, errors = gaps_and_errors(levels)
+    gaps[0] -= STILL_TO_FALL * max(earlier_gap - gaps[0], 0) * (earlier_gap > 0)
     hidden = np.hypot(gaps / 2, COUPLING * errors) - gaps / 2
     if are_lowest(levels, accuracy):
         hidden = np.minimum(hidden, DOUBT * errors - gaps)

@@ -6,12 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..dmrg.ensemble import Ensemble
+from ..dmrg.error import EXACT_ERROR, with_errors
 from ..dmrg.extrapolation import (
     Extrapolation,
     growth_estimate,
     mean_of,
     root_estimate,
 )
+from ..dmrg.runner import Runner
+from ..dmrg.schedules import cycle_sweeps, davidson_threshold
+from .expansion import missing_energy, residuals
+from .problem import Problem
 from .records import Check, Cycle, RunState, count_cycles
 
 
@@ -59,6 +64,19 @@ def estimated_error(state: RunState) -> float:
     return max(map(Extrapolation.error_bound, fits, state.best.energies)) if fits else math.inf
 
 
+def with_measured_errors(
+    problem: Problem, runner: Runner, best: Ensemble, bond_dim: int
+) -> Ensemble:
+    """Return the states of a fixed D with their `errors`, unless the residual disproves those."""
+    best = with_errors(runner, best, truncates := problem.truncates(bond_dim))
+    if not (truncates and best.errors):
+        return best
+    error, rng = max(-x.energy for x in best.errors), problem.rng("measured error")
+    sweeps = cycle_sweeps(bond_dim, davidson_threshold(error, problem.unit))
+    missing = missing_energy(residuals(problem, runner, best, sweeps, rng, problem.shortcuts))
+    return best._replace(errors=()) if missing > max(error, EXACT_ERROR * problem.unit) else best
+
+
 def measured_estimates(best: Ensemble) -> list[Extrapolation] | None:
     """Return each root's estimate at a fixed D, or None if there is none."""
     return [x.shifted(energy) for x, energy in zip(best.errors or (), best.energies)] or None
@@ -67,7 +85,10 @@ def measured_estimates(best: Ensemble) -> list[Extrapolation] | None:
 def error_line(best: Ensemble) -> str:
     """Return the log's line on the measured error at a fixed D."""
     if not best.errors:
-        return "The truncation error is unknown, since D is too small for an estimate"
+        return (
+            "The truncation error is unknown: D is too small for an estimate, or the sweeps have "
+            "missed some correlation. Set accuracy for an error bar that is checked"
+        )
     if not (error := -mean_of(best.errors, best.weights).energy):
         return "There is no truncation error at this D"
     return (

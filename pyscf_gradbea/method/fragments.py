@@ -1,4 +1,4 @@
-"""States in which weakly coupled fragments share out the electrons in another way."""
+"""States in which weakly coupled fragments, or metal centres, share out the electrons anew."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -7,16 +7,19 @@ from itertools import permutations
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from ..dmrg.random_states import occupations_of
 from ..hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, interaction_of
 from ..mps.algebra import apply_mode
 from ..mps.projection import to_su2, to_sz
 from ..mps.schmidt import schmidt_form
 from ..mps.spin import hoppings
 from ..mps.state import MPS
+from ..orbitals.spin_patterns import hund_centres
 from .excitations import NOTHING_LEFT, density_and_fock
 
 WEAK = 0.1  # a coupling, as a share of an orbital's usual strongest one
 MOST_TRANSFERS = 4  # one and two electrons, both ways, between two fragments
+OPEN_SHELL = 0.7  # the most by which such an orbital's occupation differs from 1
 
 
 def fragments(hamiltonian: Hamiltonian) -> list[np.ndarray]:
@@ -27,8 +30,14 @@ def fragments(hamiltonian: Hamiltonian) -> list[np.ndarray]:
     return [labels == label for label in range(count)]
 
 
+def open_shell_centres(hamiltonian: Hamiltonian, mps: MPS) -> list[np.ndarray]:
+    """Return masks of a state's open shells, such as each metal's d orbitals."""
+    filled = occupations_of(mps).sum(0)
+    return hund_centres(hamiltonian, abs(filled - 1) < OPEN_SHELL)
+
+
 def _cheapest_transfers(
-    hamiltonian: Hamiltonian, parts: list[np.ndarray], state: MPS
+    hamiltonian: Hamiltonian, parts: list[np.ndarray], most: int, state: MPS
 ) -> list[tuple[np.ndarray, np.ndarray, int]]:
     """Return (from, to, electrons), by the levels of each fragment's own Fock matrix."""
     density, fock = density_and_fock(hamiltonian, schmidt_form(state))
@@ -38,7 +47,7 @@ def _cheapest_transfers(
     costs = {
         (a, b, count): levels[b][filled[b] :][:count].sum() - levels[a][: filled[a]][-count:].sum()
         for a, b in permutations(range(len(parts)), 2)
-        for count in (1, 2)
+        for count in range(1, most + 1)
         if count <= min(filled[a], len(levels[b]) - filled[b])
     }
     cheapest = sorted(costs, key=costs.__getitem__)[:MOST_TRANSFERS]
@@ -56,16 +65,18 @@ def _moved(
 
 
 def transferred(
-    hamiltonian: Hamiltonian, mps: MPS, bond_dim: int, rng: np.random.Generator
+    hamiltonian: Hamiltonian,
+    parts: list[np.ndarray],
+    most: int,
+    mps: MPS,
+    bond_dim: int,
+    rng: np.random.Generator,
 ) -> Iterator[MPS]:
-    """Yield `mps` with one or two electrons moved between fragments.
-
-    There are none in most systems.
-    """
-    if len(parts := fragments(hamiltonian)) == 1:
+    """Yield `mps` with up to `most` electrons moved from one of the `parts` to another."""
+    if len(parts) < 2:
         return
     state = schmidt_form(to_sz(schmidt_form(mps, bond_dim).state), bond_dim).state
-    for source, target, count in _cheapest_transfers(hamiltonian, parts, state):
+    for source, target, count in _cheapest_transfers(hamiltonian, parts, most, state):
         spins = range(len(hoppings(state.symmetry)))
         for order in permutations(spins) if len(spins) > 1 else [(0, 0)]:
             with np.errstate(invalid="raise", divide="raise"), suppress(*NOTHING_LEFT, KeyError):

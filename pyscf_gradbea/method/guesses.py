@@ -26,16 +26,18 @@ def with_spare_roots(
     mps: MPS,
     bond_dim: int,
     rng: np.random.Generator,
+    given: int = 0,
 ) -> MPS:
     """Add random roots up to `nroots`, and spare ones as far as there is room.
 
     With several roots, the spare ones are single excitations, and one more is random. Sweeps from a
     random state can miss an excitation whose two ends lie far apart, such as half of a Π level.
+    The last `given` roots of `mps` are spare ones already.
     """
-    group, needed = problem.group(u), max(problem.settings.nroots, mps.nroots)
+    group, needed = problem.group(u), max(problem.settings.nroots, mps.nroots - given)
     room, spare = most_roots(problem.sector, group, bond_dim), max(SPARE_ROOTS, needed // 2)
     several = problem.settings.nroots > 1
-    count = max(needed, min(needed + spare + several, room))
+    count = max(needed + given, min(needed + spare + several, room))
     if several and count > needed + 1:
         singles = frontier_excitations(
             runner.rotated(u), split_roots(mps)[0], count - needed - 1, rng

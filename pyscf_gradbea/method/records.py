@@ -76,13 +76,15 @@ class Progress(NamedTuple):
 class SpareRoots(NamedTuple):
     """The joint state of the best roots and spare ones, whose last sweeps had `bond_dim`.
 
-    `error` is its truncation error, and `repeats` counts the steps at a D that truncates nothing.
+    `error` is what the next sweeps must resolve. `repeats` counts the steps at an exact D.
+    `gap` is the lowest spare root's, extrapolated.
     """
 
     joint: MPS
     bond_dim: int
     error: float
     repeats: int = 0
+    gap: float = 0.0
 
 
 class Check(NamedTuple):

@@ -13,7 +13,6 @@ from pyscf import lib
 
 from ..backend.resources import check_fit
 from ..dmrg.ensemble import Ensemble
-from ..dmrg.error import with_errors
 from ..dmrg.workers import Workers
 from ..errors import InputError, OutOfTime, Unsupported
 from ..hamiltonian.fingerprint import IDENTICAL, RECONVERGED, distance, fingerprint, level_shift
@@ -21,7 +20,7 @@ from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit, group_of
 from ..hamiltonian.origin import Origin
 from ..hamiltonian.source import Source
 from ..mps.state import Sector
-from .estimates import error_line
+from .estimates import error_line, with_measured_errors
 from .further_dmrg import follow_schedule
 from .goal import FixedD
 from .identity import OF_THE_SEARCH, OF_THE_STATE, changed_option, stored_options
@@ -219,7 +218,7 @@ class Run:
                 runner.check(state.best)
                 if isinstance(goal := self.settings.goal, FixedD):
                     if (best := state.best).errors is None:
-                        best = with_errors(runner, best, self.problem.truncates(goal.bond_dim))
+                        best = with_measured_errors(self.problem, runner, best, goal.bond_dim)
                         state = recorder.record(state.with_best(best))
                     runner.log.note("%s", error_line(best))
         return at(state)
@@ -233,5 +232,5 @@ class Run:
             # Several are extrapolated instead, and only the log has a place for this estimate.
             if len(set(sizes)) == 1 and runner.log.verbose >= lib.logger.NOTE:
                 last = Ensemble.after(state.best.u, entries[0].swept, runner.weights)
-                last = with_errors(runner, last, problem.truncates(sizes[0]))
+                last = with_measured_errors(problem, runner, last, sizes[0])
                 runner.log.note("%s", error_line(last))

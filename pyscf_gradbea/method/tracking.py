@@ -13,14 +13,13 @@ import numpy as np
 
 from ..backend.messages import Swept
 from ..dmrg.ensemble import Ensemble
-from ..dmrg.error import with_errors
 from ..dmrg.extrapolation import NOTHING_DISCARDED
 from ..dmrg.runner import Runner
 from ..dmrg.schedules import relaxing_sweeps, truncation_error
 from ..errors import OutOfReach
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
-from .estimates import error_line, estimates
+from .estimates import error_line, estimates, with_measured_errors
 from .goal import FixedD
 from .guesses import unbiased
 from .loop import Recipe, optimize
@@ -289,7 +288,7 @@ class SolverCall:
         if wins := _wins(problem, state, other):
             state = other.with_ensemble(other.best, converged=converged)
         if (wins or first) and end.stop_reason != "max_time":
-            best = with_errors(self.runner, state.best, problem.truncates(problem.goal.most))
+            best = with_measured_errors(problem, self.runner, state.best, problem.goal.most)
             error = max((-fit.energy for fit in best.errors or ()), default=0.0)
             (log.note if first and (error or not best.errors) else log.info)("%s", error_line(best))
             state = state.with_ensemble(state.best, size_error=error, fits=best.errors)

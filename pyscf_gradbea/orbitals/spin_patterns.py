@@ -35,16 +35,21 @@ def guess_occupations(guess: str, hamiltonian: Hamiltonian) -> np.ndarray:
     return filled
 
 
-def _centres(hamiltonian: Hamiltonian, spin: np.ndarray, local: np.ndarray) -> list[np.ndarray]:
-    """Return the sets of magnetic orbitals that Hund's rule ties together, as columns."""
-    magnetic = abs(np.einsum("pk,pq,qk->k", local, spin, local)) > LEAST_MOMENT
+def hund_centres(hamiltonian: Hamiltonian, magnetic: np.ndarray) -> list[np.ndarray]:
+    """Return a mask for each set of several `magnetic` orbitals that Hund's rule ties together."""
     if not magnetic.any():
         return []
-    exchange = interaction_of(hamiltonian.rotated(local)).exchange()[np.ix_(magnetic, magnetic)]
+    exchange = interaction_of(hamiltonian).exchange() * np.outer(magnetic, magnetic)
     np.fill_diagonal(exchange, 0)
-    count, labels = connected_components(exchange > SAME_CENTRE * np.median(exchange.max(1)))
-    centres = (local[:, magnetic][:, labels == label] for label in range(count))
-    return [centre for centre in centres if centre.shape[1] > 1]
+    usual = np.median(exchange.max(1)[magnetic])
+    count, labels = connected_components(exchange > SAME_CENTRE * usual)
+    return [mask for label in range(count) if (mask := magnetic & (labels == label)).sum() > 1]
+
+
+def _centres(hamiltonian: Hamiltonian, spin: np.ndarray, local: np.ndarray) -> list[np.ndarray]:
+    """Return the localized orbitals of each centre, as columns."""
+    magnetic = abs(np.einsum("pk,pq,qk->k", local, spin, local)) > LEAST_MOMENT
+    return [local[:, mask] for mask in hund_centres(hamiltonian.rotated(local), magnetic)]
 
 
 def other_patterns(

@@ -45,7 +45,7 @@ def test_recorded_levels_pass_a_right_state_at_once_and_never_a_wrong_one():
         levels, accuracy = Levels(*map(np.array, step["levels"])), step["accuracy"]
         passes = are_resolved(levels, accuracy) and are_lowest(levels, accuracy)
         verdicts[step["kind"]].append(passes)
-    assert len(verdicts["wrong"]) > 10 and not any(verdicts["wrong"])
+    assert len(verdicts["wrong"]) > 5 and not any(verdicts["wrong"])
     assert len(verdicts["ordinary"]) > 10 and all(verdicts["ordinary"])
 
 

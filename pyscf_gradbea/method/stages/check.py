@@ -23,8 +23,21 @@ from ...dmrg.schedules import (
 from ...dmrg.selection import with_roots
 from ...errors import OutOfReach
 from ...mps.state import truncates
-from ..candidates import by_transfers, near_candidates, same_states, swept_with_spare_roots
-from ..close_states import DOUBT, admixed_energy, are_lowest, are_resolved, holds_best_states
+from ..candidates import (
+    by_transfers,
+    near_candidates,
+    same_states,
+    swept_with_spare_roots,
+    valence_isomer,
+)
+from ..close_states import (
+    DOUBT,
+    admixed_energy,
+    are_lowest,
+    are_resolved,
+    gaps_and_errors,
+    holds_best_states,
+)
 from ..estimates import estimate, estimated_error, estimates
 from ..expansion import missing_energy, residuals
 from ..problem import Problem
@@ -37,6 +50,9 @@ ONE_LEVEL = 1e-7  # in the Hamiltonian's unit: a state that is lower by less is 
 # The residual's gain is a lower bound on the error, and ordinary truncation gives about a hundredth
 # of it. This share of the estimated error is a finding.
 FINDING = 0.25
+# Davidson's error is its squared residual over the gap to the states that it does not follow. The
+# usual thresholds assume this gap, in the Hamiltonian's unit.
+USUAL_GAP = 0.01
 
 
 def _negligible(problem: Problem) -> float:
@@ -75,21 +91,27 @@ def _resolving(
     ensemble, accuracy, last = state.best, problem.accuracy, check.spare
     fits = estimates(state)
     assert fits
+    exact = float(np.mean([fit.energy for fit in fits]))
+    isomer = None if last else valence_isomer(problem, runner, ensemble, rng)
     try:
         bond_dim = _next_spare_bond_dim(problem, last)
+        if isomer:  # it shares few of the best state's bond states, and needs as many of its own
+            bond_dim = min(2 * bond_dim, problem.goal.most)
         runner.reserve_memory(bond_dim, problem.shortcuts)
     except OutOfReach as cause:
         raise OutOfReach(f"the state cannot be told from the next one: {cause}") from None
-    exact = float(np.mean([fit.energy for fit in fits]))
-    if not (found := swept_with_spare_roots(problem, runner, ensemble, last, bond_dim, exact, rng)):
+    found = swept_with_spare_roots(problem, runner, ensemble, last, bond_dim, exact, rng, isomer)
+    if not found:
         return check._replace(spare=None, resolved=True)
     swept, wanted, levels = found
     count = levels.nroots
-    gaps = levels.energies[count:] - levels.energies[count - 1]
+    gaps = gaps_and_errors(levels)[0]
     runner.log.info("spare roots at D = %d: gaps %s, errors %s", bond_dim, gaps, levels.errors)
-    if not are_resolved(levels, accuracy):
+    if not are_resolved(levels, accuracy, last.gap if last else 0.0):
         repeats = last.repeats + 1 if last and last.bond_dim == bond_dim else 0
-        return check._replace(spare=SpareRoots(swept.state, bond_dim, levels.errors.max(), repeats))
+        span = levels.energies[-1] - levels.energies[count - 1]
+        error = levels.errors.max() * min(span / (USUAL_GAP * problem.unit), 1)
+        return check._replace(spare=SpareRoots(swept.state, bond_dim, error, repeats, gaps[0]))
     check = check._replace(spare=None, resolved=True)
     if are_lowest(levels, accuracy):
         return check
