@@ -21,11 +21,12 @@ from ..mps.roots import join_roots, recombined, split_roots
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
 from .close_states import SAME, Levels
-from .fragments import fragments, open_shell_centres, transferred
+from .fragments import fragments, mixed_valence_centres, transferred
 from .guesses import with_spare_roots
 from .problem import Problem
 from .records import SpareRoots
 
+ISOMER_ROUNDS = 3  # a moved electron falls back about one time in five
 ERROR_PER_CUT = 300  # about the ratio of the whole error to that of one truncation
 
 
@@ -50,20 +51,21 @@ def _cut_roots(ensemble: Ensemble, bond_dim: int) -> list[MPS]:
 def valence_isomer(
     problem: Problem, runner: Runner, ensemble: Ensemble, rng: np.random.Generator
 ) -> MPS | None:
-    """Return the lowest new state that has an electron on another open-shell centre, if any.
+    """Return a new state that has an electron on another open-shell centre, if any.
 
     In a mixed-valence complex it can lie as low as the best state. Its ligands must relax, so it is
     swept by itself: a spare root would fall into the best state's own excitations.
     """
     u, bond_dim, own = ensemble.u, problem.settings.trial_bond_dim, ensemble.roots[0].mps
-    hamiltonian, sweeps, new = runner.rotated(u), trial_sweeps(bond_dim, thorough=True), []
-    centres = open_shell_centres(hamiltonian, own)
-    for moved in transferred(hamiltonian, centres, 1, own, bond_dim, rng):
-        guess = in_irrep(moved, problem.group(u), bond_dim, rng)
-        swept = runner.sweep_all(u, guess, sweeps, _rough(problem))[0]
-        if np.square(_overlaps([swept.state], ensemble)).sum() < 1 - SAME:
-            new.append(swept)
-    return schmidt_form(min(new, key=lambda x: x.energy).state).state if new else None
+    hamiltonian, sweeps = runner.rotated(u), trial_sweeps(bond_dim, thorough=True)
+    centres = mixed_valence_centres(hamiltonian, own)
+    for _ in range(ISOMER_ROUNDS):
+        for moved in transferred(hamiltonian, centres, 1, own, bond_dim, rng):
+            guess = in_irrep(moved, problem.group(u), bond_dim, rng)
+            state = runner.sweep_all(u, guess, sweeps, _rough(problem))[0].state
+            if np.square(_overlaps([state], ensemble)).sum() < 1 - SAME:
+                return schmidt_form(state).state
+    return None
 
 
 def swept_with_spare_roots(

@@ -33,6 +33,11 @@ class Levels(NamedTuple):
         return self.overlaps.shape[1]
 
     @property
+    def gaps(self) -> np.ndarray:
+        """How far each spare root lies above the highest wanted one, at this D."""
+        return self.energies[self.nroots :] - self.energies[self.nroots - 1]
+
+    @property
     def nearest(self) -> np.ndarray:
         """Orthonormal combinations of the roots, as columns, that are most like the best states."""
         return np.linalg.svd(self.overlaps, full_matrices=False)[0]
@@ -80,7 +85,8 @@ def are_resolved(levels: Levels, accuracy: float, earlier_gap: float = 0.0) -> b
     lowest gap is therefore taken to go on falling, if it has since the `earlier_gap` of the last D.
     """
     gaps, errors = gaps_and_errors(levels)
-    gaps[0] -= STILL_TO_FALL * max(earlier_gap - gaps[0], 0) * (earlier_gap > 0)
+    if (fall := earlier_gap - levels.gaps[0]) > 0:
+        gaps[0] = min(gaps[0], max(levels.gaps[0] - STILL_TO_FALL * fall, 0))
     hidden = np.hypot(gaps / 2, COUPLING * errors) - gaps / 2
     if are_lowest(levels, accuracy):
         hidden = np.minimum(hidden, DOUBT * errors - gaps)

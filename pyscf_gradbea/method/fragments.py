@@ -20,6 +20,7 @@ from .excitations import NOTHING_LEFT, density_and_fock
 WEAK = 0.1  # a coupling, as a share of an orbital's usual strongest one
 MOST_TRANSFERS = 4  # one and two electrons, both ways, between two fragments
 OPEN_SHELL = 0.7  # the most by which such an orbital's occupation differs from 1
+SAME_CHARGE = 0.1  # covalency leaves Fe(II) and Fe(III) in Fe2S2 only 0.2 electrons apart
 
 
 def fragments(hamiltonian: Hamiltonian) -> list[np.ndarray]:
@@ -30,10 +31,14 @@ def fragments(hamiltonian: Hamiltonian) -> list[np.ndarray]:
     return [labels == label for label in range(count)]
 
 
-def open_shell_centres(hamiltonian: Hamiltonian, mps: MPS) -> list[np.ndarray]:
-    """Return masks of a state's open shells, such as each metal's d orbitals."""
+def mixed_valence_centres(hamiltonian: Hamiltonian, mps: MPS) -> list[np.ndarray]:
+    """Return masks of a state's open shells, such as each metal's d orbitals.
+
+    There are none if all hold the same charge, since a transfer then costs a whole repulsion.
+    """
     filled = occupations_of(mps).sum(0)
-    return hund_centres(hamiltonian, abs(filled - 1) < OPEN_SHELL)
+    centres = hund_centres(hamiltonian, abs(filled - 1) < OPEN_SHELL)
+    return centres if centres and np.ptp(np.dot(centres, filled)) > SAME_CHARGE else []
 
 
 def _cheapest_transfers(

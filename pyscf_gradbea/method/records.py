@@ -77,7 +77,7 @@ class SpareRoots(NamedTuple):
     """The joint state of the best roots and spare ones, whose last sweeps had `bond_dim`.
 
     `error` is what the next sweeps must resolve. `repeats` counts the steps at an exact D.
-    `gap` is the lowest spare root's, extrapolated.
+    `gap` is that of the lowest spare root.
     """
 
     joint: MPS

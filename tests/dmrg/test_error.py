@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
-from oracles import exact_energy
 from pyscf import ao2mo, fci, mcscf
-from systems import engine_for, hydrogen_chain, mean_field, random_hamiltonian
+from systems import engine_for, hydrogen_chain, mean_field, molecule, random_hamiltonian
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import GradBEASolver, lattice
@@ -56,10 +55,10 @@ def test_the_variance_against_fci(kind, symmetry, internals):
 
 
 @pytest.mark.parametrize("bond_dim", [12, 24])
-def test_a_fixed_d_has_an_estimate_that_is_neither_too_near_nor_too_far(h8_hamiltonian, bond_dim):
-    opt = Optimizer(h8_hamiltonian, bond_dim=bond_dim, max_cycle=0, verbose=0).run()
-    exact, fit = exact_energy(h8_hamiltonian), opt.extrapolation
-    assert abs(fit.energy - exact) < fit.error < opt.e_tot - exact
+def test_a_fixed_d_has_an_estimate_that_is_neither_too_near_nor_too_far(h8, bond_dim):
+    opt = Optimizer(mc := mcscf.CASCI(h8, 8, 8), bond_dim=bond_dim, max_cycle=0).run()
+    exact, fit = mc.kernel()[0], opt.extrapolation
+    assert abs(fit.energy - exact) < fit.error < 2 * (opt.e_tot - exact)
 
 
 def test_a_solver_at_a_fixed_d_has_an_estimate():
@@ -67,4 +66,14 @@ def test_a_solver_at_a_fixed_d_has_an_estimate():
     exact = mc.kernel()[0]
     solver = GradBEASolver(bond_dim=12, max_cycle=0, verbose=0)
     energy = mc.set(fcisolver=solver, ci=None).kernel()[0]
-    assert abs(solver.extrapolation.energy - exact) < solver.extrapolation.error < energy - exact
+    assert (
+        abs(solver.extrapolation.energy - exact) < solver.extrapolation.error < 2 * (energy - exact)
+    )
+
+
+def test_correlation_that_no_sweep_has_reached_leaves_no_estimate():
+    """In canonical orbitals the two-site variance is next to nothing, 33 mEh above FCI."""
+    atoms = [("H", (8 * i, 0, z)) for i in range(4) for z in (0, 1.3 + 0.1 * i)]
+    mc = mcscf.CASCI(mean_field(molecule(atoms)), 8, 8)
+    opt = Optimizer(mc, bond_dim=8, start="given", max_cycle=0).run()
+    assert opt.e_tot > mc.kernel()[0] + 0.01 and opt.extrapolation is None

@@ -6,11 +6,14 @@ import json
 import numpy as np
 import pytest
 from pyscf import mcscf
-from systems import FIXTURES, mean_field, molecule
+from systems import FIXTURES, mean_field, molecule, running, shared
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
-from pyscf_gradbea import lattice
+from pyscf_gradbea import fcidump, lattice
+from pyscf_gradbea.dmrg.random_states import occupations_of
+from pyscf_gradbea.method.candidates import valence_isomer
 from pyscf_gradbea.method.close_states import Levels, admixed_energy, are_lowest, are_resolved
+from pyscf_gradbea.method.fragments import mixed_valence_centres
 
 
 def two_levels(gap, error, admixture=0.0):
@@ -49,6 +52,27 @@ def test_recorded_levels_pass_a_right_state_at_once_and_never_a_wrong_one():
     assert len(verdicts["ordinary"]) > 10 and all(verdicts["ordinary"])
 
 
+@pytest.mark.fast
+def test_a_gap_that_is_falling_fast_is_not_resolved():
+    """Mixed-valence Fe2S2 at D = 216. The second root ends 0.4 mEh below the first."""
+    errors, overlaps = np.array([1.47e-3, 2.15e-3]), np.array([[0.99], [0.0]])
+    levels = Levels(np.array([0, 1.69e-3]), errors, overlaps, -errors[0])
+    assert are_resolved(levels, 4.8e-4, 1.8e-3) and not are_resolved(levels, 4.8e-4, 3.11e-3)
+
+
+@pytest.mark.long
+def test_the_isomer_of_a_mixed_valence_state_is_found():
+    """Fe(II) and Fe(III) trade places, which no spare root beside the state brings about."""
+    model = fcidump.read(shared("data/fe2s2.fcidump.gz"), 31, 1)
+    opt = Optimizer(model, accuracy=1e-4, bond_dim=72, max_cycle=0, verbose=0).run()
+    with running(opt) as (problem, runner):
+        isomer = valence_isomer(problem, runner, opt._best, np.random.default_rng(0))
+        energy = runner.expectation(opt._best.u, isomer)
+        irons = np.array(mixed_valence_centres(runner.rotated(opt._best.u), opt._best.mps))
+    moved = irons @ (occupations_of(isomer) - occupations_of(opt._best.mps)).sum(0)
+    assert abs(energy - opt.e_tot) < 0.02 and moved.min() < -0.2 < 0.2 < moved.max()
+
+
 def stretched_c2():
     return mcscf.CASCI(mean_field(molecule("C 0 0 0; C 0 0 1.75", "6-31g")), 12, 8)
 
@@ -74,8 +98,9 @@ def test_the_lowest_of_close_states_is_found(source, accuracy, exact):
     assert opt.converged and -1e-6 < opt.e_tot - exact < accuracy
 
 
+@pytest.mark.long
 def test_a_run_that_cannot_tell_two_states_apart_says_so():
-    log, model = io.StringIO(), lattice.hubbard(5, 2, 40, nelec=(5, 4))
-    opt = Optimizer(model, accuracy=3e-3, bond_dim=108, verbose=3, stdout=log).run()
+    log, model = io.StringIO(), lattice.hubbard(4, 3, 6, nelec=8)
+    opt = Optimizer(model, accuracy=0.02, bond_dim=162, max_cycle=0, verbose=3, stdout=log).run()
     assert (opt.converged, opt.stop_reason) == (False, "max_bond_dim")
     assert "cannot be told from the next one" in log.getvalue()

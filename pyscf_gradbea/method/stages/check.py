@@ -35,7 +35,6 @@ from ..close_states import (
     admixed_energy,
     are_lowest,
     are_resolved,
-    gaps_and_errors,
     holds_best_states,
 )
 from ..estimates import estimate, estimated_error, estimates
@@ -104,13 +103,11 @@ def _resolving(
     if not found:
         return check._replace(spare=None, resolved=True)
     swept, wanted, levels = found
-    count = levels.nroots
-    gaps = gaps_and_errors(levels)[0]
+    count, gaps = levels.nroots, levels.gaps
     runner.log.info("spare roots at D = %d: gaps %s, errors %s", bond_dim, gaps, levels.errors)
     if not are_resolved(levels, accuracy, last.gap if last else 0.0):
         repeats = last.repeats + 1 if last and last.bond_dim == bond_dim else 0
-        span = levels.energies[-1] - levels.energies[count - 1]
-        error = levels.errors.max() * min(span / (USUAL_GAP * problem.unit), 1)
+        error = levels.errors.max() * min(gaps[-1] / (USUAL_GAP * problem.unit), 1)
         return check._replace(spare=SpareRoots(swept.state, bond_dim, error, repeats, gaps[0]))
     check = check._replace(spare=None, resolved=True)
     if are_lowest(levels, accuracy):
