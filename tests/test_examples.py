@@ -11,7 +11,7 @@ from math import comb
 
 import numpy as np
 import pytest
-from pyscf import ao2mo, fci, mcscf, mrpt
+from pyscf import ao2mo, fci, lib, mcscf, mrpt
 from systems import ROOT, in_process, shared
 
 import pyscf_gradbea
@@ -185,11 +185,12 @@ def test_fe4s4_example(monkeypatch):
     ids=lambda x: x.name,
 )
 @pytest.mark.long
-def test_snippets(page, capsys):
+def test_snippets(page, capsys, monkeypatch):
     """A page's Python blocks run as one script. Blocks marked `console` hold gradbea commands.
 
     The tutorial's printed lines are compared, but for the cycles. Other pages show longer runs.
     """
+    monkeypatch.setattr(lib.StreamObject, "stdout", sys.stdout)
     exec("".join(snippets(page, "python")), {})
     printed = capsys.readouterr().out.splitlines()
     for block in snippets(page, "text") * (page.name == "tutorial.md"):

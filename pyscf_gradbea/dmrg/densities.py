@@ -74,10 +74,14 @@ def energy_and_gradient(
     return _from_fock(hamiltonian, density, two)
 
 
+class WrongEnergy(WorkerError):
+    """The energy that block2 has reported is not that of its state."""
+
+
 def compare(reported: float, own: float, unit: float, single: bool = False) -> None:
     agreement = SINGLE_AGREEMENT if single else AGREEMENT
     if not abs(reported - own) <= agreement * unit + 1e-13 * abs(own):
-        raise WorkerError(
+        raise WrongEnergy(
             f"block2 gave the energy {reported!r}, but the state's density matrices give {own!r}. "
             "Reinstall block2 0.5.4, or try GRADBEA_BLAS=block2"
         )

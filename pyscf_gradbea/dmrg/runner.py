@@ -15,7 +15,7 @@ from ..mps.roots import basis_weights, reweighted, split_roots
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
 from . import screening
-from .densities import check_energy, compare, energy_and_gradient, with_exact_energies
+from .densities import WrongEnergy, check_energy, compare, energy_and_gradient, with_exact_energies
 from .ensemble import Ensemble, Root
 from .random_states import most_roots, seeded, with_further_roots
 from .schedules import Rounds, trial_sweeps
@@ -101,7 +101,8 @@ class Runner:
         template = (self.smooth or shortcuts.template) and screened is self.rotated(u)
         if self.smooth:
             return SweepPlan(screened, sweeps, template), is_screened
-        single = self.in_single_precision(mps, sweeps, is_screened, sparsity_of(screened))
+        pays = self.in_single_precision(mps, sweeps, is_screened, sparsity_of(screened))
+        single = pays and shortcuts.single
         return SweepPlan(
             screened, sweeps, template, single, free_step_pays(mps, sweeps)
         ), is_screened
@@ -157,10 +158,16 @@ class Runner:
             self._prepare_next(u, swept.state, sweeps[-1], shortcuts)
         elif is_screened and not measure:
             self.engine.unload()
-        if is_screened or single:
-            swept = with_exact_energies(
-                self.engine, full if is_screened else screened, screened, swept, single
-            )
+        try:
+            if is_screened or single:
+                reported = full if is_screened else screened
+                swept = with_exact_energies(self.engine, reported, screened, swept, single)
+        except WrongEnergy:
+            if not single:
+                raise
+            # Near its rounding, block2's Davidson method can find a root that does not exist.
+            self.log.info("single precision has failed, so the sweeps are repeated in double")
+            return self.sweep_all(u, mps, sweeps, shortcuts._replace(single=False), measure)
         swept, wanted = wanted_roots(swept, group_of(full))
         if measure:
             roots = (self.engine.measure(x, plan) for x in split_roots(swept.state))

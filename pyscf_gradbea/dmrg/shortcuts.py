@@ -26,7 +26,8 @@ class Shortcuts(NamedTuple):
     Screening may drop integrals whose squares add up to `budget`, in the Hamiltonian's unit, or
     more if the state allows. `group` is one that the orbitals and the state have, though it is not
     in force. `next_bond_dim` is that of the sweep that is likely to follow, if one is known. With
-    `template` the orbitals keep moving, so that it pays to learn the MPO's template.
+    `template` the orbitals keep moving, so that it pays to learn the MPO's template. `single`
+    allows single precision.
     """
 
     screen_above: float = ANY_NORB
@@ -34,6 +35,7 @@ class Shortcuts(NamedTuple):
     group: PointGroup | None = None
     next_bond_dim: int = 0
     template: bool = False
+    single: bool = True
 
     @property
     def rough(self) -> bool:

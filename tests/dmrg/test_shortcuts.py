@@ -7,7 +7,7 @@ from pyscf import fci, gto, mcscf
 from systems import density_model, random_hamiltonian
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
-from pyscf_gradbea import Hamiltonian
+from pyscf_gradbea import Hamiltonian, lattice
 from pyscf_gradbea.backend.block2_engine import Block2Engine
 from pyscf_gradbea.backend.resources import estimate_megabytes
 from pyscf_gradbea.dmrg import shortcuts
@@ -121,3 +121,18 @@ def test_the_memory_estimate_counts_irreps():
         sum(estimate_megabytes(Sector("su2", 30, (12, 12)), 2000, np.inf, True, x)) for x in (1, 7)
     )
     assert plain / 7 < thinned < plain / 6
+
+
+def test_a_false_root_in_single_precision_is_swept_again_in_double(monkeypatch):
+    sweep, failed = Block2Engine.sweep, []
+
+    def false_in_single(engine, state, plan):
+        swept = sweep(engine, state, plan)
+        failed.append(plan.single)
+        return swept._replace(energy=swept.energy - 900 * plan.single)
+
+    monkeypatch.setattr(shortcuts, "SINGLE_BOND_DIM", 0)
+    monkeypatch.setattr(Block2Engine, "sweep", false_in_single)
+    model = lattice.hubbard(6, 1, 4)
+    opt = Optimizer(model, bond_dim=8, max_cycle=0, start="given", verbose=0).run()
+    assert any(failed) and opt.e_tot == pytest.approx(dense_energy(model, opt._best.mps))

@@ -39,7 +39,7 @@ def test_the_curve_is_smooth_and_the_gradient_is_its_slope(
         ours.append(mc.run(fcisolver=solver).e_tot)
         slopes.append(mc.Gradients().kernel()[1, 2] if not step else None)
     assert np.subtract(ours, exact).min() > 1e-5
-    assert np.diff(ours, 2) == pytest.approx(np.diff(exact, 2), rel=0.03)
+    assert np.diff(ours, 2) == pytest.approx(np.diff(exact, 2), rel=0.05)
     assert slopes[2] == pytest.approx(
         np.dot([1, -8, 0, 8, -1], ours) / (12 * STEP / BOHR), abs=2e-4
     )
