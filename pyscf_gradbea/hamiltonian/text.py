@@ -45,9 +45,9 @@ def line_chunks(stream: BinaryIO) -> Iterator[bytes]:
             raise InputError(f"this is {kind}, where text was expected")
     source = next((x(raw) for magic, x in _UNPACKERS.items() if head.startswith(magic)), raw)
     try:
-        # Only titles and comments hold anything but ASCII, so a legacy code page needs no name.
         if source.peek(TAR_MAGIC.stop)[TAR_MAGIC] == b"ustar":
             raise InputError("this is a tar archive, where text was expected. Unpack it first")
+        # Only titles and comments hold anything but ASCII, so a legacy code page needs no name.
         encoding = json.detect_encoding(source.peek(4))
         with io.TextIOWrapper(source, encoding, "backslashreplace") as text:
             while chunk := text.read(CHUNK_BYTES):

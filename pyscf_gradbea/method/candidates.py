@@ -20,7 +20,7 @@ from ..mps.algebra import overlap
 from ..mps.roots import join_roots, recombined, split_roots
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
-from .close_states import SAME, Levels
+from .close_states import SAME, Levels, spans
 from .fragments import fragments, mixed_valence_centres, transferred
 from .guesses import with_spare_roots
 from .problem import Problem
@@ -40,8 +40,7 @@ def _overlaps(states: list[MPS], ensemble: Ensemble) -> np.ndarray:
 
 def same_states(first: Ensemble, second: Ensemble) -> bool:
     """Return whether the roots span one space. They must be in the same orbitals."""
-    overlaps = _overlaps([root.mps for root in first.roots], second)
-    return bool(np.linalg.svd(overlaps, compute_uv=False).min() ** 2 > SAME)
+    return spans(_overlaps([root.mps for root in first.roots], second))
 
 
 def _cut_roots(ensemble: Ensemble, bond_dim: int) -> list[MPS]:

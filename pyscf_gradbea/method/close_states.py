@@ -58,9 +58,9 @@ def gaps_and_errors(levels: Levels) -> tuple[np.ndarray, np.ndarray]:
     return exact[count:] - exact[count - 1], np.maximum(errors[count:], errors[count - 1])
 
 
-def holds_best_states(levels: Levels) -> bool:
-    """Return whether the best states are among the roots, or mixtures of them."""
-    return bool(np.linalg.svd(levels.overlaps, compute_uv=False).min() ** 2 > SAME)
+def spans(overlaps: np.ndarray) -> bool:
+    """Return whether the states of the rows span those of the columns, given their overlaps."""
+    return bool(np.linalg.svd(overlaps, compute_uv=False).min() ** 2 > SAME)
 
 
 def admixed_energy(levels: Levels) -> float:
@@ -71,7 +71,7 @@ def admixed_energy(levels: Levels) -> float:
 
 def are_lowest(levels: Levels, accuracy: float) -> bool:
     """Return whether the best states are the lowest roots, to the accuracy."""
-    return holds_best_states(levels) and admixed_energy(levels) <= HIDDEN * accuracy
+    return spans(levels.overlaps) and admixed_energy(levels) <= HIDDEN * accuracy
 
 
 def are_resolved(levels: Levels, accuracy: float, earlier_gap: float = 0.0) -> bool:

@@ -30,13 +30,7 @@ from ..candidates import (
     swept_with_spare_roots,
     valence_isomer,
 )
-from ..close_states import (
-    DOUBT,
-    admixed_energy,
-    are_lowest,
-    are_resolved,
-    holds_best_states,
-)
+from ..close_states import DOUBT, admixed_energy, are_lowest, are_resolved, spans
 from ..estimates import estimate, estimated_error, estimates
 from ..expansion import missing_energy, residuals
 from ..problem import Problem
@@ -115,7 +109,7 @@ def _resolving(
     runner.log.info("the best state holds %.1e of higher ones", admixed_energy(levels))
     lowest = with_roots(swept, wanted[:count], wanted, runner.weights)
     candidate = with_cycle(problem, RunState(), "start", ensemble.u, lowest, bond_dim).progress
-    return check._replace(candidate=candidate, lowest_root=holds_best_states(levels))
+    return check._replace(candidate=candidate, lowest_root=spans(levels.overlaps))
 
 
 def _next_spare_bond_dim(problem: Problem, last: SpareRoots | None) -> int:
