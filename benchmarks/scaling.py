@@ -33,7 +33,7 @@ def cycle(hamiltonian, bond_dim, symmetry):
                 runner.engine._load(runner.rotated(expm(-step)), template=True)
                 runner.engine.wait_until_idle()
             with Watch() as watch:
-                state = runner.engine.evolve(state, -step, bond_dim)
+                state = runner.evolve(state, -step, bond_dim)
                 state = runner.sweep(expm(step), state, [Sweep(1, bond_dim, 0, 1e6)], MOVING).state
                 energy_and_gradient(runner.engine, runner.rotated(expm(step)), schmidt_form(state))
         peak = max(whole.megabytes, used_megabytes())

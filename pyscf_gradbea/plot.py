@@ -283,7 +283,7 @@ def summary(run: Any) -> Figure:
     For a run with `accuracy`, the error against time and D stands in the place of the energy.
     """
     run = results_of(run)
-    first, best, _, history, _ = progress_of(run)
+    first, best, _, history, _, _ = progress_of(run)
     figure = new_figure(14, 3.75 * (1 + len(best.roots)))
     top, *rows = figure.subplots(1 + len(best.roots), 3)
     course: Any = (

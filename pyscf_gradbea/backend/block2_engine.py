@@ -15,7 +15,6 @@ from ..hamiltonian.hamiltonian import Hamiltonian, group_of, h1_by_spin, interac
 from ..hamiltonian.interaction import ProductInteraction
 from ..mps.irreps import with_irreps, without_irreps
 from ..mps.observables.pair_density import pair_density
-from ..mps.roots import join_roots, root_weights, split_roots
 from ..mps.schmidt import SchmidtForm, schmidt_form
 from ..mps.state import MPS, Sector
 from .engine import SweepPlan
@@ -70,7 +69,7 @@ class Block2Engine:
     a DMRG run has come, and `on_wait` is called again and again while a reply is awaited.
     """
 
-    unit = 1.0
+    unit, slow_mpo = 1.0, True
     _constant = 0.0  # what the loaded MPO leaves out of the energy
 
     def __init__(self, sector: Sector, resources: Resources) -> None:
@@ -258,10 +257,8 @@ class Block2Engine:
 
     @_outlasting_scratch
     def sweep(self, state: MPS, plan: SweepPlan) -> Swept:
-        hamiltonian, sweeps, single = plan.hamiltonian, plan.sweeps, plan.single
+        hamiltonian, sweeps, single = plan.hamiltonian, plan.sweeps_for(state), plan.single
         self.prepare_sweep(plan)
-        if state.nroots > 1 and len(sweeps) % 2:  # the roots must end on the first site
-            sweeps = [*sweeps, sweeps[-1]]
         result: Swept = self._call("sweep", _for_block2(state, hamiltonian), sweeps, plan.free_step)
         if not np.isfinite(result.energy):
             raise WorkerError(f"block2 returned the energy {result.energy}")
@@ -272,6 +269,7 @@ class Block2Engine:
             None if result.sweep_energy is None else result.sweep_energy * unit + core,
             result.discarded_weight,
             tuple(energy * unit + core for energy in result.energies),
+            last_gain=result.last_gain and result.last_gain * unit,
         )
 
     def _from_block2(self, state: MPS, hamiltonian: Hamiltonian, single: bool) -> MPS:
@@ -311,7 +309,7 @@ class Block2Engine:
     def measure(self, state: MPS, plan: SweepPlan) -> Measurement:
         self.prepare_sweep(plan)
         energy, variance = self._call("measure", _for_block2(state, plan.hamiltonian))
-        return Measurement(energy * self.unit + self._constant, variance * self.unit**2)
+        return Measurement(energy * self.unit + self._constant, variance * self.unit)
 
     @_outlasting_scratch
     def evolve(
@@ -326,10 +324,6 @@ class Block2Engine:
 
         Neither job keeps several threads busy. The MPO may still be under way on return.
         """
-        if state.nroots > 1:
-            rest = generator, bond_dim, sites, meanwhile
-            roots = [self.evolve(schmidt_form(root).state, *rest) for root in split_roots(state)]
-            return join_roots([schmidt_form(x).state for x in roots], root_weights(state), bond_dim)
         arguments = pad_state(state), pad_matrices(generator), sites, bond_dim
         if meanwhile is None:
             self.unload()  # the orbitals move on

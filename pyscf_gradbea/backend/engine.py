@@ -1,4 +1,4 @@
-"""What the method needs of a program that sweeps. `block2_engine.py` is one."""
+"""What the method needs of a program that sweeps. `block2_engine.py` and `gpu/` are two."""
 
 from typing import NamedTuple, Protocol
 
@@ -28,16 +28,21 @@ class SweepPlan(NamedTuple):
     single: bool = False
     free_step: bool = False
 
+    def sweeps_for(self, state: MPS) -> list[Sweep]:
+        """Return the sweeps, with one more if several roots would not end on the first site."""
+        return self.sweeps + self.sweeps[-1:] * (state.nroots > 1 and len(self.sweeps) % 2)
+
 
 class Engine(Protocol):
     """DMRG and TDVP in one `sector`. States come and go as arrays, and are never changed.
 
     Thresholds are in the energy `unit`. Past `deadline`, a value of `time.monotonic()`, every call
     raises OutOfTime. `prepare_sweep`, `prepare_residual` and `unload` are hints, which change no
-    result.
+    result. With a `slow_mpo`, it pays to screen the integrals, and to take energies from densities.
     """
 
     sector: Sector
+    slow_mpo: bool
     unit: float
     deadline: float | None
 
@@ -99,7 +104,7 @@ class Engine(Protocol):
         sites: int = 1,
         meanwhile: Hamiltonian | None = None,
     ) -> MPS:
-        """Return exp(Σ K_kl E_kl)|state> by TDVP, which belongs to the orbitals u @ expm(−K).
+        """Return exp(Σ K_kl E_kl)|state> of one root by TDVP, for the orbitals u @ expm(−K).
 
         `meanwhile` is the Hamiltonian of the next sweep, if that is known.
         """

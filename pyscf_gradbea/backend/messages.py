@@ -16,6 +16,8 @@ POSITION = b"<<gradbea at %d %d %d %d %d>>\n"
 POSITION_LINE = re.compile(POSITION.replace(b"%d", rb"(\d+)").replace(b"\n", b"\r?\n"))
 
 NO_CUTOFF = 1e-20  # block2's default
+SINGLE_THRESHOLD = 2e-8  # single precision hides a smaller square of Davidson's residual
+NULL_WEIGHT = 1e-14  # a bond's states below this are rounding, and would widen the measured space
 
 Blocks = tuple[np.ndarray, ...]
 
@@ -46,7 +48,8 @@ class Integrals(NamedTuple):
 
 class Sweep(NamedTuple):
     """`threshold` bounds the square of the Davidson residual. A bond keeps no state whose weight
-    is below `cutoff`. With a free step, a site may also leave the share `slack` of its gain."""
+    is below `cutoff`. With a free step, a site may also leave the share `slack` of its gain. With
+    `own_dims` no bond of one root grows, where rounding would fill it with weightless states."""
 
     sites: int
     bond_dim: int
@@ -54,6 +57,7 @@ class Sweep(NamedTuple):
     threshold: float
     cutoff: float = NO_CUTOFF
     slack: float = 0.0
+    own_dims: bool = False
 
 
 class Position(NamedTuple):
@@ -69,11 +73,21 @@ class Position(NamedTuple):
         return "D = {}, sweep {} of {}, site {} of {}".format(*self)
 
 
+class Measurement(NamedTuple):
+    """A state's energy, and its two-site variance: the sum over all pairs of neighbouring sites of
+    the squared residual within those two, each part over its excitation energy. It vanishes with
+    the error in the energy."""
+
+    energy: float
+    variance: float
+
+
 class Swept(NamedTuple):
     """`energy` is the expectation value of `state`. The rest describe the last two-site sweep,
     and are None if there was none. For a joint state they are means, and each root's energy is in
     `energies`. Once the state's density matrices have confirmed `energy`, `gradient` is its
-    derivative by the orbitals. `variances` are each root's, if they were measured."""
+    derivative by the orbitals. `last_gain` is that of the last sweep, if there were several.
+    `points` are the measurements that were asked for, at [D, root]."""
 
     state: MPS
     energy: float
@@ -81,15 +95,8 @@ class Swept(NamedTuple):
     discarded_weight: float | None
     energies: tuple[float, ...] = ()
     gradient: np.ndarray | None = None
-    variances: tuple[float, ...] = ()
-
-
-class Measurement(NamedTuple):
-    """A state's energy, and its two-site variance: the sum over all pairs of neighbouring sites of
-    the squared residual within those two. It vanishes with the error in the energy."""
-
-    energy: float
-    variance: float
+    last_gain: float | None = None
+    points: tuple[tuple[Measurement, ...], ...] = ()
 
 
 class Residual(NamedTuple):

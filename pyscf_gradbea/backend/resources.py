@@ -5,7 +5,6 @@ import math
 import os
 import shlex
 import shutil
-import tempfile
 from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
@@ -19,9 +18,13 @@ from ..mps.state import Sector, exact_bond_dim, truncates
 from ..system.blas import chosen_blas, supported_choices
 from ..system.memory import FEWER_ORBITALS, MB, address_space_megabytes, available_megabytes
 from ..system.native import warn_if_not_built
+from ..system.scratch import scratch_folder
+from .gpu import cpu_bond_dim
 from .padding import MIN_SITES
 
 KNOWN_BLOCK2 = "0.5.4"  # whose internals the sweeps by sites and the MPO's template rely on
+MAX_BOND_DIM = 65535  # block2 stores a bond dimension in 16 bits
+FILLED = {"su2": 0.12, "sz": 0.12, "spinless": 0.3}  # the share of an operator that its blocks fill
 SHARED_MEMORY = Path("/dev/shm")
 DEFAULT_LAUNCHER = "mpirun --bind-to none -n {ranks}"
 SECOND_WORKER_NORB = 20  # a smaller or a product MPO is built too fast to be worth one
@@ -42,6 +45,7 @@ class Demand(NamedTuple):
     ranks: int
     max_memory: float | None
     sparsity: float = 1.0  # by a point group or single precision
+    device: str = "cpu"
 
 
 class Resources(NamedTuple):
@@ -95,8 +99,7 @@ def estimate_megabytes(
     """
     norb, product_mpo = sector.norb, channels < conventional_channels(sector)
     bond_dim = bond_dim if truncates(sector, bond_dim) else exact_bond_dim(sector)
-    filled = {"su2": 0.12, "sz": 0.12, "spinless": 0.3}[sector.symmetry]
-    operator = 8 * filled * bond_dim**2 / sparsity + 500
+    operator = 8 * FILLED[sector.symmetry] * bond_dim**2 / sparsity + 500
     if product_mpo:
         fixed = 6000 * channels * norb + min(1e9, channels * norb * operator)
     else:
@@ -136,16 +139,11 @@ def _block2_version() -> str:
 
 
 def _scratch_root(needed: float, fits_in_memory: bool) -> Path:
-    if chosen := os.environ.get("GRADBEA_SCRATCH"):
-        with contextlib.suppress(OSError):
-            os.makedirs(chosen, exist_ok=True)
-        if not (os.path.isdir(chosen) and os.access(chosen, os.W_OK | os.X_OK)):
-            raise InputError(f"GRADBEA_SCRATCH={chosen} is not a folder that can be written")
-        return Path(chosen)
-    usable = fits_in_memory and os.access(SHARED_MEMORY, os.W_OK)
+    free = fits_in_memory and not os.environ.get("GRADBEA_SCRATCH")
+    usable = free and os.access(SHARED_MEMORY, os.W_OK)
     if usable and needed < shutil.disk_usage(SHARED_MEMORY).free / MB:
         return SHARED_MEMORY
-    return Path(os.environ.get("PYSCF_TMPDIR") or tempfile.gettempdir())
+    return scratch_folder()
 
 
 def with_scratch_on_disk(resources: Resources) -> Resources:
@@ -299,8 +297,9 @@ def with_headroom(
 
 
 def plan(hamiltonian: Hamiltonian, sector: Sector, demand: Demand) -> Resources:
-    """Return the resources for a run. Raises InputError if the machine does not have them."""
-    bond_dim, most, threads, ranks, max_memory, sparsity = demand
+    """Return block2's resources for a run. Raises InputError if the machine does not have them."""
+    *sizes, threads, ranks, max_memory, sparsity, device = demand
+    bond_dim, most = (cpu_bond_dim(device, sector, size) for size in sizes)
     resources = plan_resources(hamiltonian, sector, bond_dim, threads, ranks, max_memory, sparsity)
     if most <= bond_dim:
         return resources

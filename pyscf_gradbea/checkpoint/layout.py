@@ -12,7 +12,7 @@ from ..method.saved import SavedRun
 from ..mps.state import MPS, Sector, Site
 from .names import CYCLE, ENSEMBLES, RECORDS, RUN, own_names
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _STORED_KINDS = {kind: name for name, (kind, _) in RECORDS.items()}
 
 Arrays = dict[str, np.ndarray]
@@ -109,13 +109,14 @@ def to_arrays(saved: SavedRun) -> Arrays:
         if ensemble := getattr(state.progress, name):
             writer.ensemble(name, ensemble)
     run = {stored: writer.tree(getattr(state, name)) for stored, name in own_names(RUN).items()}
-    origin = writer.tree(saved.origin)
+    origin, pace = writer.tree(saved.origin), writer.tree(state.pace)
     for stored, name in own_names(CYCLE).items():
         column = [getattr(cycle, name) for cycle in state.history]
         writer.arrays[f"history/{stored}"] = np.array(column, "S" if stored == "stage" else None)
     return writer.arrays | {
         "settings": as_text(json.dumps(options)),
         "run": as_text(json.dumps(run)),
+        "pace": as_text(json.dumps(pace)),
         "nelec": np.array(state.best.sector.nelec, np.int64),
         "fingerprint": saved.fingerprint,
         "origin": as_text(json.dumps(origin)),
@@ -139,7 +140,9 @@ def from_arrays(arrays: Arrays) -> SavedRun:
     )
     ensembles = {x: reader.ensemble(x) for x in ENSEMBLES if f"{x}/u" in arrays}
     state = RunState(
-        progress=Progress(history=history, **ensembles),
+        progress=Progress(
+            history=history, pace=reader.tree(json.loads(arrays["pace"][0])), **ensembles
+        ),
         stop_reason=arrays["stop_reason"][0].decode() or None,
         **{
             own_names(RUN)[name]: reader.tree(value)

@@ -1,9 +1,12 @@
 """Brings the arrays of each older format to the next."""
 
 import json
+from itertools import takewhile
 
 import numpy as np
 
+from ..dmrg.extrapolation import PlainPoint, extrapolate
+from ..errors import InputError
 from .layout import Arrays, as_text
 from .names import ENSEMBLES
 
@@ -48,15 +51,44 @@ def from_format_3(old: Arrays) -> Arrays:
     return arrays
 
 
-def from_format_4(old: Arrays) -> Arrays:
-    """Migrate format 4.
+def _errors_of_growth(old: Arrays) -> Arrays:
+    """Return the best states' errors, extrapolated from the last steps in D, if those allow it."""
+    stages, weights = old["history/stage"], old["history/discarded_weight"]
+    grown = np.flatnonzero((stages == b"growth") & old["history/two_site"])[-3:]
+    rows = []
+    for own, energies in zip(old["best/energy"], old["history/e_states"].T):
+        points = (PlainPoint(old["history/bond_dim"][k], energies[k], weights[k]) for k in grown)
+        try:
+            energy, error, slope = extrapolate(list(points))
+        except InputError:
+            return {}
+        rows.append((min(energy - own, 0.0), error, slope))
+    return {"best/errors": np.array(rows)}
 
-    Its check did not tell close states apart, so a run that goes on has yet to pass that part.
+
+def from_format_5(old: Arrays) -> Arrays:
+    """Migrate format 5.
+
+    Its stages found their place in the history. Its runs to an accuracy stored no errors, so those
+    are extrapolated here. A run that goes on has yet to pass the whole check.
     """
-    run = json.loads(old["run"][0])
-    if isinstance(memory := run.get("memory"), dict) and "Check" in memory:
-        memory["Check"]["passed"] = False
-    return old | {"run": as_text(json.dumps(run))}
+    run, stages = json.loads(old["run"][0]), old["history/stage"].astype(str).tolist()
+    last = {"refine", "above"} if stages[-1] in ("refine", "above") else {stages[-1]}
+    own = list(takewhile(last.__contains__, reversed(stages)))[::-1]
+    begun = run.get("steps", 0) > 0 and stages[-1] != "start"
+    run |= {"own_cycles": len(own) * begun, "refined": "refine" in stages}
+    kinds = run.get("memory") if isinstance(run.get("memory"), dict) else {}
+    if "Check" in kinds:
+        run["memory"] = {"Check": {"expanding": kinds["Check"]["expanding"]}}
+    if "EnergyMemory" in kinds:
+        above = [k + 1 for k, stage in enumerate(own) if stage == "above"]
+        kinds["EnergyMemory"] |= {"last_above": max(above, default=0), "wait": 12 << len(above)}
+    arrays = old | {"run": as_text(json.dumps(run)), "pace": as_text('{"Pace": {}}')}
+    refuted = kinds.get("Check", {}).get("refuted")
+    if json.loads(old["settings"][0])["accuracy"] and not refuted:
+        arrays |= _errors_of_growth(old)
+    return arrays
 
 
-MIGRATIONS = from_format_1, from_format_2, from_format_3, from_format_4  # each to the next format
+# Each leads to the next format. The fourth only lacks what the fifth may lack too.
+MIGRATIONS = from_format_1, from_format_2, from_format_3, dict, from_format_5

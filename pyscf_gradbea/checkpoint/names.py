@@ -9,6 +9,7 @@ from typing import Any
 from ..backend.messages import Swept
 from ..dmrg.ensemble import Ensemble, Root
 from ..dmrg.extrapolation import Extrapolation
+from ..dmrg.growth import Pace
 from ..dmrg.schedules import Rounds
 from ..hamiltonian.alignment import Outline
 from ..hamiltonian.origin import Origin
@@ -25,12 +26,12 @@ CYCLE = (
     "seconds bond_dim e_states two_site"
 )
 RECORDS: dict[str, tuple[Any, str]] = {
-    "Check": (Check, "expanding refuted waiting rival=candidate passed spare resolved lowest_root"),
+    "Check": (Check, "expanding waiting rival=candidate passed spare resolved lowest_root"),
     "Climb": (ScheduleEntry, "bond_dim reached found=swept gain rounds"),
     "Cycle": (Cycle, CYCLE),
     "DescentMemory": (DescentMemory, "last angle steps"),
     "Direction": (Direction, "gradient direction"),
-    "EnergyMemory": (EnergyMemory, "search least_saving steps trial"),
+    "EnergyMemory": (EnergyMemory, "search least_saving steps trial last_above wait"),
     "Ensemble": (Ensemble, "u roots intruders=other_roots discarded_weight errors"),
     "Extrapolation": (Extrapolation, "energy error slope"),
     "LBFGS": (LBFGS, "scaling pairs"),
@@ -38,7 +39,8 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "MidCycle": (MidCycle, "u mps rotations"),
     "Origin": (Origin, "fingerprint outline irrep molecule"),
     "Outline": (Outline, "landmark=reference h1 eri"),
-    "Progress": (Progress, "first best current history given"),
+    "Pace": (Pace, "limit gain settled step power measured_at repeats"),
+    "Progress": (Progress, "first best current history given pace"),
     "Root": (Root, "mps energy weight"),
     "Rounds": (Rounds, "latest lowest threshold done converged"),
     "Search": (Search, "held=best gradient curvature radius interval until_two_site"),
@@ -51,7 +53,10 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "TrialOrdering": (TrialOrdering, "search saving energies"),
 }
 # The fields of `RunState` in the dataset "run".
-RUN = "stage steps memory mean_field first_dmrg_due seconds ladder=schedule tracking"
+RUN = (
+    "stage steps memory mean_field first_dmrg_due seconds ladder=schedule tracking own_cycles "
+    "refined rivals"
+)
 
 
 def own_names(fields: str) -> dict[str, str]:

@@ -91,6 +91,7 @@ def _dmrg_options(parser: Parser) -> None:
     add("--guess", metavar="WORD", help="a determinant to start from, as in 222aaabbb00")
     add("--seed", type=int, metavar="N", help=f"of the first states; default: {Settings.seed}")
     add("--threads", type=int, metavar="N", help="for each rank; default: OMP_NUM_THREADS, or all")
+    add("--device", metavar="NAME", help="cuda or cuda:N, for a GPU at a large D; default: cpu")
     add("--ranks", type=int, metavar="N", help="MPI processes")
     add(
         "--max-memory",

@@ -16,6 +16,7 @@ from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit, group_of, h1_by_
 from ..hamiltonian.interaction import ProductInteraction
 from ..mps.entropy import significant_form
 from ..mps.gradient import one_particle_density
+from ..mps.observables.pair_density import traced
 from ..mps.products import interaction_energy, interaction_gradient
 from ..mps.roots import reweighted, root_weights, split_roots
 from ..mps.schmidt import SchmidtForm, schmidt_form
@@ -65,12 +66,14 @@ def energy_and_gradient(
 
     G has dE = ½ Σ G_kl K_kl for the orbitals expm(K); one for each spin in `sz`.
     """
-    interaction, density = interaction_of(hamiltonian), one_particle_density(form)
+    interaction = interaction_of(hamiltonian)
     if engine.uses_products and isinstance(interaction, ProductInteraction):
+        density = one_particle_density(form)
         derivative = interaction_gradient(form.state, interaction.terms)[1]
         two = (interaction.terms.modes.transpose(0, 2, 1) @ derivative)[: len(density)] / 2
     else:
-        two = two_body_fock(hamiltonian, engine.pair_density(form))
+        density = traced(pairs := engine.pair_density(form), form)
+        two = two_body_fock(hamiltonian, pairs)
     return _from_fock(hamiltonian, density, two)
 
 
@@ -96,13 +99,14 @@ def check_energy(
     """
     form = schmidt_form(reweighted(ensemble.mps, ensemble.weights))
     interaction = interaction_of(hamiltonian)
-    one = one_body_fock(hamiltonian, one_particle_density(form))
     if isinstance(interaction, ProductInteraction) and prefers_products(
         hamiltonian, ensemble.sector
     ):
-        two = interaction_energy(form.state, interaction.terms)
+        density, two = one_particle_density(form), interaction_energy(form.state, interaction.terms)
     else:
-        two = np.einsum("sii->", two_body_fock(hamiltonian, pairs_of(form))) / 2
+        density = traced(pairs := pairs_of(form), form)
+        two = np.einsum("sii->", two_body_fock(hamiltonian, pairs)) / 2
+    one = one_body_fock(hamiltonian, density)
     energy = float(hamiltonian.ecore + np.einsum("sii->", one) + two)
     compare(ensemble.energy, energy, energy_unit(hamiltonian))
 
@@ -111,13 +115,14 @@ def _exact_energy(
     engine: Engine, full: Hamiltonian, screened: Hamiltonian, mps: MPS
 ) -> tuple[float, float, np.ndarray | None]:
     """Return the energies under `screened` and `full`, and perhaps the latter's gradient."""
-    if screened is full and group_of(full):  # which makes block2 much the faster
+    # A point group makes block2's MPO much faster.
+    if screened is full and (group_of(full) or not engine.slow_mpo):
         return (energy := engine.expectation(full, mps)), energy, None
     form = significant_form(mps)
     if screened is full:
         energy, gradient = energy_and_gradient(engine, full, form)
         return energy, energy, gradient
-    density, pairs = one_particle_density(form), engine.pair_density(form)
+    density = traced(pairs := engine.pair_density(form), form)
     own, exact = (_from_fock(x, density, two_body_fock(x, pairs)) for x in (screened, full))
     return own[0], *exact
 
@@ -141,6 +146,6 @@ def with_exact_energies(
     )
     two_site = swept.sweep_energy and swept.sweep_energy + mean - swept.energy
     gradient = None if swept.energies else gradients[0]
-    return Swept(
-        swept.state, mean, two_site, swept.discarded_weight, swept.energies and energies, gradient
+    return swept._replace(
+        energy=mean, sweep_energy=two_site, energies=swept.energies and energies, gradient=gradient
     )

@@ -8,7 +8,7 @@ import numpy as np
 from ..backend.messages import Swept
 from ..mps.roots import basis_weights, join_roots, split_roots
 from ..mps.state import MPS, Sector
-from .extrapolation import Extrapolation
+from .error import Errors, after_gains
 
 
 class Root(NamedTuple):
@@ -30,7 +30,7 @@ class Ensemble(NamedTuple):
     other_roots: tuple[MPS, ...] = ()
     discarded_weight: float = 0.0
     checked: bool = False
-    errors: tuple[Extrapolation, ...] | None = None
+    errors: Errors | None = None
 
     @classmethod
     def after(cls, u: np.ndarray, swept: Swept, weights: Sequence[float]) -> "Ensemble":
@@ -49,6 +49,11 @@ class Ensemble(NamedTuple):
     def with_energies(self, energies: Iterable[float]) -> "Ensemble":
         roots = tuple(root._replace(energy=x) for root, x in zip(self.roots, energies))
         return self._replace(roots=roots, checked=False)
+
+    def knowing(self, earlier: "Ensemble") -> "Ensemble":
+        """Return these states with what an `earlier` measurement says of their errors."""
+        gains = np.subtract(earlier.energies, self.energies).tolist()
+        return self._replace(errors=after_gains(earlier.errors, gains))
 
     def singles(self) -> list["Ensemble"]:
         """Return each root as an ensemble of its own."""

@@ -1,60 +1,68 @@
-"""The truncation error of converged states, from their two-site variance.
+"""The error of a state, from its two-site variance. Every error bar of a run comes from here.
 
 The variance vanishes with the error, and near there the two are proportional (Hubig, Haegeman and
-Schollwöck, 2018). So the states are cut to smaller D, and a line leads to zero variance.
+Schollwöck, 2018). So the state is measured at its own D and at a smaller one, and a line through
+the two leads to zero variance. These functions judge measured numbers, and run no DMRG.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..backend.messages import Measurement
-from .ensemble import Ensemble
-from .extrapolation import NOTHING_DISCARDED, Extrapolation
+from .extrapolation import Extrapolation
 from .random_states import STATES_PER_ROOT
-from .runner import Runner
-from .schedules import GROWTH_RATIO, cycle_sweeps, davidson_threshold
 
-BAR = 0.75  # as a share of the distance to the exact energy; see benchmarks/calibration.py
-EXACT_ERROR = 1e-7  # to which sweeps converge where D truncates nothing, in the Hamiltonian's unit
+CUT = 3  # the state's D over that of the second measurement
+BAR = 0.5  # as a share of the distance to the exact energy; see benchmarks/calibration.py
+# Where nothing is truncated, the error is about the squared residual over the gap to the next
+# state. This is the gap that is assumed, in the Hamiltonian's unit, until spare roots measure it.
+USUAL_GAP = 0.01
+
+Errors = tuple[Extrapolation, ...]  # for each root, with its own energy as the zero
 
 
-def exact_energies(points: Sequence[Sequence[Measurement]]) -> np.ndarray | None:
-    """Return each root's energy at zero variance, or None if the points show no trend.
+def measured_bond_dims(bond_dim: int, nroots: int) -> tuple[int, ...]:
+    """Return the D at which to measure a state. There are none if it is too small to be cut."""
+    smaller = bond_dim // CUT
+    return (bond_dim, smaller) if smaller > STATES_PER_ROOT * nroots else ()
 
-    `points` are at [D, root], from the largest D down. The roots trade states as they are cut, so
-    all take the slope of their mean.
+
+def truncation_errors(
+    points: Sequence[Sequence[Measurement]], lag: float, discarded_weight: float
+) -> Errors:
+    """Return each root's error, or none if the cut has not raised both energy and variance.
+
+    `points` are at [D, root]. The roots trade states as they are cut, so all take the slope of
+    their mean. `lag` is what the last sweep still gained. A state on its way down has about as far
+    to go again, with next to no variance to show for it.
     """
-    energies, variances = np.moveaxis(np.array(points), 2, 0)
-    rises, spreads = (np.mean(x[1:] - x[0], axis=1) for x in (energies, variances))
-    if not len(rises) or min(rises.min(), spreads.min()) <= 0:
-        return None
-    return energies[0] - (spreads @ rises) / (spreads @ spreads) * variances[0]
+    if len(points) < 2:
+        return ()
+    rise, spread = np.subtract(points[1], points[0]).mean(0)
+    if min(rise, spread) <= 0:
+        return ()
+    distances = (float(rise / spread * x.variance) for x in points[0])
+    return tuple(
+        Extrapolation(-x, math.hypot(BAR * x, lag), x / discarded_weight) for x in distances
+    )
 
 
-def measured_points(runner: Runner, best: Ensemble) -> list[list[Measurement]]:
-    """Return the measurements of the states at their own D, and after each of two cuts."""
-    mps, count, unit = best.mps, len(best.roots), runner.engine.unit
-    sizes = [round(mps.bond_dim / GROWTH_RATIO**cuts) for cuts in range(3)]
-    threshold = davidson_threshold(best.discarded_weight * unit, unit)
-    points: list[list[Measurement]] = []
-    for size in (x for x in sizes if x > STATES_PER_ROOT * mps.nroots):
-        sweeps = cycle_sweeps(size, threshold)[0 if points else 1 :]
-        swept, wanted = runner.sweep_all(best.u, mps, sweeps, measure=True)
-        if len(wanted) < count:
-            break
-        mps, energies = swept.state, swept.energies or [swept.energy]
-        points.append([Measurement(energies[k], swept.variances[k]) for k in wanted[:count]])
-    return points
+def convergence_errors(nroots: int, gain: float, threshold: float, unit: float) -> Errors:
+    """Return the errors where nothing is truncated, after sweeps that gained `gain`."""
+    return (Extrapolation(0.0, abs(gain) + threshold * unit / USUAL_GAP, 0.0),) * nroots
 
 
-def with_errors(runner: Runner, best: Ensemble, truncates: bool) -> Ensemble:
-    """Return the states with their measured `errors`. There are none if D is too small for it."""
-    weight, least = best.discarded_weight, EXACT_ERROR * runner.engine.unit
-    if not truncates or weight < NOTHING_DISCARDED:
-        return best._replace(errors=(Extrapolation(0.0, least, 0.0),) * len(best.roots))
-    if not (points := measured_points(runner, best)) or (limits := exact_energies(points)) is None:
-        return best._replace(errors=())
-    distances = np.maximum(best.energies - limits, 0).tolist()
-    errors = (Extrapolation(-x, max(BAR * x, least), x / weight) for x in distances)
-    return best._replace(errors=tuple(errors))
+def after_gains(errors: Errors | None, gains: Sequence[float]) -> Errors | None:
+    """Return the errors of roots that have since come down by `gains`.
+
+    The exact energies are the same. There are none if a root has passed its own.
+    """
+    shifted = tuple(x.shifted(gain) for x, gain in zip(errors or (), gains))
+    return shifted if shifted and max(x.energy for x in shifted) <= 0 else None
+
+
+def bound(errors: Errors | None) -> float:
+    """Return the most by which any root may be too high."""
+    return max((x.error_bound(0.0) for x in errors or ()), default=math.inf)

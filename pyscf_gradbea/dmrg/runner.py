@@ -6,12 +6,13 @@ import numpy as np
 from pyscf.lib.logger import Logger
 
 from ..backend.engine import Engine, SweepPlan
-from ..backend.messages import Sweep, Swept
+from ..backend.gpu import takes_over
+from ..backend.messages import Measurement, Sweep, Swept
 from ..backend.resources import Demand
 from ..hamiltonian.hamiltonian import Hamiltonian, adapted, energy_unit, group_of, sparsity_of
 from ..mps.entropy import significant_form
 from ..mps.observables.pair_density import pair_density
-from ..mps.roots import basis_weights, reweighted, split_roots
+from ..mps.roots import basis_weights, join_roots, reweighted, root_weights, split_roots
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
 from . import screening
@@ -25,12 +26,26 @@ from .shortcuts import ANY_NORB, USUAL, Shortcuts, free_step_pays, single_pays
 CHECKED_BOND_DIM = 256
 
 
+def _measured(
+    engine: Engine, swept: Swept, plan: SweepPlan, bond_dim: int
+) -> tuple[Measurement, ...]:
+    """Measure the wanted roots of a result. For a smaller D they are cut, and swept once."""
+    if bond_dim < (last := plan.sweeps[-1]).bond_dim:
+        weights = root_weights(swept.state)
+        cut = reweighted(schmidt_form(swept.state, bond_dim).state, weights)
+        swept = engine.sweep(cut, plan._replace(sweeps=[last._replace(bond_dim=bond_dim)]))
+    swept, wanted = wanted_roots(swept, group_of(plan.hamiltonian))
+    roots = split_roots(swept.state)
+    return tuple(engine.measure(roots[k], plan) for k in wanted)
+
+
 @dataclass(eq=False)
 class Runner:
     """DMRG for one Hamiltonian, in any orbitals u of shape (1, n, n) or (2, n, n).
 
-    A `smooth` one follows integrals that keep changing, as in CASSCF. It takes no shortcut that
-    would make the energy rough, and every MPO from the template.
+    The `gpu` takes the work at a large D, under the deadline of the `engine`. A `smooth` runner
+    follows integrals that keep changing, as in CASSCF. It takes no shortcut that would make the
+    energy rough, and every MPO from the template.
     """
 
     hamiltonian: Hamiltonian
@@ -39,6 +54,7 @@ class Runner:
     weights: tuple[float, ...]
     seed: int
     log: Logger
+    gpu: Engine | None = None
     smooth: bool = False
     _last_rotation: tuple[np.ndarray, Hamiltonian] | None = field(default=None, init=False)
     _screener: screening.Screener | None = field(default=None, init=False)
@@ -46,15 +62,30 @@ class Runner:
     def __post_init__(self) -> None:
         self.engine.unit = energy_unit(self.hamiltonian)
 
+    def engine_at(self, mps: MPS | None, bond_dim: int = 0) -> Engine:
+        """Return the engine for work on a state, which may grow to `bond_dim`."""
+        bond_dim = max(mps.bond_dim if mps and self.gpu else 0, bond_dim)
+        if self.gpu is None or not takes_over(self.demand.device, self.gpu.sector, bond_dim):
+            return self.engine
+        self.gpu.unit, self.gpu.deadline = self.engine.unit, self.engine.deadline
+        return self.gpu
+
+    def engine_for(self, mps: MPS, sweeps: list[Sweep]) -> Engine:
+        return self.engine_at(mps, max(sweep.bond_dim for sweep in sweeps))
+
     def reserve_memory(self, bond_dim: int, shortcuts: Shortcuts = USUAL) -> None:
         """Get the memory for sweeps at this D with these shortcuts, or raise OutOfReach."""
+        engine = self.engine_at(None, bond_dim)
         sparsity = 1.0 if self.smooth else shortcuts.sparsity
-        if sparsity > 1 and not (shortcuts.group or self.engine.has_single_precision()):
+        # A GPU's plan is for single precision anyway.
+        if sparsity > 1 and not (
+            shortcuts.group or engine.slow_mpo and engine.has_single_precision()
+        ):
             sparsity = 1.0
         demand = self.demand._replace(
             bond_dim=bond_dim, sparsity=max(self.demand.sparsity, sparsity)
         )
-        for line in self.engine.reserve(self.hamiltonian, demand):
+        for line in engine.reserve(self.hamiltonian, demand):
             self.log.note("%s", line)
 
     def rotated(self, u: np.ndarray) -> Hamiltonian:
@@ -77,7 +108,8 @@ class Runner:
             return adapted(full, shortcuts.group), False
         several = len(self.weights) > 1 or mps.nroots > 1 and group_of(full)
         sparse = self.engine.uses_products or group_of(full) and full.norb <= ANY_NORB
-        if full.norb <= shortcuts.screen_above or several or sparse:
+        pays = full.norb > shortcuts.screen_above and self.engine_for(mps, sweeps).slow_mpo
+        if not pays or several or sparse:
             return full, False
         if not (last := self._screener) or last.full is not full or last.mps is not mps:
             last = self._screener = screening.Screener(full, mps, self.engine.unit)
@@ -90,7 +122,8 @@ class Runner:
     ) -> bool:
         """Return whether single precision pays for these sweeps, and block2 has it."""
         return (
-            single_pays(mps, sweeps, is_screened, sparsity) and self.engine.has_single_precision()
+            single_pays(mps, sweeps, is_screened, sparsity)
+            and self.engine_for(mps, sweeps).has_single_precision()
         )
 
     def plan(
@@ -108,10 +141,30 @@ class Runner:
         ), is_screened
 
     def expectation(self, u: np.ndarray, mps: MPS) -> float:
-        return self.engine.expectation(self.rotated(u), mps)
+        return self.engine_at(mps).expectation(self.rotated(u), mps)
+
+    def evolve(
+        self,
+        mps: MPS,
+        generator: np.ndarray,
+        bond_dim: int,
+        sites: int = 1,
+        meanwhile: Hamiltonian | None = None,
+    ) -> MPS:
+        """Do `Engine.evolve` for each root."""
+        engine, rest = self.engine_at(mps, bond_dim), (generator, bond_dim, sites, meanwhile)
+        if mps.nroots == 1:
+            return engine.evolve(mps, *rest)
+        roots = [engine.evolve(schmidt_form(root).state, *rest) for root in split_roots(mps)]
+        return join_roots([schmidt_form(x).state for x in roots], root_weights(mps), bond_dim)
 
     def sweep(
-        self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], shortcuts: Shortcuts = USUAL
+        self,
+        u: np.ndarray,
+        mps: MPS,
+        sweeps: list[Sweep],
+        shortcuts: Shortcuts = USUAL,
+        measure_at: tuple[int, ...] = (),
     ) -> Swept:
         """Return the lowest states that are wanted, one for each weight.
 
@@ -120,7 +173,7 @@ class Runner:
         """
         group, sector, bond_dim = group_of(self.rotated(u)), self.engine.sector, sweeps[-1].bond_dim
         while True:
-            swept, wanted = self.sweep_all(u, mps, sweeps, shortcuts)
+            swept, wanted = self.sweep_all(u, mps, sweeps, shortcuts, measure_at)
             if len(wanted) >= len(self.weights):
                 return with_roots(swept, wanted[: len(self.weights)], wanted, self.weights)
             assert group
@@ -138,41 +191,38 @@ class Runner:
         mps: MPS,
         sweeps: list[Sweep],
         shortcuts: Shortcuts = USUAL,
-        measure: bool = False,
+        measure_at: tuple[int, ...] = (),
     ) -> tuple[Swept, list[int]]:
         """Return every root, and the numbers of those that have the wanted angular momentum.
 
         Energies are those of the whole Hamiltonian in double precision, whatever block2 was given.
-        With `measure`, the result has each root's variance too.
+        The wanted roots are also measured at each D of `measure_at`, which begins with their own.
         """
         full, (plan, is_screened) = self.rotated(u), self.plan(u, mps, sweeps, shortcuts)
-        screened, single = plan.hamiltonian, plan.single
+        screened, single, engine = plan.hamiltonian, plan.single, self.engine_for(mps, sweeps)
         if mps.nroots > 1:
             weights = self.weights if mps.nroots == len(self.weights) else np.ones(mps.nroots)
             mps = reweighted(schmidt_form(mps).state, basis_weights(weights))
-        swept = self.engine.sweep(mps, plan)
+        swept = engine.sweep(mps, plan)
         self._screener = None
         if single and not group_of(screened):  # orthogonal to double precision
             swept = swept._replace(state=schmidt_form(swept.state).state)
+        points = tuple(_measured(engine, swept, plan, size) for size in measure_at)
         if is_screened and not group_of(screened) and shortcuts.next_bond_dim:
             self._prepare_next(u, swept.state, sweeps[-1], shortcuts)
-        elif is_screened and not measure:
+        elif is_screened:
             self.engine.unload()
         try:
             if is_screened or single:
                 reported = full if is_screened else screened
-                swept = with_exact_energies(self.engine, reported, screened, swept, single)
+                swept = with_exact_energies(engine, reported, screened, swept, single)
         except WrongEnergy:
             if not single:
                 raise
             # Near its rounding, block2's Davidson method can find a root that does not exist.
             self.log.info("single precision has failed, so the sweeps are repeated in double")
-            return self.sweep_all(u, mps, sweeps, shortcuts._replace(single=False), measure)
-        swept, wanted = wanted_roots(swept, group_of(full))
-        if measure:
-            roots = (self.engine.measure(x, plan) for x in split_roots(swept.state))
-            swept = swept._replace(variances=tuple(x.variance for x in roots))
-        return swept, wanted
+            return self.sweep_all(u, mps, sweeps, shortcuts._replace(single=False), measure_at)
+        return wanted_roots(swept._replace(points=points), group_of(full))
 
     def _prepare_next(self, u: np.ndarray, mps: MPS, last: Sweep, shortcuts: Shortcuts) -> None:
         """Have the next sweep's MPO built while the density matrices give this one's energy."""
@@ -199,7 +249,7 @@ class Runner:
         if swept.gradient is not None:
             return swept
         form = significant_form(reweighted(swept.state, self.weights))
-        energy, gradient = energy_and_gradient(self.engine, self.rotated(u), form)
+        energy, gradient = energy_and_gradient(self.engine_at(form.state), self.rotated(u), form)
         compare(swept.energy, energy, self.engine.unit)
         return swept._replace(gradient=gradient)
 

@@ -91,12 +91,6 @@ def standard_sweeps(bond_dim: int, error: float, unit: float) -> list[Sweep]:
     return [Sweep(2, bond_dim, 0, 10 * threshold), *relaxing_sweeps(bond_dim, threshold)]
 
 
-def next_bond_dim(reached: int, goal: int) -> int:
-    """Return the next D. The last two steps are even, since a very short one would tell nothing."""
-    step = max(GROWTH_RATIO * reached, TRIAL_BOND_DIM)
-    return goal if goal <= step else max(round(min(step, (reached * goal) ** 0.5)), TRIAL_BOND_DIM)
-
-
 def growing_sweeps(bond_dim: int, last: Outcome, gain: float, unit: float) -> list[Sweep]:
     """Return the sweeps at a larger D, after one that has gained `gain`."""
     error = max(gain / 2, truncation_error(last, unit))

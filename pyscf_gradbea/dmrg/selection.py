@@ -40,7 +40,10 @@ def with_roots(
     energies = tuple(swept.energies[k] for k in chosen)
     energy = sum(weight * x for weight, x in zip(weights, energies))
     two_site = swept.sweep_energy and swept.sweep_energy + energy - swept.energy
-    return Swept(state, energy, two_site, swept.discarded_weight, energies)
+    points = tuple(x[: len(chosen)] for x in swept.points if len(x) >= len(chosen))
+    return Swept(
+        state, energy, two_site, swept.discarded_weight, energies, None, swept.last_gain, points
+    )
 
 
 def too_few_states(

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..backend.messages import Sweep
+from ..backend.messages import SINGLE_THRESHOLD, Sweep
 from ..hamiltonian.point_group import PointGroup
 from ..mps.state import MPS, truncates
 
@@ -11,7 +11,6 @@ from ..mps.state import MPS, truncates
 # growing D, and for any DMRG.
 FRESH_MPO_NORB, ANY_NORB = 24, 40
 BUDGET_PER_ACCURACY = 0.05  # dropping them costs about a fifth as much in energy
-SINGLE_THRESHOLD = 2e-8  # rounding hides a smaller square of Davidson's residual
 FREE_STEP_THRESHOLD = 1e-9  # a tighter one asks for a smooth surface
 # From this accuracy on, memory is planned for single precision. Density matrices stay in double.
 SINGLE_ACCURACY, SINGLE_SPARSITY = 1e-4, 1.6

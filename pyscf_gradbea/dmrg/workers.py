@@ -3,14 +3,20 @@
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 from pyscf.lib.logger import Logger
 
+from ..backend import gpu
 from ..backend.block2_engine import Block2Engine
+from ..backend.engine import Engine
 from ..backend.messages import Position
 from ..backend.resources import Demand, plan, prefers_products
 from ..hamiltonian.hamiltonian import Hamiltonian
 from ..mps.state import Sector
+
+if TYPE_CHECKING:
+    from ..backend.gpu.engine import GpuEngine
 
 REPORT_SECONDS = 60  # between two lines from within sweeps
 
@@ -29,6 +35,22 @@ def site_reporter(log: Logger) -> Callable[[Position], None]:
         last = position
 
     return report
+
+
+def gpu_engine(sector: Sector, demand: Demand) -> "GpuEngine | None":
+    """Return the engine of the demand's device, if that is a GPU.
+
+    Raises InputError if it cannot be used, or has no room for the demand's D.
+    """
+    if demand.device == "cpu":
+        return None
+    device = gpu.open_device(demand.device)
+    from ..backend.gpu.engine import GpuEngine
+
+    engine = GpuEngine(sector, device, demand)
+    if gpu.takes_over(demand.device, sector, demand.bond_dim):
+        engine.check_room(demand)
+    return engine
 
 
 class Workers:
@@ -55,6 +77,14 @@ class Workers:
                 engine.wait_until_idle()
             self._describe(engine)
         engine.deadline, engine.on_site = None, self._on_site or site_reporter(self.log)
+        return engine
+
+    def gpu_for(self, sector: Sector, demand: Demand) -> Engine | None:
+        """Return a GPU's engine, if one is demanded. It holds nothing between runs."""
+        if engine := gpu_engine(sector, demand):
+            engine.on_site = self._on_site or site_reporter(self.log)
+            say, card = getattr(self.log, self._level), engine.device.description
+            say("%s takes over from D = %d", card, gpu.LEAST_BOND_DIM)
         return engine
 
     def close(self) -> None:

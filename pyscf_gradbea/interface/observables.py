@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from pyscf import fci, lib
 
+from ..backend import gpu
 from ..dmrg.ensemble import Ensemble
 from ..errors import InputError
 from ..mps.observables import correlations
 from ..mps.observables.configurations import leading_configurations
 from ..mps.observables.determinants import Determinants, determinants, fci_vector, permuted
-from ..mps.observables.pair_density import pair_density
+from ..mps.observables.pair_density import pair_density, traced
 from ..mps.observables.spin_square import spin_square
 from ..mps.projection import to_sz
 from ..mps.schmidt import schmidt_form
@@ -67,6 +68,7 @@ class StateObservables:
     """
 
     _log: Any = None  # for long work
+    _device = "cpu"
     _placement: np.ndarray | None = None  # from `u` to the optimizer's `mo_coeff`, if they differ
 
     def __init__(self, ensemble: Ensemble, threads: int | None = None) -> None:
@@ -117,12 +119,15 @@ class StateObservables:
 
     def make_rdm1s(self) -> tuple[np.ndarray, np.ndarray]:
         """Return `dm[p,q] = <q† p>` for alpha and for beta, each of shape (n, n)."""
-        own, u = self._cached("one", correlations.spin_densities), self._ensemble.u
+        own, u = self._cached("one", self._spin_densities), self._ensemble.u
         alpha, beta = u @ own @ u.swapaxes(1, 2)
         return alpha, beta
 
     def make_rdm1(self) -> np.ndarray:
         """Return the one-particle density matrix summed over the spins, shape (n, n)."""
+        if self._on_gpu and self._sector.symmetry == "su2":
+            (u,), form = self._ensemble.u, schmidt_form(self._ensemble.mps)
+            return u @ traced(self._own_pair_density(), form)[0] @ u.T
         return np.add(*self.make_rdm1s())
 
     def make_rdm12(self) -> tuple[np.ndarray, np.ndarray]:
@@ -229,10 +234,23 @@ class StateObservables:
     def _own_pair_density(self, by_spin: bool = False) -> np.ndarray:
         project = by_spin and self._sector.symmetry == "su2"
         threads = self._threads or lib.num_threads()
+        compute = gpu.open_device(self._device).pair_density if self._on_gpu else pair_density
         return self._cached(
             "by spin" if project else "two",
-            lambda mps: pair_density(schmidt_form(to_sz(mps) if project else mps), threads),
+            lambda mps: compute(schmidt_form(to_sz(mps) if project else mps), threads),
         )
+
+    @property
+    def _on_gpu(self) -> bool:
+        return gpu.takes_over(self._device, self._sector, self.bond_dim)
+
+    def _spin_densities(self, mps: MPS) -> np.ndarray:
+        """Return the density of each spin. A GPU gives it by way of the pairs, where it can."""
+        if not self._on_gpu or self._sector.symmetry == "su2" and self._sector.twos:
+            return correlations.spin_densities(mps)
+        own = traced(self._own_pair_density(), schmidt_form(mps))
+        shares = {"su2": (0.5, 0.5), "sz": (1, 1), "spinless": (1, 0)}[self._sector.symmetry]
+        return np.reshape(shares, (2, 1, 1)) * own
 
     def _pair_densities(self, by_spin: bool = False) -> list[np.ndarray]:
         """Return one block or (aa, ab, bb), in the caller's orbitals."""

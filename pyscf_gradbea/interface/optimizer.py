@@ -14,14 +14,14 @@ from .. import checkpoint
 from ..backend.resources import plan
 from ..checkpoint.chkfile import Chkfile
 from ..dmrg.ensemble import Ensemble
-from ..dmrg.workers import Workers
+from ..dmrg.error import bound
+from ..dmrg.workers import Workers, gpu_engine
 from ..errors import InputError
 from ..hamiltonian import fcidump
 from ..hamiltonian.active_space import from_pyscf
 from ..hamiltonian.fingerprint import ROUNDED, distance
 from ..hamiltonian.hamiltonian import Hamiltonian, group_of, natural_symmetry
 from ..hamiltonian.source import Source
-from ..method.estimates import estimated_error
 from ..method.identity import changed_option, stored_options
 from ..method.recorder import cycle_lines
 from ..method.records import Cycle, RunState, ScheduleEntry
@@ -121,6 +121,7 @@ class GradBEAOrbitalOptimizer(Results, Configurable):
     def check_sanity(self) -> "GradBEAOrbitalOptimizer":
         """Raise `InputError` if the options do not fit the Hamiltonian or this machine's memory."""
         problem = Run(self._source, self._settings()).problem
+        gpu_engine(problem.sector, problem.demand)
         plan(problem.hamiltonian, problem.sector, problem.demand)
         return self
 
@@ -378,7 +379,7 @@ class GradBEAOrbitalOptimizer(Results, Configurable):
             self._log().note("%s", root_lines(ensemble))
 
     def _report_cycle(self, cycle: Cycle) -> None:
-        error = estimated_error(self._state) if self.settings.accuracy else None
+        error = bound(self._best.errors) if self.settings.accuracy else None
         self._log().note("%s", cycle_lines(cycle, error))
         if callback := self.settings.callback:
             callback(
@@ -394,7 +395,7 @@ class GradBEAOrbitalOptimizer(Results, Configurable):
         if settings.nroots > 1:
             log.note("%s", root_lines(self._best, self.extrapolations))
         if settings.accuracy is not None:
-            figures = self.extrapolation, estimated_error(self._state), settings.accuracy
+            figures = self.extrapolation, bound(self._best.errors), settings.accuracy
             log.note("%s", estimate_line(*figures, checked=self.converged))
         space = self._run.source.space
         if space and space.orbitals.mol.symmetry and not settings.point_group:

@@ -75,6 +75,15 @@ class Configurable(lib.StreamObject):
         else:
             super().__delattr__(name)
 
+    def to_gpu(self) -> Any:
+        """Return a copy with `device="cuda"`, or with the card that is already named."""
+        named = self._settings().device
+        return self.copy().set(device="cuda" if named == "cpu" else named)
+
+    def to_cpu(self) -> Any:
+        """Return a copy with `device="cpu"`."""
+        return self.copy().set(device="cpu")
+
     def dump_flags(self, verbose: Any = None) -> "Configurable":
         """Log every option in force, at a `verbose` of 4 or more."""
         log, settings = self._log(verbose), self._settings()

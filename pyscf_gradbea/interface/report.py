@@ -39,8 +39,8 @@ def root_lines(ensemble: Ensemble, fits: Sequence[Extrapolation] | None = None) 
 def estimate_line(fit: Extrapolation | None, error: float, accuracy: float, checked: bool) -> str:
     if fit is None:
         return (
-            "The error is unknown: an estimate needs three values of D in the same orbitals, over "
-            "which the energy falls ever more slowly, and a check that finds nothing more"
+            "The error is unknown: it has not been measured yet, or the state is too far from "
+            "converged to show it, or the check has disproved it"
         )
     unchecked = "" if checked else ". The check for what extrapolation cannot see has not passed"
     return (

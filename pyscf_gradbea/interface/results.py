@@ -9,7 +9,7 @@ from .. import checkpoint
 from ..dmrg.ensemble import Ensemble, lowest
 from ..dmrg.extrapolation import Extrapolation, mean_of
 from ..errors import InputError
-from ..method.estimates import estimate, estimates, measured_estimates
+from ..method.estimates import estimates
 from ..method.records import Cycle, Progress, RunState, count_cycles
 from ..method.settings import Settings
 from ..system.files import PathLike
@@ -87,16 +87,12 @@ class Results:
 
         At a fixed D it is measured when the run ends, unless `max_time` is up, and is not checked.
         """
-        if self.history and self._accuracy:
-            return estimate(self._state)
         return mean_of(fits, self._best.weights) if (fits := self.extrapolations) else None
 
     @property
     def extrapolations(self) -> list[Extrapolation] | None:
         """The same for each root, in the order of `e_states`. `accuracy` holds for every one."""
-        if not self.history:
-            return None
-        return estimates(self._state) if self._accuracy else measured_estimates(self._best)
+        return estimates(self._best) if self.history else None
 
     @property
     def e_start(self) -> float | None:

@@ -289,6 +289,7 @@ class DMRGState(StateObservables):
         ensemble = self._ensemble._replace(u=np.swapaxes(turn, -1, -2) @ self._ensemble.u)
         other = DMRGState(self._hamiltonian.rotated(turn), ensemble, self._threads, self._tracking)
         other._cache, other._other_roots, other._log = self._cache, self._other_roots, self._log
+        other._device = self._device
         return other
 
     def _check_energy(self) -> None:
@@ -353,7 +354,7 @@ def public_states(run: Run, ensemble: Ensemble, log: Any = None) -> list[DMRGSta
     states[0]._other_roots, space = ensemble.other_roots, run.source.space
     placement = run.placement
     for state in states:
-        state._log, state._placement = log, placement
+        state._log, state._placement, state._device = log, placement, run.settings.device
         if space and not space.is_model:
             state._orbitals = space.orbitals.mol, space.orbitals.active()[0]
     return states

@@ -22,8 +22,9 @@ from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
 from .close_states import SAME, Levels, spans
 from .fragments import fragments, mixed_valence_centres, transferred
-from .guesses import with_spare_roots
+from .guesses import first_guess, other_mean_fields, own_mean_field, with_spare_roots
 from .problem import Problem
+from .race import may_win, possible_gain
 from .records import SpareRoots
 
 ISOMER_ROUNDS = 3  # a moved electron falls back about one time in five
@@ -97,11 +98,11 @@ def swept_with_spare_roots(
         if guess.nroots == len(own):
             return None
         sweeps, shortcuts = trial_sweeps(bond_dim, thorough=True), _rough(problem)
-    swept, wanted = runner.sweep_all(ensemble.u, guess, sweeps, shortcuts, measure=True)
+    swept, wanted = runner.sweep_all(ensemble.u, guess, sweeps, shortcuts, (bond_dim,))
     if len(wanted) <= count:
         return None
     roots = split_roots(swept.state)
-    energies, variances = (np.array(x)[wanted] for x in (swept.energies, swept.variances))
+    energies, variances = np.array(swept.energies)[wanted], np.array(swept.points[0])[:, 1]
     overlaps = _overlaps([roots[k] for k in wanted], ensemble)
     return swept, wanted, Levels(energies, variances, overlaps, exact)
 
@@ -121,7 +122,7 @@ def _by_spare_roots(
     gaps, error = theirs - ours[-1], np.dot(ensemble.weights, ours) - floor
     runner.log.info("spare roots lie %s higher, to within %.1e", gaps, error)
     rest = np.vstack([states[: count - 1], np.delete(each, wanted, 0)])
-    for state in states[count:][gaps < error]:
+    for state in states[count:][possible_gain(gaps - error, error) > 0]:
         yield schmidt_form(recombined(swept.state, np.vstack([rest, state]))).state
 
 
@@ -142,10 +143,32 @@ def by_transfers(
         roots, energies = split_roots(swept.state), swept.energies or [swept.energy]
         new = [k for k in wanted if np.square(_overlaps([roots[k]], ensemble)).sum() < SAME]
         error = ensemble.energy - floor + ERROR_PER_CUT * truncation_error(swept, problem.unit)
-        if new and energies[new[0]] - ensemble.energies[-1] < error:
+        if new and may_win(energies[new[0]] - ensemble.energies[-1] - error, error):
             own = _cut_roots(ensemble, bond_dim)
             states = [*own[: count - 1], *own[count:], schmidt_form(roots[new[0]]).state]
             yield join_roots(states, np.ones(len(states)) / len(states))
+
+
+def by_mean_fields(
+    problem: Problem,
+    runner: Runner,
+    ensemble: Ensemble,
+    densities: tuple[np.ndarray, ...] | None,
+    rng: np.random.Generator,
+) -> Iterator[MPS]:
+    """Yield states in the orbitals of `ensemble`, from the mean fields of these densities.
+
+    With None, `ensemble` is inherited from another spin or geometry, and they are sought here.
+    """
+    u, bond_dim = ensemble.u, problem.settings.trial_bond_dim
+    if densities is None:
+        own = own_mean_field(problem, rng)
+        others = other_mean_fields(problem, runner, own, rng)
+        densities = tuple(x.density for x in (own, *others))
+    for density in densities:
+        guess = first_guess(problem, runner, u, u.transpose(0, 2, 1) @ density @ u, bond_dim, rng)
+        swept = runner.sweep(u, guess, trial_sweeps(bond_dim, thorough=True), _rough(problem))
+        yield schmidt_form(swept.state).state
 
 
 def near_candidates(

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-# As shares of a root's truncation error: the coupling that truncation leaves between two roots, and
-# the doubt in their gap. Most of that error is common to both.
-COUPLING, DOUBT = 0.25, 0.5
+from .race import possible_gain
+
+COUPLING = 0.25  # that truncation leaves between two roots, as a share of their error
 HIDDEN = 0.25  # the share of the accuracy that close states may hide
 STILL_TO_FALL = 2  # times a gap's last fall, as if it followed 1/D
 SAME = 0.7  # the squared overlap above which two states count as one
@@ -89,5 +89,5 @@ def are_resolved(levels: Levels, accuracy: float, earlier_gap: float = 0.0) -> b
         gaps[0] = min(gaps[0], max(levels.gaps[0] - STILL_TO_FALL * fall, 0))
     hidden = np.hypot(gaps / 2, COUPLING * errors) - gaps / 2
     if are_lowest(levels, accuracy):
-        hidden = np.minimum(hidden, DOUBT * errors - gaps)
+        hidden = np.minimum(hidden, possible_gain(gaps, errors))
     return bool(hidden.max() <= HIDDEN * accuracy)

@@ -6,10 +6,11 @@ Times are in units of the overhead of one step in D.
 import math
 
 from ..dmrg.ensemble import Ensemble
-from ..dmrg.extrapolation import BOUND_IN_GROWTH
+from ..dmrg.error import BAR
 from ..dmrg.schedules import ERROR_POWER, GROWTH_RATIO
 from .goal import Accuracy
 from .problem import Problem
+from .race import may_win
 
 # As the suite behaves between D = 50 and 400, the time of a step in D is an overhead, plus as
 # much again times this power of D / BUSY_BOND_DIM.
@@ -33,7 +34,7 @@ def _sparsity(problem: Problem, trial: Ensemble) -> float:
 
 def growth_time(problem: Problem, trial: Ensemble) -> float:
     """Return about how long it takes from a trial to the accuracy."""
-    excess = BOUND_IN_GROWTH * _rough_error(problem, trial) / problem.accuracy
+    excess = (1 + BAR) * _rough_error(problem, trial) / problem.accuracy
     small = problem.settings.trial_bond_dim
     needed = min(small * max(excess, 1) ** (1 / ERROR_POWER), problem.goal.most)
     steps = math.log(needed / small) / math.log(GROWTH_RATIO)
@@ -48,8 +49,8 @@ def beats(problem: Problem, trial: Ensemble, other: Ensemble) -> bool:
     grows = isinstance(problem.goal, Accuracy)
     sparsities = [_sparsity(problem, x) if grows else 1 for x in (trial, other)]
     if sparsities[0] == sparsities[1]:
-        return trial.energy < other.energy
+        return may_win(trial.energy - other.energy)
     lower = min(trial, other, key=lambda x: x.energy)
     exact = lower.energy - _rough_error(problem, lower)
     own, theirs = ((x.energy - exact) / g**0.5 for x, g in zip((trial, other), sparsities))
-    return own < theirs
+    return may_win(own - theirs)

@@ -1,84 +1,72 @@
-"""How far a run's states lie above the exact ones."""
+"""Sweeps that measure the error of their result, and what a run reports of it."""
 
-import math
-from collections.abc import Sequence
-
-import numpy as np
-
+from ..backend.messages import Sweep, Swept
 from ..dmrg.ensemble import Ensemble
-from ..dmrg.error import EXACT_ERROR, with_errors
-from ..dmrg.extrapolation import (
-    Extrapolation,
-    growth_estimate,
-    mean_of,
-    root_estimate,
+from ..dmrg.error import (
+    Errors,
+    after_gains,
+    convergence_errors,
+    measured_bond_dims,
+    truncation_errors,
 )
+from ..dmrg.extrapolation import NOTHING_DISCARDED, Extrapolation, mean_of
 from ..dmrg.runner import Runner
-from ..dmrg.schedules import cycle_sweeps, davidson_threshold
+from ..dmrg.schedules import ROUNDING, cycle_sweeps, davidson_threshold
+from ..dmrg.shortcuts import Shortcuts
+from ..mps.state import MPS
 from .expansion import missing_energy, residuals
 from .problem import Problem
-from .records import Check, Cycle, RunState, count_cycles
 
 
-def last_growth(cycles: Sequence[Cycle]) -> list[Cycle]:
-    """Return the last unbroken growth of D, after the state that they grew from.
+def swept_with_errors(
+    problem: Problem,
+    runner: Runner,
+    before: Ensemble,
+    guess: MPS,
+    sweeps: list[Sweep],
+    shortcuts: Shortcuts,
+) -> tuple[Swept, Errors]:
+    """Run sweeps that end in a one-site one, from a `guess` that was made of the states `before`.
 
-    A state from orbital steps does not lag behind its D as they do, so it counts only if needed.
-    One that a one-site sweep has settled never does.
+    Return their result and its errors, of which there are none if the measurement shows no trend.
     """
-    cycles = [cycle for cycle in cycles if cycle.two_site or cycle.stage != "growth"]
-    end = max((i + 1 for i, cycle in enumerate(cycles) if cycle.stage == "growth"), default=0)
-    begin = max((i + 1 for i in range(end) if cycles[i].stage != "growth"), default=0)
-    if end - begin >= 3 and count_cycles(cycles[begin - 1 : begin]):
-        return list(cycles[begin:end])
-    return [min(cycles[:begin], key=lambda x: x.energy), *cycles[begin:end]] if begin else []
-
-
-def estimate(state: RunState) -> Extrapolation | None:
-    """Return the estimate of the exact energy, or None if there is none or it is disproved."""
-    if isinstance(state.memory, Check) and state.memory.refuted:
-        return None
-    fit = growth_estimate(last_growth(state.cycles))
-    if fit and not fit.slope:  # nothing is truncated, and energies differ by rounding
-        return fit._replace(energy=state.best.energy)
-    return fit if fit and fit.energy < state.best.energy else None
-
-
-def estimates(state: RunState) -> list[Extrapolation] | None:
-    """Return the estimate of each root's exact energy, or None if there is none."""
-    if (mean := estimate(state)) is None or len(state.best.roots) == 1:
-        return mean and [mean]
-    points = last_growth(state.cycles)
-    fits = (
-        root_estimate(points, list(x), mean) for x in np.transpose([p.e_states for p in points])
-    )
-    return [
-        fit._replace(energy=min(fit.energy, e) if mean.slope else e)
-        for fit, e in zip(fits, state.best.energies)
-    ]
-
-
-def estimated_error(state: RunState) -> float:
-    """Return the most by which any root may be too high."""
-    fits = estimates(state)
-    return max(map(Extrapolation.error_bound, fits, state.best.energies)) if fits else math.inf
+    bond_dim = sweeps[-1].bond_dim
+    lossy = problem.truncates(bond_dim)
+    sizes = measured_bond_dims(bond_dim, guess.nroots) if lossy else ()
+    swept = runner.sweep(before.u, guess, sweeps, shortcuts, measure_at=sizes)
+    gain, weight = before.energy - swept.energy, swept.discarded_weight
+    weight = before.discarded_weight if weight is None else weight
+    if not lossy or weight < NOTHING_DISCARDED:
+        threshold = sweeps[-1].threshold
+        return swept, convergence_errors(len(before.roots), gain, threshold, problem.unit)
+    lag = gain if swept.last_gain is None else swept.last_gain
+    return swept, truncation_errors(swept.points, lag, weight)
 
 
 def with_measured_errors(
     problem: Problem, runner: Runner, best: Ensemble, bond_dim: int
 ) -> Ensemble:
     """Return the states of a fixed D with their `errors`, unless the residual disproves those."""
-    best = with_errors(runner, best, truncates := problem.truncates(bond_dim))
-    if not (truncates and best.errors):
-        return best
-    error, rng = max(-x.energy for x in best.errors), problem.rng("measured error")
-    sweeps = cycle_sweeps(bond_dim, davidson_threshold(error, problem.unit))
-    missing = missing_energy(residuals(problem, runner, best, sweeps, rng, problem.shortcuts))
-    return best._replace(errors=()) if missing > max(error, EXACT_ERROR * problem.unit) else best
+    if not problem.truncates(bond_dim) or best.discarded_weight < NOTHING_DISCARDED:
+        errors = convergence_errors(len(best.roots), 0.0, ROUNDING, problem.unit)
+    else:
+        threshold = davidson_threshold(best.discarded_weight * problem.unit, problem.unit)
+        sweeps = cycle_sweeps(bond_dim, threshold)[1:]
+        swept, errors = swept_with_errors(
+            problem, runner, best, best.mps, sweeps, problem.shortcuts
+        )
+        rises = [new - old for new, old in zip(swept.energies or [swept.energy], best.energies)]
+        errors = after_gains(errors, rises) or ()
+    if errors and problem.truncates(bond_dim):
+        error, rng = max(-x.energy or x.error for x in errors), problem.rng("measured error")
+        sweeps = cycle_sweeps(bond_dim, davidson_threshold(error, problem.unit))
+        if missing_energy(residuals(problem, runner, best, sweeps, rng, problem.shortcuts)) > error:
+            errors = ()
+    return best._replace(errors=errors)
 
 
-def measured_estimates(best: Ensemble) -> list[Extrapolation] | None:
-    """Return each root's estimate at a fixed D, or None if there is none."""
+def estimates(best: Ensemble) -> list[Extrapolation] | None:
+    """Return the estimate of each root's exact energy, or None if there is none."""
     return [x.shifted(energy) for x, energy in zip(best.errors or (), best.energies)] or None
 
 

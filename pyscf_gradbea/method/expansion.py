@@ -36,14 +36,12 @@ def residuals(
     """
     screened, is_screened = runner.screened_hamiltonian(ensemble.u, ensemble.mps, sweeps, shortcuts)
     single = runner.in_single_precision(ensemble.mps, sweeps, is_screened)
-    group, fitted = group_of(screened), []
-    runner.engine.prepare_residual(screened, single)
+    group, engine, fitted = group_of(screened), runner.engine_for(ensemble.mps, sweeps), []
+    engine.prepare_residual(screened, single)
     for mps, energy, _ in ensemble.roots:
         ket, filled = schmidt_form(mps).state, occupations_of(mps)
         seed = random_state(problem.sector, group, filled, RESIDUAL_BOND_DIM, rng, around=ket)
-        fitted.append(
-            runner.engine.residual(screened, ket, energy, seed, RESIDUAL_BOND_DIM, single)
-        )
+        fitted.append(engine.residual(screened, ket, energy, seed, RESIDUAL_BOND_DIM, single))
     return fitted
 
 

@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 
 from ..backend.messages import Swept
 from ..dmrg.ensemble import Ensemble
+from ..dmrg.growth import next_bond_dim
 from ..dmrg.runner import Runner
-from ..dmrg.schedules import Rounds, cycle_sweeps, growing_sweeps, next_bond_dim
+from ..dmrg.schedules import Rounds, cycle_sweeps, growing_sweeps
 from .guesses import unbiased
 from .problem import Problem
 from .records import ScheduleEntry

@@ -5,18 +5,52 @@ import numpy as np
 from ..dmrg.random_states import ADMIXTURE, BLUR, in_irrep, most_roots, with_further_roots
 from ..dmrg.runner import Runner
 from ..dmrg.schedules import LOOSEST, cycle_sweeps, trial_sweeps
+from ..hamiltonian.hamiltonian import interaction_of, scaled
+from ..hamiltonian.interaction import DenseInteraction
 from ..mps.algebra import superpose
 from ..mps.determinant import determinant_state
 from ..mps.guess import spread_state, state_near
 from ..mps.roots import join_roots, split_roots
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
+from ..orbitals.bases import Bases
+from ..orbitals.mean_field import MeanField, lowest_mean_field, mean_fields_from
+from ..orbitals.spin_patterns import guess_occupations, other_patterns
 from .excitations import frontier_excitations
 from .problem import Problem
 
 # Spare roots let a state that no guess leads to come down past the others. Up to this D, that is
 # cheap enough to repeat at each new one.
 SPARE_ROOTS, SPARE_BOND_DIM = 2, 128
+
+
+def own_mean_field(problem: Problem, rng: np.random.Generator) -> MeanField:
+    """Return the broken-symmetry mean field of the user's `guess`, or else the lowest one."""
+    reduced = scaled(problem.hamiltonian, 1 / problem.unit)
+    if guess := problem.settings.guess:
+        filled = guess_occupations(guess, problem.hamiltonian)
+        (field,) = mean_fields_from(reduced, [filled[:, :, None] * np.eye(len(guess))])
+    else:
+        field = lowest_mean_field(reduced, rng)
+    return field._replace(energy=field.energy * problem.unit)
+
+
+def other_mean_fields(
+    problem: Problem, runner: Runner, own: MeanField, rng: np.random.Generator
+) -> list[MeanField]:
+    """Return the other couplings of a molecule's open-shell centres, from the lowest up."""
+    settings, hamiltonian, check = (
+        problem.settings,
+        problem.hamiltonian,
+        runner.engine.check_deadline,
+    )
+    molecule = isinstance(interaction_of(hamiltonian), DenseInteraction) and hamiltonian.spin_free
+    if settings.guess or settings.point_group or not molecule:
+        return []
+    reduced, bases = scaled(hamiltonian, 1 / problem.unit), Bases(hamiltonian, False, rng, check)
+    patterns = other_patterns(reduced, own.density, lambda: bases.localized()[0])
+    fields = mean_fields_from(reduced, patterns, check)
+    return [x._replace(energy=x.energy * problem.unit) for x in fields]
 
 
 def with_spare_roots(

@@ -57,6 +57,8 @@ def optimize(problem: Problem, runner: Runner, recipe: Recipe, recorder: Recorde
             recorder.record(state._replace(progress=state.fallback))
         return recorder.state._replace(stop_reason="max_time")
     except OutOfReach as cause:
-        runner.log.note("the accuracy is out of reach: %s", cause)
+        if not recorder.state.progress:
+            raise
+        runner.log.note("the goal is out of reach: %s", cause)
         return recorder.state._replace(stop_reason="max_bond_dim")
     return recorder.state._replace(stop_reason=state.stop_reason or "converged")

@@ -68,6 +68,7 @@ class Problem:
             x.ranks,
             x.max_memory,
             sparsity_of(self.hamiltonian),
+            x.device,
         )
 
     @property
@@ -126,11 +127,10 @@ class Problem:
 
     @contextmanager
     def running(self, workers: Workers) -> Iterator[Runner]:
-        engine, settings = (
-            workers.engine_for(self.hamiltonian, self.sector, self.demand),
-            self.settings,
-        )
+        settings, demand = self.settings, self.demand
+        gpu = workers.gpu_for(self.sector, demand)
+        engine = workers.engine_for(self.hamiltonian, self.sector, demand)
         with self.caller_threads():
             yield Runner(
-                self.hamiltonian, engine, self.demand, settings.weights, settings.seed, workers.log
+                self.hamiltonian, engine, demand, settings.weights, settings.seed, workers.log, gpu
             )

@@ -45,7 +45,14 @@ CHOSEN_START: Recipe = {
     "first DMRG in paired orbitals": FirstDMRG(precision=100),
     START: AcceptStart(),
 }
-GIVEN_START_OF_GROWTH: Recipe = GIVEN_START | {FIRST_DMRG: FirstSweep()}
+GIVEN_START_OF_GROWTH: Recipe = {
+    "mean field": MeanFieldGuess(),
+    "fallback": Fallback(),
+    "given orbitals": Trial(start_orbitals.given_orbitals),
+    "spin patterns": SpinPatterns(trial=False),
+    FIRST_DMRG: FirstSweep(),
+    START: AcceptStart(),
+}
 # The check has the candidates.
 CHOSEN_START_OF_GROWTH: Recipe = {
     "mean field": MeanFieldGuess(),
@@ -58,7 +65,7 @@ CHOSEN_START_OF_GROWTH: Recipe = {
     "split-localized orbitals": IfAffordable(
         Trial(start_orbitals.split_localized_orbitals), 3, or_if_given=True
     ),
-    "spin patterns": IfAffordable(SpinPatterns(), 5),
+    "spin patterns": SpinPatterns(),
     "compact order": IfAffordable(Trial(start_orbitals.compact_order), 4),
     "natural orbitals": IfAffordable(Trial(start_orbitals.natural_orbitals), 4),
     "point group": Trial(start_orbitals.symmetric_orbitals),

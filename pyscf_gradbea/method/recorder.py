@@ -9,8 +9,10 @@ import numpy as np
 
 from ..backend.messages import Swept
 from ..dmrg.ensemble import Ensemble, lowest
+from ..dmrg.growth import Pace
 from ..mps.entropy import Renyi
 from ..mps.roots import RootForms
+from .goal import Accuracy
 from .problem import Problem
 from .records import Cycle, Progress, RunState
 
@@ -57,9 +59,13 @@ def with_cycle(
     given = state.progress.given if state.progress else None
     if stage == "trial" and (u == np.eye(problem.sector.norb)).all():
         given = current
+    pace = Pace()
     if state.progress and stage != "trial":
-        first, best = state.progress.first, lowest(state.best, current)
-    return state._replace(progress=Progress(first, best, current, (*earlier, cycle), given))
+        if isinstance(problem.goal, Accuracy):  # at a fixed D the last state is measured anew
+            current = current.knowing(state.best)
+        first, best, pace = state.progress.first, lowest(state.best, current), state.pace
+    progress = Progress(first, best, current, (*earlier, cycle), given, pace)
+    return state._replace(progress=progress, own_cycles=state.own_cycles + 1)
 
 
 def cycle_lines(cycle: Cycle, error: float | None = None) -> str:

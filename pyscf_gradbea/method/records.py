@@ -9,6 +9,7 @@ import numpy as np
 from ..backend.messages import Swept
 from ..dmrg.ensemble import Ensemble
 from ..dmrg.extrapolation import Extrapolation
+from ..dmrg.growth import Pace
 from ..dmrg.schedules import Rounds
 from ..hamiltonian.hamiltonian import Hamiltonian
 from ..mps.state import MPS
@@ -71,6 +72,7 @@ class Progress(NamedTuple):
     current: Ensemble
     history: tuple[Cycle, ...]
     given: Ensemble | None = None
+    pace: Pace = Pace()
 
 
 class SpareRoots(NamedTuple):
@@ -90,14 +92,13 @@ class SpareRoots(NamedTuple):
 class Check(NamedTuple):
     """How far the best state has come through the check behind `converged`.
 
-    `expanding` says that each larger D needs the residual, and `refuted` that none has had it since
-    the check disproved the estimate. `waiting` are the candidates' guesses, once they are sought.
+    `expanding` says that each larger D needs the residual. `waiting` are the candidates' guesses,
+    once they are sought.
     `spare` are the roots that are still too close to be dropped. `resolved` says that they have
     been told apart, and `lowest_root` that the `candidate` is the lowest of them.
     """
 
     expanding: bool = False
-    refuted: bool = False
     waiting: tuple[MPS, ...] | None = None
     candidate: Progress | None = None
     passed: bool = False
@@ -154,10 +155,12 @@ class Tracking(NamedTuple):
 class RunState(NamedTuple):
     """It is replaced whole, so an interrupt never splits it.
 
-    `stage` names a row of the recipe, which has taken `steps` steps and carries `memory` from one
-    to the next. `first_dmrg_due` says that the current state is not yet converged at the full D.
-    `schedule` is how far `dmrg` has come from the best state. `fallback` is the result if time
-    ends before there is another.
+    `stage` names a row of the recipe, which has taken `steps` steps, has added `own_cycles` to the
+    history, and carries `memory` from one step to the next. `first_dmrg_due` says that the current
+    state is not yet converged at the full D, and `refined` that the energy stage has run.
+    `rivals` are the densities of mean fields that the check is to race, or None if the run has had
+    no start of its own. `schedule` is how far `dmrg` has come from the best state. `fallback` is
+    the result if time ends before there is another.
     """
 
     stage: str = ""
@@ -171,9 +174,12 @@ class RunState(NamedTuple):
     schedule: tuple[ScheduleEntry, ...] = ()
     fallback: Progress | None = None
     tracking: Tracking = Tracking()
+    own_cycles: int = 0
+    refined: bool = False
+    rivals: tuple[np.ndarray, ...] | None = None
 
     def entering(self, stage: str) -> "RunState":
-        return self._replace(stage=stage, steps=0, memory=None)
+        return self._replace(stage=stage, steps=0, own_cycles=0, memory=None)
 
     def with_ensemble(self, ensemble: Ensemble, **tracking: Any) -> "RunState":
         """Return the state with this ensemble, no history, and these changes to `tracking`."""
@@ -183,6 +189,10 @@ class RunState(NamedTuple):
     def with_best(self, best: Ensemble) -> "RunState":
         assert self.progress
         return self._replace(progress=self.progress._replace(best=best))
+
+    def with_pace(self, pace: Pace) -> "RunState":
+        assert self.progress
+        return self._replace(progress=self.progress._replace(pace=pace))
 
     def moved(self, turn: np.ndarray, shift: float) -> "RunState":
         """Return the state for the same Hamiltonian in other orbitals. The stage begins anew.
@@ -194,16 +204,18 @@ class RunState(NamedTuple):
         def moved(old: Ensemble) -> Ensemble:
             return old.with_energies(x + shift for x in old.energies)._replace(u=turn @ old.u)
 
-        first, best, current, history, given = self.progress
+        first, best, current, history, given, pace = self.progress
         energies = "energy", "sweep_energy", "e_states"
         history = tuple(replace(x, **{k: getattr(x, k) + shift for k in energies}) for x in history)
+        pace = pace._replace(limit=pace.limit + shift)
         progress = Progress(
-            moved(first), moved(best), moved(current), history, given and moved(given)
+            moved(first), moved(best), moved(current), history, given and moved(given), pace
         )
         if mean_field := self.mean_field:
             density, fock = (turn @ x @ turn.transpose(0, 2, 1) for x in mean_field[1:])
             mean_field = MeanField(mean_field.energy + shift, density, fock)
-        return self._replace(progress=progress, mean_field=mean_field, memory=None)
+        rivals = self.rivals and tuple(turn @ x @ turn.transpose(0, 2, 1) for x in self.rivals)
+        return self._replace(progress=progress, mean_field=mean_field, memory=None, rivals=rivals)
 
     @property
     def history(self) -> tuple[Cycle, ...]:
@@ -218,6 +230,11 @@ class RunState(NamedTuple):
     def current(self) -> Ensemble:
         assert self.progress
         return self.progress.current
+
+    @property
+    def pace(self) -> Pace:
+        assert self.progress
+        return self.progress.pace
 
     @property
     def started(self) -> bool:

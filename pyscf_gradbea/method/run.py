@@ -11,6 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 from pyscf import lib
 
+from ..backend.gpu import cpu_bond_dim
 from ..backend.resources import check_fit
 from ..dmrg.ensemble import Ensemble
 from ..dmrg.workers import Workers
@@ -55,7 +56,8 @@ class Run:
             sector = Sector(self.settings.symmetry, space.mc.ncas, space.request.nelec)
             settings = self.settings  # irreps are not known yet, so D2h's sparsity is assumed
             sparsity = 8.0 if settings.point_group else 1.0
-            check_fit(sector, settings.first_bond_dim, np.inf, settings.max_memory, sparsity)
+            bond_dim = cpu_bond_dim(settings.device, sector, settings.first_bond_dim)
+            check_fit(sector, bond_dim, np.inf, settings.max_memory, sparsity)
 
     @property
     def fits_memory(self) -> bool:

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..dmrg.ensemble import Ensemble, lowest
+from ..dmrg.error import bound
 from ..dmrg.runner import Runner
 from ..dmrg.schedules import ROUNDING, relaxing_sweeps
 from ..hamiltonian.origin import Origin
 from ..mps.schmidt import schmidt_form
-from .estimates import estimated_error
 from .guesses import unbiased
 from .problem import Problem
 from .records import RunState
@@ -44,7 +44,7 @@ def with_own_energies(problem: Problem, runner: Runner, state: RunState) -> RunS
 def precision_of(problem: Problem, state: RunState) -> float:
     """Return the change of the Hamiltonian that would be lost in the state's own error."""
     accuracy, unit = problem.settings.accuracy, problem.unit
-    error = estimated_error(state) if accuracy else settled_error(state, unit)
+    error = bound(state.best.errors) if accuracy else settled_error(state, unit)
     return max(error, ROUNDING * unit)
 
 
@@ -55,6 +55,6 @@ def solved_anew(problem: Problem, runner: Runner, state: RunState) -> RunState:
     swept = runner.converge(old.u, guess, bond_dim, 0.5, 0.0)
     if not problem.truncates(bond_dim):
         swept = runner.sweep(old.u, swept.state, relaxing_sweeps(bond_dim, RESOLVING, 2))
-    best = lowest(Ensemble.after(old.u, swept, runner.weights), old)
+    best = lowest(Ensemble.after(old.u, swept, runner.weights)._replace(errors=old.errors), old)
     assert state.progress
     return state._replace(progress=state.progress._replace(best=best, current=best), schedule=())

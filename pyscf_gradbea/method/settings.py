@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pyscf import lib
 
+from ..backend.resources import MAX_BOND_DIM
 from ..dmrg.random_states import STATES_PER_ROOT, dimension
 from ..dmrg.schedules import TRIAL_BOND_DIM
 from ..errors import InputError
@@ -22,7 +23,6 @@ from ..mps.state import LOCAL_STATES, Sector
 from ..orbitals.spin_patterns import guess_occupations
 from .goal import Accuracy, FixedD, Goal
 
-MAX_BOND_DIM = 65535  # block2 stores a bond dimension in 16 bits
 MAX_ROOTS = 100
 
 Rule = tuple[str, Callable[[Any], bool]]
@@ -103,6 +103,8 @@ class Settings:
         seed: The seed of all random numbers, 0 by default. On one thread it gives one result.
         threads: The threads of each block2 process; by default PySCF's, divided by `ranks`. It uses
             fewer while other jobs hold the cores.
+        device: `"cpu"`, the default, or `"cuda"` or `"cuda:1"` for a GPU, which then takes the work
+            at a large D. It needs the extra `[gpu]`.
         ranks: The number of MPI processes, 1 by default.
         max_memory: MB for each rank; by default what is free to the job. A run whose estimate is
             higher is refused. It is not enforced later.
@@ -150,6 +152,7 @@ class Settings:
     # Fixed, so that a script gives the same result twice.
     seed: int = _option(0, _integer(0))
     threads: int = _option(None, _integer(1, 4096))
+    device: str = _option("cpu", _matching(r"cpu|cuda(:[0-9]+)?", "'cpu', 'cuda' or 'cuda:N'"))
     ranks: int = _option(1, _integer(1))
     # MB. None is the free memory: PySCF's default of 4000 would refuse runs that fit.
     max_memory: float | None = _option(None, _POSITIVE)

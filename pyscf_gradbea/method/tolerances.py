@@ -45,12 +45,12 @@ def recent_gain(cycles: Sequence[Cycle], window: int) -> float:
     return min(energies[:-window]) - min(energies)
 
 
-def converged(problem: Problem, state: RunState, *stages: str, window: int = WINDOW) -> bool:
-    """Return whether the recent cycles, all of these `stages`, gained too little on average."""
+def converged(problem: Problem, state: RunState, window: int = WINDOW) -> bool:
+    """Return whether the last `window` cycles of this stage gained too little on average."""
     cycles, tolerance = state.cycles, problem.settings.conv_tol
     if cycles[-1].discarded_weight < NOTHING_DISCARDED:
         window = 2
-    if any(cycle.stage not in stages for cycle in cycles[-window:]):
+    if state.own_cycles < window:
         return False
     if tolerance is None:
         relative = RELATIVE_TOLERANCE * settled_error(state, problem.unit)

@@ -24,6 +24,7 @@ from .goal import FixedD
 from .guesses import unbiased
 from .loop import Recipe, optimize
 from .problem import Problem
+from .race import may_win
 from .recipes import GIVEN_START, recipe_for, refinement_for
 from .recorder import NO_GRADIENT, Recorder, cycle_lines, with_cycle
 from .records import Progress, RunState, Tracking
@@ -66,7 +67,7 @@ def _margin(problem: Problem, tracking: Tracking) -> float:
 
 def with_fits(tracking: Tracking, state: RunState, energies: Sequence[float] = ()) -> Tracking:
     """Add the extrapolations of a run, measured from `energies` or else from its own."""
-    pairs = zip(estimates(state) or (), energies or state.best.energies)
+    pairs = zip(estimates(state.best) or (), energies or state.best.energies)
     fits = tuple(fit._replace(energy=min(fit.energy - energy, 0.0)) for fit, energy in pairs)
     return tracking._replace(fits=fits, size_error=max((-fit.energy for fit in fits), default=0.0))
 
@@ -88,7 +89,7 @@ def _taking(problem: Problem, state: RunState, end: RunState) -> RunState:
 
 def _wins(problem: Problem, state: RunState, other: RunState) -> bool:
     margin = max(_margin(problem, state.tracking), ENERGY_TOLERANCE * problem.unit)
-    return not state.progress or other.best.energy < state.best.energy - margin
+    return not state.progress or may_win(other.best.energy - state.best.energy, slack=margin)
 
 
 def _is_tiny_step(tracking: Tracking) -> bool:

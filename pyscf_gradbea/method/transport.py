@@ -26,7 +26,7 @@ def moved_along(
 ) -> np.ndarray:
     """Return the orbitals under the problem's Hamiltonian, of states that were found `before`."""
     u, form = ensemble.u, schmidt_form(reweighted(ensemble.mps, ensemble.weights))
-    one, pairs = one_particle_density(form), runner.engine.pair_density(form)
+    one, pairs = one_particle_density(form), runner.engine_at(form.state).pair_density(form)
 
     def gradient(hamiltonian: Hamiltonian, angles: np.ndarray) -> np.ndarray:
         rotated = hamiltonian.rotated(u @ expm(angles))

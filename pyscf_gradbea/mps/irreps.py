@@ -72,6 +72,16 @@ def own_irrep(state: MPS, orbsym: tuple[int, ...], pure: float = PURE) -> int | 
     return irrep
 
 
+def in_first_irrep(state: MPS) -> MPS:
+    """Return a state with irreps in its labels, as if there were only one."""
+    plain = state.sector
+    sites: list[Any] = [
+        {tuple((*label, 0) for label in key): block for key, block in site.items()}
+        for site in state.sites
+    ]
+    return MPS(IrrepSector(plain.symmetry, plain.norb, plain.nelec, (0,) * plain.norb, 0), sites)
+
+
 def without_irreps(state: MPS) -> MPS:
     def images(_: int, key: Any) -> Any:
         yield tuple(label[:2] for label in key), 1.0

@@ -92,11 +92,42 @@ def is_right_canonical(state: MPS) -> bool:
     return arriving == {state.sector.last_label}
 
 
+def with_spectra(state: MPS) -> MPS:
+    """Return a state that is in its Schmidt form with its values, so that none are sought again."""
+    spectra = [{state.sector.first_label: np.ones(1)}]
+    for site in state.sites[:-1]:
+        rows = weighted(site, spectra[-1], 0)
+        groups = keys_by_label(site, 2).items()
+        spectra.append(
+            {a: np.linalg.norm(np.vstack([rows[k] for k in x]), axis=0) for a, x in groups}
+        )
+    return MPS(state.sector, state.sites, spectra)
+
+
+def _without_small_values(state: MPS, spectra: list[Spectrum], bond_dim: int, cutoff: float) -> MPS:
+    """Return the state without what the cuts would discard, or itself if that is nothing."""
+    values = [np.sort(np.concatenate(list(own.values())))[::-1] for own in spectra]
+    floors = [max(own[min(bond_dim, len(own)) - 1], cutoff) for own in values]
+    if all(own[-1] >= floor for own, floor in zip(values, floors)):
+        return state
+    kept = [{a: x >= floor for a, x in own.items()} for own, floor in zip(spectra, floors)]
+    kept.append({state.sector.last_label: np.ones(1, bool)})
+    sites = (
+        {key: block[np.ix_(left[key[0]], right[key[2]])] for key, block in site.items()}
+        for site, left, right in zip(state.sites, kept, kept[1:])
+    )
+    return MPS(state.sector, [{key: x for key, x in site.items() if x.size} for site in sites])
+
+
 def schmidt_form(state: MPS, bond_dim: int | None = None, cutoff: float = 0.0) -> SchmidtForm:
     """Keep at most `bond_dim` Schmidt values per bond, and none below `cutoff`.
 
     Each cut shifts the values of the bonds to its right, by about the weight that it discards.
     """
+    if known := state.spectra:  # four times D leave the cuts below nearly all that they can use
+        state = _without_small_values(state, known, 4 * (bond_dim or state.bond_dim), cutoff)
+        if state.spectra and state.bond_dim <= (bond_dim or state.bond_dim):
+            return SchmidtForm(state, known)
     sites, spectra = [], []
     carried = {state.sector.last_label: np.ones((1, 1))}
     for given in reversed(_left_canonical(state)):

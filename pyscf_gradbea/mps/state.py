@@ -11,7 +11,7 @@ the left of the chain, and ends in a singlet.
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
@@ -51,8 +51,11 @@ class Sector:
 
 @dataclass(frozen=True)
 class MPS:
+    """`spectra` are there if the state is known to be in its Schmidt form; see schmidt.py."""
+
     sector: Sector
     sites: list[Site]
+    spectra: list[dict[Label, np.ndarray]] | None = field(default=None, repr=False, compare=False)
 
     @property
     def symmetry(self) -> str:

@@ -175,12 +175,14 @@ def _downhill(model: _Model, density: np.ndarray) -> MeanField:
     return min(solutions, key=lambda solution: solution.energy)
 
 
-def lowest_from(
-    hamiltonian: Hamiltonian, densities: Iterable[np.ndarray], check_deadline: Callable[[], None]
-) -> MeanField | None:
-    """Return the lowest solution that has the spin pattern of one of these densities (2, n, n)."""
+def mean_fields_from(
+    hamiltonian: Hamiltonian,
+    densities: Iterable[np.ndarray],
+    check_deadline: Callable[[], None] = lambda: None,
+) -> list[MeanField]:
+    """Return a solution with the spin pattern of each density (2, n, n), from the lowest up."""
     model, solutions = None, []
     for density in densities:
         check_deadline()
         solutions.append(_downhill(model := model or _model(hamiltonian), density))
-    return min(solutions, key=lambda solution: solution.energy, default=None)
+    return sorted(solutions, key=lambda solution: solution.energy)

@@ -24,7 +24,7 @@ from ..system.progress import now_and_then
 # Every spin first grows to this D, which ends the steps of the orbitals. So its neighbour gets good
 # orbitals, and a limit on time leaves a result for each.
 FIRST_BOND_DIM = 108
-BOUND_PER_BAR = 2.4  # an optimizer's accuracy is for the distance to the exact energy and its bar
+BOUND_PER_BAR = 3.0  # an optimizer's accuracy is for the distance to the exact energy and its bar
 OPEN_SHELL = 0.5, 1.5  # natural occupations
 
 
@@ -131,6 +131,19 @@ class SpinLadder(lib.StreamObject):
             options, _options=options, _settings=settings, stdout=self.optimizers[0].stdout
         )
         return self
+
+    def to_gpu(self) -> "SpinLadder":
+        """Return a copy with `device="cuda"`, or with the card that is already named."""
+        return self._with([x.to_gpu() for x in self.optimizers])
+
+    def to_cpu(self) -> "SpinLadder":
+        """Return a copy with `device="cpu"`."""
+        return self._with([x.to_cpu() for x in self.optimizers])
+
+    def _with(self, optimizers: list[GradBEAOrbitalOptimizer]) -> "SpinLadder":
+        other = self.copy()
+        other.optimizers = optimizers
+        return other.set(device=optimizers[0].device)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("spins", "optimizers", "_template", "_options"):

@@ -6,9 +6,9 @@ from oracles import dense_energy
 from systems import each_sector, engine_for, random_hamiltonian
 
 from pyscf_gradbea import lattice
+from pyscf_gradbea.backend.davidson import Davidson
 from pyscf_gradbea.backend.engine import SweepPlan
 from pyscf_gradbea.backend.messages import Sweep
-from pyscf_gradbea.backend.worker.davidson import Davidson
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.state import Sector
 
@@ -22,11 +22,12 @@ def solved(davidson, coupling, sweep, rng, distance=1e-3):
     x /= np.linalg.norm(x)
     before = x @ matrix @ x - exact
 
-    def multiply(vector, image, scale):
-        image += scale * matrix @ vector
+    def multiply(vectors):
         products.append(1)
+        return vectors @ matrix
 
-    assert davidson.solve(multiply, x, np.diag(matrix), sweep) > exact - 1e-12
+    (x,), (energy,) = davidson.solve(multiply, x[None], np.diag(matrix), sweep)
+    assert energy > exact - 1e-12
     assert np.linalg.norm(x) == pytest.approx(1)
     return (x @ matrix @ x - exact) / before, len(products)
 
@@ -86,10 +87,16 @@ def test_a_length_from_an_easy_site_is_not_trusted_at_a_hard_one():
     matrix = np.diag(np.r_[0, np.ones(19)])
     matrix[1:, 1:] += 0.5
     matrix[0, 1:] = matrix[1:, 0] = 0.02
-    x = np.eye(20)[0]
-
-    def multiply(vector, image, scale):
-        image += scale * matrix @ vector
-
-    davidson.solve(multiply, x, np.diag(matrix), sweep)
+    (x,), _ = davidson.solve(matrix.__rmatmul__, np.eye(1, 20), np.diag(matrix), sweep)
     assert x @ matrix @ x < 0.9 * np.linalg.eigvalsh(matrix)[0]
+
+
+@pytest.mark.parametrize(("size", "count"), [(3, 3), (5, 2), (60, 1), (60, 3)])
+def test_several_roots_in_little_room(size, count):
+    rng = np.random.default_rng(0)
+    noise, davidson = rng.normal(size=(size, size)), Davidson(np, False, 4, 500)
+    matrix = np.diag(np.arange(size)) + 0.2 * (noise + noise.T)
+    guess, sweep = rng.normal(size=(count, size)), Sweep(2, 10, 0, 1e-14)
+    x, energies = davidson.solve(matrix.__rmatmul__, guess, np.diag(matrix), sweep)
+    assert energies == pytest.approx(np.linalg.eigvalsh(matrix)[:count], abs=1e-12)
+    assert x @ matrix @ x.T == pytest.approx(np.diag(energies), abs=1e-12)

@@ -9,7 +9,7 @@ from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import GradBEASolver, lattice
 from pyscf_gradbea.backend.engine import SweepPlan
 from pyscf_gradbea.backend.messages import Measurement, Sweep
-from pyscf_gradbea.dmrg.error import exact_energies
+from pyscf_gradbea.dmrg.error import after_gains, bound, truncation_errors
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.observables.determinants import fci_vector
 from pyscf_gradbea.mps.state import Sector
@@ -21,8 +21,8 @@ def on_a_line(exact, slope, *variances):
 
 @pytest.mark.fast
 def test_a_line_leads_each_root_to_its_own_energy():
-    points = on_a_line([-2, -1], 0.3, [0.01, 0.03], [0.02, 0.05], [0.06, 0.08])
-    assert exact_energies(points) == pytest.approx([-2, -1])
+    errors = truncation_errors(on_a_line([-2, -1], 0.3, [0.01, 0.03], [0.06, 0.08]), 0, 1e-4)
+    assert [x.energy for x in errors] == pytest.approx([-0.003, -0.009])
 
 
 @pytest.mark.fast
@@ -30,19 +30,33 @@ def test_a_line_leads_each_root_to_its_own_energy():
     ("slope", "variances"), [(0.3, [[0.01]]), (-0.3, [[0.01], [0.02]]), (-0.3, [[0.02], [0.01]])]
 )
 def test_points_without_a_trend_give_no_estimate(slope, variances):
-    assert exact_energies(on_a_line([-2], slope, *variances)) is None
+    assert truncation_errors(on_a_line([-2], slope, *variances), 0, 1e-4) == ()
 
 
-@pytest.mark.parametrize("internals", [True, False])
+@pytest.mark.fast
+def test_a_state_that_is_still_falling_has_a_bar_however_small_its_variance():
+    assert bound(truncation_errors(on_a_line([-2], 1, [1e-9], [1e-8]), 1e-3, 1e-4)) > 1e-3
+
+
+@pytest.mark.fast
+def test_a_lower_state_keeps_the_exact_energy_and_its_bar_until_it_passes_them():
+    (first,) = errors = truncation_errors(on_a_line([-2], 1, [0.01], [0.03]), 0, 1e-4)
+    assert after_gains(errors, [0.004])[0][:2] == pytest.approx((-0.006, first.error))
+    assert after_gains(errors, [0.011]) is None
+
+
 @pytest.mark.parametrize("symmetry", ["su2", "sz"])
 @pytest.mark.parametrize("kind", ["neighbours", "dense"])
-def test_the_variance_against_fci(kind, symmetry, internals):
-    """With terms between neighbours alone, two sites hold the whole residual."""
+def test_the_variance_against_fci(kind, symmetry):
+    """With terms between neighbours alone, two sites hold the whole residual.
+
+    block2's public paths give no diagonal, so all parts of the residual count alike there.
+    """
     rng, sector = np.random.default_rng(0), Sector(symmetry, 6, (3, 3))
     chain = lattice.hubbard(6, 1, 4, periodic=False)
     model = chain if kind == "neighbours" else random_hamiltonian(rng, 6, (3, 3))
     plan = SweepPlan(model, [Sweep(2, 6, 1e-4, 1e-8)] * 4 + [Sweep(1, 6, 0, 1e-14)] * 30)
-    with engine_for(model, sector, internals=internals) as engine:
+    with engine_for(model, sector, internals=False) as engine:
         swept = engine.sweep(spread_state(sector, 6, rng), plan)
         measured = engine.measure(swept.state, plan)
     vector, shape = fci_vector(swept.state), (6, (3, 3))

@@ -2,7 +2,6 @@
 
 import io
 import re
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,7 +14,7 @@ from pyscf_gradbea.backend import resources
 from pyscf_gradbea.backend.block2_engine import Block2Engine
 from pyscf_gradbea.backend.messages import Position
 from pyscf_gradbea.dmrg import runner
-from pyscf_gradbea.dmrg.schedules import next_bond_dim
+from pyscf_gradbea.dmrg.growth import Pace, next_bond_dim
 from pyscf_gradbea.dmrg.workers import site_reporter
 from pyscf_gradbea.method.stages.worthwhile import _gain_lasts
 
@@ -91,9 +90,8 @@ def test_orbitals_stay_where_the_accuracy_is_far_and_no_slow_fall_is_known():
 
 
 def test_orbital_steps_last_at_a_larger_d_only_where_the_error_falls_slowly():
-    stages = ["start"] + ["growth"] * 4
-    cycles = [SimpleNamespace(stage=stage, two_site=True, energy=0.0) for stage in stages]
-    assert _gain_lasts(cycles, 1e-6, power=0.6) and not _gain_lasts(cycles, 1, power=1.4)
+    assert _gain_lasts(Pace(gain=1, power=0.6), 162, 1e-6)
+    assert not _gain_lasts(Pace(gain=1, power=1.4), 162, 1)
 
 
 @pytest.mark.long

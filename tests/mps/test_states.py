@@ -176,7 +176,7 @@ def test_spin_square(nelec, spins, rng):
 )
 @pytest.mark.parametrize(("bond_dim", "threads"), [(1, 1), (3, 2), (20, 3)])
 def test_pair_density(sector, bond_dim, threads, rng, monkeypatch):
-    monkeypatch.setattr("pyscf_gradbea.mps.observables.pair_density.TASK_SIZE", 40)
+    monkeypatch.setattr(stacks.CPU, "task_size", 40)
     form = schmidt_form(schmidt_form(spread_state(sector, 20, rng), bond_dim).state)
     arguments = fci_vector(form.state), sector.norb, sector.nelec
     expected = fci.direct_spin1.make_rdm12s(*arguments)[1]

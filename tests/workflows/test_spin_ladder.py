@@ -12,7 +12,7 @@ from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import GradBEASolver, Hamiltonian, InputError, SpinLadder, fcidump, plot
 from pyscf_gradbea.backend.block2_engine import Block2Engine
 from pyscf_gradbea.orbitals.bases import Bases
-from pyscf_gradbea.orbitals.mean_field import lowest_from
+from pyscf_gradbea.orbitals.mean_field import mean_fields_from
 from pyscf_gradbea.orbitals.spin_patterns import guess_occupations, other_patterns
 
 
@@ -203,11 +203,11 @@ def test_a_bad_guess(guess, cause, no_worker):
 def test_fe4s4s_mean_fields_are_pyscfs_and_flipping_irons_finds_the_lowest():
     model = fcidump.read(shared("data/fe4s4_standin.fcidump.gz"))
     filled = guess_occupations("222aaaaaaaaa222222222222bbbb2bbbbb22", model)
-    field = lowest_from(model, [filled[:, :, None] * np.eye(36)], lambda: None)
+    field = mean_fields_from(model, [filled[:, :, None] * np.eye(36)])[0]
     assert field.energy == pytest.approx(-327.09040, abs=1e-5)
     bases = Bases(model, False, np.random.default_rng(0), lambda: None)
     patterns = list(other_patterns(model, field.density, lambda: bases.localized()[0]))
-    assert len(patterns) == 2 and lowest_from(model, patterns, lambda: None).energy < -327.095
+    assert len(patterns) == 2 and mean_fields_from(model, patterns)[0].energy < -327.095
 
 
 def test_the_default_start_tries_the_other_spin_patterns():

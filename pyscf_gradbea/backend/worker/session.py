@@ -17,9 +17,9 @@ from ...mps.observables.correlations import mutual_information
 from ...mps.products import DensityTerms
 from ...mps.roots import root_weights, split_roots
 from ...mps.state import MPS, Sector
-from ..messages import POSITION, Integrals, Measurement, Position, Sweep, Swept
+from ..davidson import Meter
+from ..messages import NULL_WEIGHT, POSITION, Integrals, Measurement, Position, Sweep, Swept
 from .convert import from_block2, to_block2
-from .davidson import Meter
 from .mpo import HamiltonianBuilder
 from .precision import HAS_SINGLE, is_double, symmetry_type
 from .sweeps import Outcome, bond_stacks, sweep_by_driver, sweep_by_sites
@@ -28,7 +28,6 @@ from .throttle import Throttle
 from .triple_density import annihilated, excitation_products
 
 REPORT_SECONDS = 0.5  # between two words to the caller, each of which wakes it
-NULL_WEIGHT = 1e-14  # a bond's states below this are rounding, and would widen the measured space
 
 
 def _use_threads(threads: int) -> None:
@@ -162,7 +161,8 @@ class Session:
             if energies[1:]
             else energies[0]
         )
-        return Swept(result, mean, *outcome[1:], energies if energies[1:] else ())
+        each = energies if energies[1:] else ()
+        return Swept(result, mean, *outcome[1:3], each, last_gain=outcome.last_gain)
 
     def _sweep(
         self, ket: Any, sweeps: list[Sweep], free_step: bool, meter: Meter | None = None
@@ -179,7 +179,7 @@ class Session:
 
     def measure(self, state: MPS) -> Measurement:
         """Measure one state, by a two-site sweep that leaves it as it is."""
-        sweep, meter = Sweep(2, state.bond_dim, 0, 1.0, NULL_WEIGHT), Meter()
+        sweep, meter = Sweep(2, state.bond_dim, 0, 1.0, NULL_WEIGHT, own_dims=True), Meter()
         self._sweep(self._load(state, 2, single=self.single), [sweep], False, meter)
         return meter.result
 

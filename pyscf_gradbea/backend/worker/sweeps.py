@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import block2
 
+from ..davidson import Davidson, Meter
 from ..messages import NO_CUTOFF, Position, Sweep
-from .davidson import Davidson, Meter, solving
+from .callbacks import kernel_of, solving
 from .precision import is_double, typed
 
 INDEX_BYTES, INDEX_BYTES_PER_STATE = 1 << 18, 4000  # for the tables that locate a bond's blocks
@@ -24,11 +25,13 @@ EMPTY_STACK = bytes(16)  # as a file
 
 class Outcome(NamedTuple):
     """The last sweep's eigenvalues at its last site, if they are known. Then, if there is a
-    two-site sweep, the last one's lowest mean eigenvalue and largest discarded weight."""
+    two-site sweep, the last one's lowest mean eigenvalue and largest discarded weight. Then the
+    last sweep's gain, if there were several."""
 
     energies: tuple[float, ...]
     sweep_energy: float | None = None
     discarded_weight: float | None = None
+    last_gain: float | None = None
 
 
 def _mean(ket: Any, energies: Any) -> float:
@@ -57,12 +60,15 @@ def sweep_by_driver(
     two_site = sum(sweep.sites == 2 for sweep in sweeps)
     switch = two_site if 0 < two_site < len(sweeps) else None
     cutoff = min(sweep.cutoff for sweep in sweeps)
-    options = {"twosite_to_onesite": switch, "cutoff": cutoff, "kernel": meter and meter.kernel}
+    kernel = meter and kernel_of(meter, sweeps[0])
+    options = {"twosite_to_onesite": switch, "cutoff": cutoff, "kernel": kernel}
     _dmrg(driver, mpo, ket, sweeps, n_sweeps=len(sweeps), **options)
     _, discarded, energies = driver.get_dmrg_results()
+    means = [_mean(ket, x) for x in energies]
+    gain = means[-2] - means[-1] if means[1:] else None
     if not two_site:
-        return Outcome(())
-    return Outcome((), _mean(ket, energies[two_site - 1]), float(discarded[two_site - 1]))
+        return Outcome((), last_gain=gain)
+    return Outcome((), means[two_site - 1], float(discarded[two_site - 1]), gain)
 
 
 def bond_stacks(driver: Any) -> list[Any]:
@@ -186,6 +192,18 @@ class EnvironmentsInFiles:
             yield site
 
 
+def _bond_dim(ket: Any, sweep: Sweep, site: int, forward: bool) -> int:
+    """Return the most states to keep on the bond that a sweep cuts at this site."""
+    if not sweep.own_dims or hasattr(ket, "weights"):
+        return sweep.bond_dim
+    bond = site + 1 if forward else site + sweep.sites - 1
+    (ket.info.load_right_dims if forward else ket.info.load_left_dims)(bond)
+    dims = (ket.info.right_dims if forward else ket.info.left_dims)[bond]
+    own = dims.n_states_total
+    dims.deallocate()
+    return min(own, sweep.bond_dim)
+
+
 def sweep_by_sites(
     driver: Any,
     mpo: Any,
@@ -209,17 +227,20 @@ def sweep_by_sites(
         else EnvironmentsInFiles(dmrg.me)
     )
     lowest = discarded = None
+    ends = []
     for number, sweep in enumerate(sweeps):
         forward, steps = number % 2 == 0, list[Any]()
         sites, davidson = driver.n_sites - sweep.sites + 1, meter or Davidson()
         for site in environments.walk(forward, sweep.sites):
             ending = (number, len(steps)) == (len(sweeps) - 1, sites - 1)
             noise, dmrg.cutoff = (0, NO_CUTOFF) if ending else (sweep.noise, sweep.cutoff)
+            kept = _bond_dim(ket, sweep, site, forward)
             # At the very end, the eigenvalue must be the state's energy.
             quick = meter or free_step and not ending
             with solving(dmrg, not is_double(driver), davidson, sweep) if quick else nullcontext():
-                steps.append(dmrg.blocking(site, forward, sweep.bond_dim, noise, sweep.threshold))
+                steps.append(dmrg.blocking(site, forward, kept, noise, sweep.threshold))
             after_site(Position(sweep.bond_dim, number + 1, len(sweeps), len(steps), sites))
+        ends.append(_mean(ket, steps[-1].energies))
         if sweep.sites == 2:
             lowest = min(_mean(ket, step.energies) for step in steps)
             discarded = max(float(step.error) for step in steps)
@@ -227,4 +248,5 @@ def sweep_by_sites(
         dmrg.me.remove_partition_files()
     ket.dot = dmrg.me.dot
     ket.save_data()
-    return Outcome(tuple(map(float, steps[-1].energies)), lowest, discarded)
+    gain = ends[-2] - ends[-1] if ends[1:] else None
+    return Outcome(tuple(map(float, steps[-1].energies)), lowest, discarded, gain)

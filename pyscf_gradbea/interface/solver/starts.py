@@ -90,8 +90,7 @@ def _tracked(run: Run, same: bool) -> Run:
     """
     state, same = run.state, same and run.state.started
     accurate = same and state.stop_reason == "converged"
-    known = state.tracking if len(state.history) == 1 else with_fits(state.tracking, state)
-    known = known._replace(fits=state.best.errors or known.fits)
+    known = with_fits(state.tracking, state) if state.best.errors else state.tracking
     tracking = known._replace(
         truncation_error=settled_error(state, energy_unit(run.hamiltonian)),
         improved_at=(state.best.energy if same else np.inf, np.inf),

@@ -65,9 +65,7 @@ class TwoModeCycles:
 
     def finished(self, problem: Problem, state: RunState) -> bool:
         window = max(WINDOW, problem.sector.norb // 2)  # the period of their oscillation
-        return already_refined(problem, state) or converged(
-            problem, state, "descent", window=window
-        )
+        return already_refined(problem, state) or converged(problem, state, window)
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
         u, mps, rotations = state.memory or (state.current.u, state.current.mps, 0)

@@ -9,7 +9,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from ...dmrg.error import BAR, USUAL_GAP, bound
 from ...dmrg.extrapolation import NOTHING_DISCARDED
+from ...dmrg.growth import Step, next_bond_dim
 from ...dmrg.runner import Runner
 from ...dmrg.schedules import (
     LOOSEST,
@@ -17,61 +19,57 @@ from ...dmrg.schedules import (
     Rounds,
     cycle_sweeps,
     growing_sweeps,
-    next_bond_dim,
     truncation_error,
 )
 from ...dmrg.selection import with_roots
 from ...errors import OutOfReach
 from ...mps.state import truncates
 from ..candidates import (
+    by_mean_fields,
     by_transfers,
     near_candidates,
     same_states,
     swept_with_spare_roots,
     valence_isomer,
 )
-from ..close_states import DOUBT, admixed_energy, are_lowest, are_resolved, spans
-from ..estimates import estimate, estimated_error, estimates
+from ..close_states import admixed_energy, are_lowest, are_resolved, spans
+from ..estimates import estimates
 from ..expansion import missing_energy, residuals
 from ..problem import Problem
+from ..race import may_win
 from ..recorder import with_cycle
 from ..records import Check, Progress, RunState, SpareRoots
-from ..tolerances import recent_gain
 from .growth import Growth, accurate, growth_shortcuts
 
 ONE_LEVEL = 1e-7  # in the Hamiltonian's unit: a state that is lower by less is no other state
 # The residual's gain is a lower bound on the error, and ordinary truncation gives about a hundredth
 # of it. This share of the estimated error is a finding.
 FINDING = 0.25
-# Davidson's error is its squared residual over the gap to the states that it does not follow. The
-# usual thresholds assume this gap, in the Hamiltonian's unit.
-USUAL_GAP = 0.01
 
 
 def _negligible(problem: Problem) -> float:
     return min(ONE_LEVEL * problem.unit, problem.accuracy / 10)
 
 
-def _beaten(problem: Problem, state: RunState, candidate: RunState, lowest_root: bool) -> bool:
-    """Return whether the candidate will end above the lower edge of the best state's error bar."""
-    result, own_fit, last = estimate(candidate), estimate(state), candidate.history[-1]
-    assert own_fit
-    bar = max(own_fit.error, _negligible(problem))
-    same_size = last.bond_dim >= state.history[-1].bond_dim
+def _stays(problem: Problem, state: RunState, candidate: RunState, lowest_root: bool) -> bool:
+    """Return whether a candidate that is not lower yet may end lower, by more than the accuracy.
+
+    At a small D its own error comes out too small, so it is taken to be no less than the best
+    states' was at that D.
+    """
+    own, theirs, bond_dim = state.best, candidate.best, candidate.history[-1].bond_dim
     if lowest_root:  # it may differ by a small admixture, which shows only at the same D
-        return same_size and candidate.best.energy > state.best.energy - _negligible(problem)
-    if same_states(candidate.best, state.best):
-        return candidate.best.energy >= own_fit.energy - bar
-    if len(candidate.history) == 1:
+        return bond_dim < state.history[-1].bond_dim
+    if same_states(theirs, own):
         return False
-    cycles = [x for x in state.cycles if x.bond_dim <= last.bond_dim] or state.cycles[:1]
-    own = min(cycles, key=lambda x: x.energy)
-    behind, error = sum(candidate.best.energies) - own.e_states.sum(), own.energy - own_fit.energy
-    left = (
-        candidate.best.energy - result.energy if result else 2 * recent_gain(candidate.history, 1)
-    )
-    doubt = 0.0 if same_size else DOUBT * error
-    return behind + bar >= max(doubt, left - error)
+    assert own.errors
+    if not theirs.errors:
+        return True
+    exact = sum(own.energies) + sum(x.energy for x in own.errors)
+    then = [x for x in state.cycles if x.bond_dim >= bond_dim] or state.cycles[-1:]
+    measured = sum(x.error_bound(0.0) for x in theirs.errors) / (1 + BAR)
+    error = max(measured, then[0].e_states.sum() - exact)
+    return may_win(sum(theirs.energies) - error - exact, error, problem.accuracy)
 
 
 def _resolving(
@@ -82,7 +80,7 @@ def _resolving(
     Once all are told apart, the lowest roots become a candidate unless they are the best states.
     """
     ensemble, accuracy, last = state.best, problem.accuracy, check.spare
-    fits = estimates(state)
+    fits = estimates(ensemble)
     assert fits
     exact = float(np.mean([fit.energy for fit in fits]))
     isomer = None if last else valence_isomer(problem, runner, ensemble, rng)
@@ -126,13 +124,13 @@ def _next_spare_bond_dim(problem: Problem, last: SpareRoots | None) -> int:
 
 
 def _taken_over(state: RunState, candidate: Progress) -> RunState:
-    """Add the candidate's cycles to the history, so that its error is known at once."""
+    """Add the candidate's cycles to the history, and go on from its states."""
     assert state.progress
     numbers = enumerate(candidate.history, len(state.history))
     history = *state.history, *(replace(cycle, cycle=number) for number, cycle in numbers)
     return state._replace(
         progress=state.progress._replace(
-            best=candidate.best, current=candidate.current, history=history
+            best=candidate.best, current=candidate.current, history=history, pace=candidate.pace
         )
     )
 
@@ -158,10 +156,13 @@ class CheckedGrowth:
         growth, rng = Growth(expanding=check.expanding), problem.rng(state.stage, state.steps)
         if not self._grown(problem, state):
             memory = Check(check.expanding, resolved=check.resolved)
-            return growth.step(problem, runner, state)._replace(memory=memory)
+            if not accurate(problem, state):
+                return growth.step(problem, runner, state)._replace(memory=memory)
+            step = Step(next_bond_dim(state.history[-1].bond_dim, problem.goal.most), False)
+            return growth.take(problem, runner, state, step)._replace(memory=memory)
         if check.candidate is not None:
             return self._grow_candidate(problem, runner, state, check, growth)
-        ensemble, error, guess = state.best, estimated_error(state), problem.settings.guess
+        ensemble, error, guess = state.best, bound(state.best.errors), problem.settings.guess
         if not (check.resolved or guess):  # a guess names the basin
             return state._replace(memory=_resolving(problem, runner, state, check, rng))
         bond_dim = max(ensemble.mps.bond_dim, small := problem.settings.trial_bond_dim)
@@ -169,7 +170,8 @@ class CheckedGrowth:
         runner.reserve_memory(bond_dim, shortcuts)
         if check.waiting is None:
             found = by_transfers(problem, runner, ensemble, ensemble.energy - error, rng)
-            check = check._replace(waiting=() if guess else tuple(found))
+            fields = by_mean_fields(problem, runner, ensemble, state.rivals, rng)
+            check = check._replace(waiting=() if guess else (*fields, *found))
         elif check.waiting:
             sweeps = cycle_sweeps(small, LOOSEST)
             swept = runner.sweep(ensemble.u, check.waiting[0], sweeps, problem.shortcuts)
@@ -183,7 +185,10 @@ class CheckedGrowth:
             result = missing > max(FINDING * error, _negligible(problem))
             say = runner.log.note if result else runner.log.info
             say("the check finds %.1e of correlation energy beyond the sweeps' reach", missing)
-            check = Check(True, refuted=True) if result else check._replace(passed=True)
+            if result:
+                pace = state.pace._replace(measured_at=state.history[-1].bond_dim)
+                state = state.with_best(ensemble._replace(errors=())).with_pace(pace)
+            check = Check(expanding=True) if result else check._replace(passed=True)
         return state._replace(memory=check)
 
     def _grow_candidate(
@@ -192,17 +197,18 @@ class CheckedGrowth:
         assert check.candidate
         candidate = RunState("rival", state.steps, progress=check.candidate)
         energy, bond_dim = candidate.best.energy, candidate.history[-1].bond_dim
-        if _beaten(problem, state, candidate, check.lowest_root):
-            runner.log.info("a candidate ends at E = %.8f, D = %d", energy, bond_dim)
-            return state._replace(memory=check._replace(candidate=None))
-        if energy < state.best.energy - _negligible(problem):
+        if may_win(energy - state.best.energy, slack=_negligible(problem)):
             runner.log.note("the check finds a lower state, E = %.8f at D = %d", energy, bond_dim)
             memory = Check(check.expanding, resolved=check.lowest_root and check.resolved)
             return _taken_over(state, check.candidate)._replace(memory=memory)
+        if not _stays(problem, state, candidate, check.lowest_root):
+            runner.log.info("a candidate ends at E = %.8f, D = %d", energy, bond_dim)
+            return state._replace(memory=check._replace(candidate=None))
+        most = state.history[-1].bond_dim if check.lowest_root else problem.goal.most
+        step = Step(next_bond_dim(bond_dim, most), measure=not check.lowest_root)
         try:
-            return state._replace(
-                memory=check._replace(candidate=growth.step(problem, runner, candidate).progress)
-            )
+            grown = growth.take(problem, runner, candidate, step)
+            return state._replace(memory=check._replace(candidate=grown.progress))
         except OutOfReach as cause:
             raise OutOfReach(
                 f"another state, at E = {energy:.8f}, may end lower: {cause}"
@@ -228,7 +234,7 @@ class Candidates:
             return state._replace(memory=Check(waiting=waiting))
         guess, *waiting = state.memory.waiting
         result = runner.sweep(ensemble.u, guess, Rounds(guess).sweeps(bond_dim, widen=True))
-        if result.energy < ensemble.energy - ONE_LEVEL * problem.unit:
+        if may_win(result.energy - ensemble.energy, slack=ONE_LEVEL * problem.unit):
             state = with_cycle(problem, state, "trial", ensemble.u, result, bond_dim)._replace(
                 first_dmrg_due=True
             )

@@ -48,7 +48,7 @@ def descend(
         return Probe(mps, forms, float(forms.entropies(problem.objective).sum()))
 
     def move(generator: np.ndarray, mps: MPS, angle: float) -> Probe:
-        return probe_of(runner.engine.evolve(mps, angle * generator, bond_dim, tdvp_sites))
+        return probe_of(runner.evolve(mps, angle * generator, bond_dim, tdvp_sites))
 
     u, probe, (last, guess, steps) = state.current.u, probe_of(state.current.mps), memory
     for _ in range(steps):
@@ -74,7 +74,7 @@ def already_refined(problem: Problem, state: RunState) -> bool:
 
     Its orbitals, even from another D, lie past the BEA's minimum. Descent would undo that.
     """
-    return problem.settings.refine and any(cycle.stage == "refine" for cycle in state.history)
+    return problem.settings.refine and state.refined
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class PaperDescent:
     moves_orbitals: ClassVar[bool] = True
 
     def finished(self, problem: Problem, state: RunState) -> bool:
-        return already_refined(problem, state) or converged(problem, state, "descent")
+        return already_refined(problem, state) or converged(problem, state)
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
         memory, bond_dim = state.memory or DescentMemory(), problem.working_bond_dim(state)
@@ -108,10 +108,9 @@ class FastDescent:
     def finished(self, problem: Problem, state: RunState) -> bool:
         cycles = state.cycles
         if not problem.settings.refine:
-            return converged(problem, state, "descent")
-        begun = [cycle.stage for cycle in cycles[-2:]] == ["descent"] * 2
-        if already_refined(problem, state) or not begun:  # the first often raises the energy
-            return already_refined(problem, state)
+            return converged(problem, state)
+        if state.refined or state.own_cycles < 2:  # the first often raises the energy
+            return state.refined
         little = self.little * recent_gain(cycles, len(cycles) - 1) + ROUNDING * problem.unit
         return recent_gain(cycles, 1) <= max(little, settled_error(state, problem.unit))
 

@@ -92,7 +92,7 @@ def _advance(
     step = _next_step(problem, search, energy_scale(state, problem.unit))
     until_two_site -= 1
     u, bond_dim = best.u @ expm(step), problem.working_bond_dim(state)
-    mps = runner.engine.evolve(best.mps, -step, bond_dim, meanwhile=runner.rotated(u))
+    mps = runner.evolve(best.mps, -step, bond_dim, meanwhile=runner.rotated(u))
     if not until_two_site:  # now, while the MPO is being built
         scaling = preconditioner(best.mps, problem.settings.unrestricted, 1)
         curvature = curvature._replace(scaling=scaling)
@@ -108,13 +108,11 @@ def _advance(
     return state, Search(best, gradient, curvature, radius, interval, until_two_site)
 
 
-def due_from_above(problem: Problem, runner: Runner, state: RunState) -> bool:
+def _due_from_above(problem: Problem, runner: Runner, state: RunState) -> bool:
     """Return whether it is time for sweeps from above, and the worker has room for them."""
-    stages = [cycle.stage for cycle in state.cycles]
-    since = next(i for i, stage in enumerate(reversed(stages)) if stage != "refine")
-    bond_dim = problem.working_bond_dim(state)
+    bond_dim, memory = problem.working_bond_dim(state), state.memory
     fits = bond_dim < widest_bond_dim(bond_dim) <= runner.engine.largest_bond_dim
-    due = since >= FIRST_FROM_ABOVE * 2 ** stages.count("above")
+    due = state.own_cycles >= memory.last_above + memory.wait
     return due and fits and problem.truncates(bond_dim)
 
 
@@ -146,6 +144,8 @@ class EnergyMemory(NamedTuple):
     least_saving: float  # that the next ordering must promise
     steps: int = 0  # since the last trial ordering
     trial: TrialOrdering | None = None
+    last_above: int = 0  # the stage's cycles up to the last sweeps from above
+    wait: int = FIRST_FROM_ABOVE
 
 
 @dataclass(frozen=True)
@@ -164,18 +164,20 @@ class EnergyStage:
     moves_orbitals: ClassVar[bool] = True
 
     def finished(self, problem: Problem, state: RunState) -> bool:
-        return converged(problem, state, "refine", "above")
+        return converged(problem, state)
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
         if (memory := state.memory) is None:
             state, search = _begin(
                 problem, runner, state, state.best.u, state.best.mps, two_site=False
             )
-            return state._replace(memory=EnergyMemory(search, self.least_saving))
+            memory = EnergyMemory(search, self.least_saving, last_above=state.own_cycles - 1)
+            return state._replace(memory=memory, refined=True)
         if memory.trial:
             return self._try_further(problem, runner, state, memory, memory.trial)
-        if self.from_above and due_from_above(problem, runner, state):
+        if self.from_above and _due_from_above(problem, runner, state):
             state, search = _come_from_above(problem, runner, state, memory.search)
+            memory = memory._replace(last_above=state.own_cycles, wait=2 * memory.wait)
             return state._replace(memory=memory._replace(search=search))
         if memory.steps == self.interval and self.reorder:
             memory, rng = memory._replace(steps=0), problem.rng(state.stage, state.steps)
@@ -206,8 +208,9 @@ class EnergyStage:
             trial = trial._replace(search=search, energies=energies)
             return state._replace(memory=memory._replace(trial=trial))
         runner.log.info("trial ordering: %+.2e in the energy", behind)
+        memory = memory._replace(steps=0, trial=None)
         if behind < 0:
-            return state._replace(memory=EnergyMemory(search, memory.least_saving))
+            return state._replace(memory=memory._replace(search=search))
         # The next must promise more, or it would be the same one again.
         least_saving = memory.least_saving + trial.saving
-        return state._replace(memory=EnergyMemory(memory.search, least_saving))
+        return state._replace(memory=memory._replace(least_saving=least_saving))

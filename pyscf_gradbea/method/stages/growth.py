@@ -4,36 +4,28 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ...backend.messages import NO_CUTOFF
 from ...dmrg.ensemble import Ensemble
-from ...dmrg.extrapolation import growth_power, ratio_for_step
+from ...dmrg.error import bound
+from ...dmrg.growth import SHORTEST_STEP, Step, next_bond_dim, next_step
 from ...dmrg.runner import Runner
-from ...dmrg.schedules import (
-    MAX_ROUNDS,
-    growing_sweeps,
-    lean_sweep,
-    next_bond_dim,
-)
+from ...dmrg.schedules import MAX_ROUNDS, growing_sweeps, lean_sweep
 from ...dmrg.shortcuts import Shortcuts
 from ...errors import OutOfReach
 from ...mps.state import exact_bond_dim, truncates
-from ..estimates import estimate, estimated_error, last_growth
+from ..estimates import swept_with_errors
 from ..expansion import expanded, residuals
 from ..guesses import unbiased
 from ..problem import Problem
 from ..recorder import NO_GRADIENT, with_cycle
 from ..records import RunState
-from ..tolerances import recent_gain
 
-AIM = 0.85  # the share of the accuracy at which the last step aims
-SETTLING = 0.16  # the share of the error that a one-site sweep takes off after a step
-SHORTEST_STEP, LONGEST_STEP = 1.2, 1.7  # in D. A shorter one tells nothing; a longer one lags
 SHORTENING = 0.93  # of a D for which there is no room
 GROUP_BOND_DIM = 100  # below it, block2's further blocks cost more than they save
 
 
 def accurate(problem: Problem, state: RunState) -> bool:
-    return estimated_error(state) <= problem.accuracy
+    """Return whether the error is within the accuracy, by a measurement on the way here."""
+    return state.pace.measured_at > 0 and bound(state.best.errors) <= problem.accuracy
 
 
 def growth_shortcuts(problem: Problem, ensemble: Ensemble, bond_dim: int) -> Shortcuts:
@@ -46,57 +38,42 @@ def growth_shortcuts(problem: Problem, ensemble: Ensemble, bond_dim: int) -> Sho
     return problem.shortcuts._replace(group=group)
 
 
-def _next_bond_dim(problem: Problem, state: RunState) -> int:
-    """Return the next D. If a step can reach the accuracy, it is only as long as that needs."""
-    reached, excess = state.history[-1].bond_dim, estimated_error(state) / problem.accuracy
-    if 1 < excess < math.inf and (power := growth_power(last_growth(state.cycles))):
-        ratio = max(ratio_for_step(math.log(excess / AIM) / power), SHORTEST_STEP)
-        if ratio <= LONGEST_STEP and ratio * reached < problem.goal.most:
-            return math.ceil(ratio * reached)
-    return next_bond_dim(reached, problem.goal.most)
-
-
-def _within_memory(
-    problem: Problem, runner: Runner, state: RunState, bond_dim: int
-) -> tuple[int, Shortcuts]:
-    """Return this D, or else the largest that memory allows, and the shortcuts for it."""
+def _within_memory(problem: Problem, runner: Runner, state: RunState, step: Step) -> Step:
+    """Return this step, or else the longest that memory allows, which is then measured."""
+    reached = state.history[-1].bond_dim
     while True:
-        shortcuts = growth_shortcuts(problem, state.best, bond_dim)
         try:
-            runner.reserve_memory(bond_dim, shortcuts)
-            return bond_dim, shortcuts
+            shortcuts = growth_shortcuts(problem, state.best, step.bond_dim)
+            runner.reserve_memory(step.bond_dim, shortcuts)
+            return step
         except OutOfReach:
-            bond_dim = int(SHORTENING * bond_dim)
-            if bond_dim < SHORTEST_STEP * state.history[-1].bond_dim:
+            if (shorter := int(SHORTENING * step.bond_dim)) >= SHORTEST_STEP * reached:
+                step = Step(shorter, True)
+            elif step.bond_dim > reached != state.pace.measured_at:
+                step = Step(reached, True)
+            else:
                 raise
 
 
-def _narrowly_missed(problem: Problem, state: RunState) -> bool:
-    """Return whether a one-site sweep should reach the accuracy, in half the time of a step."""
-    fit, best = estimate(state), state.best
-    if not fit or len(best.roots) + len(best.other_roots) > 1 or not state.history[-1].two_site:
-        return False
-    miss = estimated_error(state) - problem.accuracy
-    return 0 < miss < SETTLING * (best.energy - fit.energy)
-
-
-def _settled(problem: Problem, runner: Runner, state: RunState) -> RunState:
-    ensemble, last = state.best, state.history[-1]
-    shortcuts = growth_shortcuts(problem, ensemble, last.bond_dim)
-    runner.reserve_memory(last.bond_dim, shortcuts)
-    sweeps = growing_sweeps(last.bond_dim, last, recent_gain(state.cycles, 1) / 2, problem.unit)
-    # Without a cutoff it would fill every bond with states of no weight.
-    settling = sweeps[1]._replace(cutoff=last.discarded_weight / last.bond_dim / 10 or NO_CUTOFF)
-    swept = runner.sweep(ensemble.u, ensemble.mps, [settling], shortcuts)
-    return with_cycle(problem, state, "growth", ensemble.u, swept, last.bond_dim, NO_GRADIENT)
+def _possible(problem: Problem, state: RunState, step: Step) -> Step:
+    """Return the step within what the space and `bond_dim` allow, or raise OutOfReach."""
+    reached, count = state.history[-1].bond_dim, state.best.mps.nroots
+    if not truncates(problem.sector, step.bond_dim, count):
+        if state.pace.repeats >= MAX_ROUNDS:
+            raise OutOfReach(f"D = {reached} truncates nothing, but the energy does not settle")
+        return Step(max(exact_bond_dim(problem.sector, count), reached), True)
+    if step.bond_dim == reached == state.pace.measured_at:
+        raise OutOfReach(f"bond_dim allows no D above {reached}")
+    return step
 
 
 @dataclass(frozen=True)
 class Growth:
     """Steps in D of one two-site sweep each, up to `until` or to the accuracy.
 
-    With `expanding` each begins with room for the residual. So does each in orbitals that keep to a
-    point group, where sweeps stick far more often.
+    A step that is measured has a one-site sweep too, or at the same D that alone. With `expanding`
+    each begins with room for the residual. So does each in orbitals that keep to a point group,
+    where sweeps stick far more often.
     """
 
     until: float = math.inf
@@ -108,35 +85,48 @@ class Growth:
         return accurate(problem, state) or reached and self.until < math.inf
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        if _narrowly_missed(problem, state):
-            return _settled(problem, runner, state)
-        ensemble, last, sector = state.best, state.history[-1], problem.sector
-        bond_dim = _next_bond_dim(problem, state)
-        count = len(ensemble.roots) + len(ensemble.other_roots)
-        if not (lossy := truncates(sector, bond_dim, count)):
-            bond_dim = max(exact_bond_dim(sector, count), last.bond_dim)
-            if sum(cycle.bond_dim == bond_dim for cycle in state.cycles) > MAX_ROUNDS:
-                raise OutOfReach(
-                    f"D = {bond_dim} truncates nothing, but the energy does not settle"
-                )
-        elif bond_dim == last.bond_dim:
-            raise OutOfReach(f"bond_dim allows no D above {bond_dim}")
-        fitting, shortcuts = _within_memory(problem, runner, state, bond_dim)
-        bond_dim, lossy = fitting, lossy or fitting < bond_dim
+        best, sizes = state.best, (state.history[-1].bond_dim, problem.goal.most)
+        step = next_step(state.pace, best.energy, best.errors, *sizes, problem.accuracy)
+        return self.take(problem, runner, state, step)
+
+    def take(self, problem: Problem, runner: Runner, state: RunState, step: Step) -> RunState:
+        """Return the state after this step, or after as much of it as there is room for."""
+        ensemble, last, pace = state.best, state.history[-1], state.pace
+        bond_dim, measure = _within_memory(problem, runner, state, _possible(problem, state, step))
+        guess, grows = ensemble.mps, bond_dim > last.bond_dim
+        lossy = truncates(problem.sector, bond_dim, guess.nroots)
+        shortcuts = growth_shortcuts(problem, ensemble, bond_dim)
+        sweeps = growing_sweeps(bond_dim, last, pace.gain, problem.unit)
         rng = problem.rng(state.stage, state.steps)
-        gain = recent_gain(state.cycles, 1) if len(state.cycles) > 1 else 0.0
-        guess, sweeps = ensemble.mps, growing_sweeps(bond_dim, last, gain, problem.unit)
         symmetric = problem.group(ensemble.u) or problem.free_group(ensemble.u)
-        if self.expanding or lossy and symmetric:
+        sweeps[1] = sweeps[1]._replace(own_dims=lossy)
+        if lossy and not grows:
+            sweeps = sweeps[1:]
+        elif self.expanding or lossy and symmetric:
             guess = expanded(ensemble, residuals(problem, runner, ensemble, sweeps, rng, shortcuts))
-        elif lossy and last.stage == "growth":
+        elif lossy and pace.gain:
             sweeps[0] = lean_sweep(sweeps[0], last.bond_dim, last.discarded_weight)
-        if not (self.expanding or symmetric):
-            shortcuts = shortcuts._replace(next_bond_dim=next_bond_dim(bond_dim, problem.goal.most))
-        if bond_dim > last.bond_dim:
+        if grows:
             guess = unbiased(problem, runner, ensemble.u, guess, bond_dim, rng)
-        # Several roots must come back to the first site, and an exact state must settle.
-        swept = runner.sweep(
-            ensemble.u, guess, sweeps[: 1 if lossy and count == 1 else 2], shortcuts
-        )
-        return with_cycle(problem, state, "growth", ensemble.u, swept, bond_dim, NO_GRADIENT)
+        if measure:
+            swept, errors = swept_with_errors(problem, runner, ensemble, guess, sweeps, shortcuts)
+        else:
+            if not (self.expanding or symmetric):
+                following = next_bond_dim(bond_dim, problem.goal.most)
+                shortcuts = shortcuts._replace(next_bond_dim=following)
+            # Several roots must come back to the first site.
+            sweeps = sweeps[: 1 if guess.nroots == 1 else 2]
+            swept = runner.sweep(ensemble.u, guess, sweeps, shortcuts)
+        state = with_cycle(problem, state, "growth", ensemble.u, swept, bond_dim, NO_GRADIENT)
+        gain, best = ensemble.energy - swept.energy, state.best
+        if grows:
+            settled, ratio = swept.last_gain or 0.0, bond_dim / last.bond_dim
+            pace = pace.grown(best.energy, gain - settled, settled, ratio)
+        elif lossy:
+            pace = pace._replace(settled=pace.settled + gain)
+        else:
+            pace = pace._replace(gain=abs(gain), repeats=pace.repeats + 1)
+        if not measure:
+            return state.with_pace(pace)
+        best = best._replace(errors=errors)
+        return state.with_best(best).with_pace(pace.measured(best.energy, errors, bond_dim))

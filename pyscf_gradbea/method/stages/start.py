@@ -25,16 +25,12 @@ from ...dmrg.schedules import (
 )
 from ...dmrg.shortcuts import ROUGH, USUAL
 from ...errors import InputError, Unsupported
-from ...hamiltonian.hamiltonian import interaction_of, scaled
-from ...hamiltonian.interaction import DenseInteraction
 from ...mps.determinant import determinant_loss
 from ...mps.observables.spin_flip import with_higher_spin
 from ...mps.schmidt import schmidt_form
-from ...orbitals.mean_field import lowest_from, lowest_mean_field
-from ...orbitals.spin_patterns import guess_occupations, other_patterns
 from ..costs import beats
 from ..goal import Accuracy
-from ..guesses import first_guess, unbiased
+from ..guesses import first_guess, other_mean_fields, own_mean_field, unbiased
 from ..problem import Problem
 from ..recorder import UNTIMED, with_cycle
 from ..records import RunState
@@ -66,14 +62,8 @@ class MeanFieldGuess:
         return state.mean_field is not None
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        reduced = scaled(problem.hamiltonian, 1 / problem.unit)
-        if guess := problem.settings.guess:
-            filled = guess_occupations(guess, problem.hamiltonian)
-            field = lowest_from(reduced, [filled[:, :, None] * np.eye(len(guess))], lambda: None)
-            assert field
-        else:
-            field = lowest_mean_field(reduced, problem.rng(state.stage))
-        return state._replace(mean_field=field._replace(energy=field.energy * problem.unit))
+        field = own_mean_field(problem, problem.rng(state.stage))
+        return state._replace(mean_field=field, rivals=())
 
 
 @dataclass(frozen=True)
@@ -140,30 +130,28 @@ class Trial:
 
 @dataclass(frozen=True)
 class SpinPatterns:
-    """Gives a trial to the lowest other coupling of the mean field's open-shell centres."""
+    """Finds the other couplings of the mean field's open-shell centres.
 
+    With `trial` the lowest gets one. Those that do not lead afterwards are left for the check.
+    """
+
+    trial: bool = True
     moves_orbitals: ClassVar[bool] = False
 
     def finished(self, problem: Problem, state: RunState) -> bool:
-        settings, hamiltonian = problem.settings, problem.hamiltonian
-        molecule = (
-            isinstance(interaction_of(hamiltonian), DenseInteraction) and hamiltonian.spin_free
-        )
-        return state.steps > 0 or bool(settings.guess or settings.point_group) or not molecule
+        return state.steps > 0
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        reduced, own = scaled(problem.hamiltonian, 1 / problem.unit), mean_field_of(state)
-        patterns = other_patterns(
-            reduced, own.density, lambda: bases_for(problem, runner, state).localized()[0]
-        )
-        if (other := lowest_from(reduced, patterns, runner.engine.check_deadline)) is None:
-            return state
-        other = other._replace(energy=other.energy * problem.unit)
-        runner.log.info("the best other spin pattern has the mean field %.6f", other.energy)
-        u = bases_for(problem, runner, state).open_shell(other)
-        trial = Trial(lambda *_: state.current.u if u is None else u, skip_hopeless=False)
-        tried = trial.step(problem, runner, state._replace(mean_field=other))
-        return state if tried.progress is state.progress else tried
+        own = mean_field_of(state)
+        others = other_mean_fields(problem, runner, own, problem.rng(state.stage))
+        if others and self.trial:
+            runner.log.info("the best other spin pattern has the mean field %.6f", others[0].energy)
+            u = bases_for(problem, runner, state).open_shell(others[0])
+            trial = Trial(lambda *_: state.current.u if u is None else u, skip_hopeless=False)
+            tried = trial.step(problem, runner, state._replace(mean_field=others[0]))
+            if tried.progress is not state.progress:
+                state, others[0] = tried, own
+        return state._replace(rivals=tuple(x.density for x in others))
 
 
 @dataclass(frozen=True)
@@ -254,8 +242,8 @@ class Adopt:
         if settings.point_group and not problem.group(u):
             raise InputError("the orbitals to start from do not keep to these irreps")
         if isinstance(goal := problem.goal, Accuracy):
-            # A tight estimate needs four steps, or D would grow along a scan.
-            smaller = max(round(mps.bond_dim / GROWTH_RATIO**4), settings.trial_bond_dim)
+            # From two steps below, or D could only grow along a scan.
+            smaller = max(round(mps.bond_dim / GROWTH_RATIO**2), settings.trial_bond_dim)
             mps = schmidt_form(mps, smaller).state
         mps = schmidt_form(mps, goal.most).state
         runner.reserve_memory(bond_dim := goal.bond_dim_after(mps.bond_dim), problem.shortcuts)

@@ -10,21 +10,23 @@ block2 has its own, but ours needs no worker, outlives it, and checks block2's e
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Executor, Future
-from functools import cache
+from functools import cache, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ...system.cores import thread_pool
+from ..blocks import Blocks, Bond
 from ..channels import Channel, Product, Step, pair_products
+from ..gradient import one_particle_density
 from ..schmidt import SchmidtForm
-from ..stacks import Crossing, PackedSite, crossing, diagonal_row, layout
+from ..stacks import CPU, Crossing, Processor, crossing
 from ..state import Label
 
-TASK_SIZE = 1 << 19  # numbers in the rows that a thread takes at once
-
 Move = tuple[Channel, Channel, Step]  # the step's source and target, and the step
+Across = Callable[[Any, Any], None]  # adds its first stack, carried across a site, to its second
 
 
 def _moves(product: Product) -> Iterator[Move]:
@@ -66,26 +68,35 @@ def _placements(count: int, sites: int) -> tuple[np.ndarray, ...]:
 class _Chain:
     """A state's bonds and sites, in the form that stacks of operators need."""
 
-    def __init__(self, form: SchmidtForm) -> None:
+    def __init__(self, form: SchmidtForm, processor: Processor) -> None:
         self.symmetry, self.norb = form.state.symmetry, form.state.sector.norb
-        self.bonds = [*form.spectra, {form.state.sector.last_label: np.ones(1)}]
-        self.sites = [PackedSite.of(site) for site in form.state.sites]
-        self.layout = cache(lambda k, label: layout(self.symmetry, self.bonds[k], label))
+        self.processor = processor
+        self.spectra = [*form.spectra, {form.state.sector.last_label: np.ones(1)}]
+        dims = ({label: len(values) for label, values in own.items()} for own in self.spectra)
+        self.bonds = [Bond(self.symmetry, own, processor.multiple) for own in dims]
+        self.blocks = [Blocks(*sides) for sides in pairwise(self.bonds)]
+        self.sites = [
+            processor.packed({key: processor.padded(x) for key, x in site.items()}, blocks)
+            for site, blocks in zip(form.state.sites, self.blocks)
+        ]
         self._crossings: dict[Hashable, Crossing] = {}
 
-    def zeros(self, count: int, bond: int, label: Label) -> np.ndarray:
-        return np.zeros((count, self.layout(bond, label).size))
+    def zeros(self, count: int, bond: int, label: Label) -> Any:
+        return self.processor.zeros(count, self.bonds[bond].layout(label).size)
 
-    def crossing(self, k: int, move: Move, back: bool) -> Crossing:
+    def weights(self, bond: int, power: int) -> Any:
+        """Return a power of the Schmidt values, as a stack of one scalar operator."""
+        values = {label: x**power for label, x in self.spectra[bond].items()}
+        return self.processor.diagonal_row(self.bonds[bond], values)
+
+    def crossing(self, k: int, move: Move, back: bool) -> Across:
         source, target, step = move
         if (key := (k, source.label, target.label, step.operator, back)) not in self._crossings:
-            sides = self.layout(k, source.label), self.layout(k + 1, target.label)
-            ranks = source.label[1], target.label[1]
-            self._crossings[key] = crossing(
-                self.symmetry, self.sites[k], sides, step.operator, ranks, back
-            )
+            blocks, labels = self.blocks[k], (source.label, target.label)
+            self._crossings[key] = crossing(blocks, blocks, labels, step.operator, back)
         found = self._crossings[key]
-        return found._replace(factors=step.factor * found.factors)
+        across = found._replace(factors=step.factor * found.factors)
+        return partial(self.processor.add, across, self.sites[k])
 
 
 def _right_blocks(chain: _Chain, product: Product) -> list[dict[Channel, np.ndarray]]:
@@ -94,15 +105,14 @@ def _right_blocks(chain: _Chain, product: Product) -> list[dict[Channel, np.ndar
     """
     whole = product.channels[-1]
     moves = [move for move in _moves(product) if len(move[0].variables) == 3]
-    result = [{whole: np.ones((1, 1))}]
+    result = [{whole: chain.weights(chain.norb, 0)}]
     for k in range(chain.norb - 1, 0, -1):
         blocks = {source: chain.zeros(chain.norb - k, k, source.label) for source, _, _ in moves}
         for source, target, step in moves:
             if target in result[-1]:
                 rows = blocks[source][:1] if target == whole else blocks[source][1:]
-                chain.crossing(k, (source, target, step), True).add(result[-1][target], rows)
-        ones = {label: np.ones_like(values) for label, values in chain.bonds[k].items()}
-        result.append(blocks | {whole: diagonal_row(ones)})
+                chain.crossing(k, (source, target, step), True)(result[-1][target], rows)
+        result.append(blocks | {whole: chain.weights(k, 0)})
     return result[::-1]
 
 
@@ -116,22 +126,22 @@ def _grow(
     target = moves[0][1]
     starts = np.cumsum([0, *(k * (k + 1) // 2, k, 1)[-len(target.variables) - 1 :]])
     grown, tasks = chain.zeros(starts[-1], k + 1, target.label), []
-    size = TASK_SIZE // (grown.shape[1] + 1) + 1
+    size = chain.processor.task_size // (grown.shape[1] + 1) + 1
     for move in moves:
         if (old := left.get(_name(move[0]))) is not None:
             new, across = grown[starts[len(move[2].variables)] :], chain.crossing(k, move, False)
             for i in range(0, len(old), size):
-                tasks.append(pool.submit(across.add, old[i : i + size], new[i:]))
+                tasks.append(pool.submit(across, old[i : i + size], new[i:]))
     return grown, tasks
 
 
-def _closed(left: np.ndarray, closings: list[tuple[Crossing, np.ndarray]]) -> list[np.ndarray]:
+def _closed(processor: Processor, left: Any, closings: list[tuple[Across, Any]]) -> list[Any]:
     """Return the scalar products of `left` with each right block, once that has crossed."""
     ends = np.cumsum([len(right) for _, right in closings])
-    back = np.zeros((ends[-1], left.shape[1]))
+    back = processor.zeros(ends[-1], left.shape[1])
     for (across, right), end in zip(closings, ends):
-        across.add(right, back[end - len(right) :])
-    return np.hsplit(left @ back.T, ends[:-1])
+        across(right, back[end - len(right) :])
+    return np.hsplit(processor.numpy(left @ back.T), ends[:-1])
 
 
 def _index(norb: int, k: int, move: Move) -> list[np.ndarray]:
@@ -155,8 +165,7 @@ def _leftmost_elements(
     left: dict[Hashable, np.ndarray] = {}
     for k in range(norb):
         check_deadline()
-        weights = {label: values**2 for label, values in chain.bonds[k].items()}
-        left[_name(products[0].channels[0])] = diagonal_row(weights)
+        left[_name(products[0].channels[0])] = chain.weights(k, 2)
         closings = defaultdict(list)
         places: dict[Hashable, list[Any]] = defaultdict(list)
         for output, (product, right) in enumerate(zip(products, rights)):
@@ -164,7 +173,10 @@ def _leftmost_elements(
                 if (name := _name(move[0])) in left and move[1] in right[k]:
                     closings[name].append((chain.crossing(k, move, True), right[k][move[1]]))
                     places[name].append((output, *_index(norb, k, move)))
-        closed = {name: pool.submit(_closed, left[name], x) for name, x in closings.items()}
+        closed = {
+            name: pool.submit(_closed, chain.processor, left[name], x)
+            for name, x in closings.items()
+        }
         openings = _openings(chain.symmetry) if k + 1 < norb else {}
         grown = {name: _grow(chain, k, left, moves, pool) for name, moves in openings.items()}
         for name, task in closed.items():
@@ -198,8 +210,22 @@ def _from_leftmost_elements(parts: np.ndarray) -> np.ndarray:
 
 
 def pair_density(
-    form: SchmidtForm, threads: int = 1, check_deadline: Callable[[], None] = lambda: None
+    form: SchmidtForm,
+    threads: int = 1,
+    check_deadline: Callable[[], None] = lambda: None,
+    processor: Processor = CPU,
 ) -> np.ndarray:
     """Return <c†_i c†_k c_l c_j> at [block, i, j, k, l]: one block, or aa, ab and bb in `sz`."""
     with threadpool_limits(1), thread_pool(threads) as pool:
-        return _from_leftmost_elements(_leftmost_elements(_Chain(form), pool, check_deadline))
+        chain = _Chain(form, processor)
+        return _from_leftmost_elements(_leftmost_elements(chain, pool, check_deadline))
+
+
+def traced(pairs: np.ndarray, form: SchmidtForm) -> np.ndarray:
+    """Return `one_particle_density` from the state's pairs, which costs next to nothing."""
+    if (others := sum(form.state.sector.nelec) - 1) < 1:
+        return one_particle_density(form)
+    own = np.einsum("sijkk->sij", pairs[::2])
+    if len(pairs) > 1:
+        own += [np.einsum("ijkk->ij", pairs[1]), np.einsum("kkij->ij", pairs[1])]
+    return own / others
