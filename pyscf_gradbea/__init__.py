@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .correlation.nevpt2 import NEVPT2
     from .dmrg.extrapolation import Extrapolation, extrapolate
     from .errors import InputError, WorkerError
     from .hamiltonian import fcidump, lattice
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from .method.records import Cycle
     from .method.settings import Settings
     from .workflows.active_space import select_active
-    from .workflows.nevpt2 import NEVPT2
+    from .workflows.forces import Gradients, NonAdiabaticCouplings
     from .workflows.spin_ladder import SpinLadder
     from .workflows.spin_orbit import SpinOrbit
 
@@ -45,7 +46,8 @@ _MEMBERS = {
         ".method.settings": "Settings",
         ".workflows.spin_ladder": "SpinLadder",
         ".workflows.spin_orbit": "SpinOrbit",
-        ".workflows.nevpt2": "NEVPT2",
+        ".workflows.forces": "Gradients NonAdiabaticCouplings",
+        ".correlation.nevpt2": "NEVPT2",
         ".workflows.active_space": "select_active",
     }.items()
     for name in names.split()

@@ -7,15 +7,18 @@ its path. "Before" is the state in your own orbitals if they were tried, at the 
 import itertools
 from collections.abc import Sequence
 from functools import partial
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pyscf.data import nist
 
 from .dmrg.ensemble import Ensemble
 from .dmrg.extrapolation import extrapolate
 from .errors import InputError
 from .interface.results import DMRGResult, progress_of, results_of
+from .interface.state import DMRGState
 from .mps.entropy import Renyi, bond_entropies, significant_form
 from .mps.observables import correlations
 from .system.files import PathLike, atomic_output
@@ -40,6 +43,7 @@ __all__ = [
     "rotation",
     "save_summary",
     "selection",
+    "spectrum",
     "spin_ladder",
     "summary",
 ]
@@ -237,6 +241,41 @@ def spin_ladder(ladder: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def spectrum(states: Any, ax: Axes | None = None, width: float = 0.3, mc: Any = None) -> Axes:
+    """Draw the transitions from the first of some states to the others, as lines and as a curve.
+
+    They are oscillator strengths, or pole strengths if the others have one electron fewer.
+
+    Args:
+        states: A list of `DMRGState`, an optimizer with several roots, or a CASCI or CASSCF object.
+        ax: The axes to draw on.
+        width: The full width at half height of each line's Gaussian, in eV.
+        mc: For a list of a solver's states, their CASCI or CASSCF object.
+    """
+    mc = states if hasattr(states, "ci") else mc
+    given = getattr(states, "ci", None) or getattr(states, "states", states)
+    listed = list(given) if isinstance(given, (list, tuple)) else []
+    if len(listed) < 2 or not all(isinstance(x, DMRGState) for x in listed):
+        raise InputError("a spectrum needs at least two DMRGState objects, the initial one first")
+    if not isinstance(width, Real) or not 0 < width < np.inf:
+        raise InputError(f"width must be a positive number of eV, got {width!r}")
+    first, *others = listed
+    if ionized := round(np.trace(first.make_rdm1() - others[0].make_rdm1())) == 1:
+        heights = np.array([np.square(first.dyson(x)).sum() for x in others])
+    else:
+        heights = np.array([first.oscillator_strength(x, mc) for x in others])
+    gaps, ax = np.array([x.energy - first.energy for x in others]) * nist.HARTREE2EV, _axes(ax)
+    grid = np.linspace(gaps.min() - 3 * width, gaps.max() + 3 * width, 1000)
+    ax.plot(grid, 0.5 ** (2 * np.subtract.outer(grid, gaps) / width) ** 2 @ heights)
+    ax.vlines(gaps, 0, heights, "black")
+    ax.plot(gaps, 0 * gaps, "k|")  # so that dark states show too
+    ax.set(
+        xlabel=f"{'ionization' if ionized else 'excitation'} energy / eV",
+        ylabel="pole strength" if ionized else "oscillator strength",
+    )
+    return ax
+
+
 def selection(result: Any, ax: Axes | None = None) -> Axes:
     """Draw the entropies and the cut of what `select_active` has returned."""
     if not hasattr(result, "entropies"):
@@ -252,7 +291,7 @@ def selection(result: Any, ax: Axes | None = None) -> Axes:
     )
     added = result[0] - result.chosen.sum()
     title = f"{result[1]} electrons in {result[0]} orbitals" + (
-        f", with {added} to complete d shells" if added else ""
+        f", with {added} for the metals' shells" if added else ""
     )
     ax.set(xlabel="natural orbital", ylabel="entropy / nat", title=title)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))

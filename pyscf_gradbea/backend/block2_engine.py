@@ -20,7 +20,6 @@ from ..mps.state import MPS, Sector
 from .engine import SweepPlan
 from .messages import Integrals, Measurement, Position, Residual, Swept
 from .padding import (
-    MIN_SITES,
     pad_integrals,
     pad_matrices,
     pad_orbsym,
@@ -269,7 +268,7 @@ class Block2Engine:
             None if result.sweep_energy is None else result.sweep_energy * unit + core,
             result.discarded_weight,
             tuple(energy * unit + core for energy in result.energies),
-            last_gain=result.last_gain and result.last_gain * unit,
+            gains=tuple(gain * unit for gain in result.gains),
         )
 
     def _from_block2(self, state: MPS, hamiltonian: Hamiltonian, single: bool) -> MPS:
@@ -349,17 +348,26 @@ class Block2Engine:
         return result[(slice(None), *[slice(self.sector.norb)] * 2 * count)]
 
     @_outlasting_scratch
-    def contracted_density(
-        self, state: MPS, one: np.ndarray, two: np.ndarray, bond_dim: int
-    ) -> np.ndarray:
-        """Return <E_pq E_rs Σ_σ a†_tσ W_σ> for W_σ = Σ one_j a_jσ + Σ two_jki E_ki a_jσ.
+    def applied(
+        self, state: MPS, one: np.ndarray, two: np.ndarray, creates: bool, bond_dim: int
+    ) -> MPS:
+        """Return Σ_σ a†_xσ W_σ|state> for W_σ = Σ one_j a_jσ + Σ two_jki E_ki a_jσ, compressed.
 
-        W|state> is compressed to `bond_dim`. The state's last site must be a further, empty one.
+        x is the state's last site, a further one. If it `creates`, the operator is the adjoint.
         """
-        norb, extra = len(one), max(len(state.sites), MIN_SITES) - len(one)
-        arguments = np.pad(one, (0, extra)), np.pad(two, (0, extra)), bond_dim
-        result = self._call("contracted_density", pad_state(state), *arguments)
-        return result[(slice(norb),) * 5]
+        extra = len(state.sites) - len(one)
+        operator = np.pad(one, (0, extra)), np.pad(two, (0, extra)), creates
+        return self._call("applied", state, operator, bond_dim)
+
+    @_outlasting_scratch
+    def contracted_density(
+        self, state: MPS, one: np.ndarray, two: np.ndarray, bond_dim: int, count: int = 3
+    ) -> np.ndarray:
+        """Return <E_pq E_rs Σ_σ a†_tσ W_σ>, of `count` factors, with W|state> as in `applied`."""
+        norb, extra = len(one), len(state.sites) - len(one)
+        operator = np.pad(one, (0, extra)), np.pad(two, (0, extra)), False
+        result = self._call("contracted_density", state, operator, bond_dim, count)
+        return result[(slice(norb),) * (2 * count - 1)]
 
     @_outlasting_scratch
     def save(self, state: MPS, folder: str, tag: str) -> None:

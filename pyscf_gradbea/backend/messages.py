@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -86,7 +87,7 @@ class Swept(NamedTuple):
     """`energy` is the expectation value of `state`. The rest describe the last two-site sweep,
     and are None if there was none. For a joint state they are means, and each root's energy is in
     `energies`. Once the state's density matrices have confirmed `energy`, `gradient` is its
-    derivative by the orbitals. `last_gain` is that of the last sweep, if there were several.
+    derivative by the orbitals. `gains` are those of each sweep after the first.
     `points` are the measurements that were asked for, at [D, root]."""
 
     state: MPS
@@ -95,8 +96,13 @@ class Swept(NamedTuple):
     discarded_weight: float | None
     energies: tuple[float, ...] = ()
     gradient: np.ndarray | None = None
-    last_gain: float | None = None
+    gains: tuple[float, ...] = ()
     points: tuple[tuple[Measurement, ...], ...] = ()
+
+
+def sweep_gains(energies: list[float]) -> tuple[float, ...]:
+    """Return `Swept.gains`, from the energy at the end of each sweep."""
+    return tuple(old - new for old, new in pairwise(energies))
 
 
 class Residual(NamedTuple):

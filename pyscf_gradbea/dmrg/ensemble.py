@@ -1,7 +1,7 @@
 """The states that DMRG has found, with their orbitals."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,7 +60,9 @@ class Ensemble(NamedTuple):
         if len(self.roots) == 1 and not self.other_roots:
             return [self]
         roots = (root._replace(weight=1.0) for root in self.roots)
-        return [Ensemble(self.u, (root,), (), self.discarded_weight) for root in roots]
+        errors: list[Any] = [(x,) for x in self.errors or ()] or [self.errors] * len(self.roots)
+        weight = self.discarded_weight
+        return [Ensemble(self.u, (x,), (), weight, errors=own) for x, own in zip(roots, errors)]
 
     @property
     def energies(self) -> list[float]:

@@ -15,7 +15,7 @@ from .extrapolation import Extrapolation
 from .random_states import STATES_PER_ROOT
 
 CUT = 3  # the state's D over that of the second measurement
-BAR = 0.5  # as a share of the distance to the exact energy; see benchmarks/calibration.py
+BAR = 0.4  # as a share of the distance to the exact energy; see benchmarks/calibration.py
 # Where nothing is truncated, the error is about the squared residual over the gap to the next
 # state. This is the gap that is assumed, in the Hamiltonian's unit, until spare roots measure it.
 USUAL_GAP = 0.01
@@ -35,8 +35,9 @@ def truncation_errors(
     """Return each root's error, or none if the cut has not raised both energy and variance.
 
     `points` are at [D, root]. The roots trade states as they are cut, so all take the slope of
-    their mean. `lag` is what the last sweep still gained. A state on its way down has about as far
-    to go again, with next to no variance to show for it.
+    their mean. The bar has three parts. One is a share of the distance. The next grows as that
+    distance outruns the two points, as a line's neglect of curvature does. The last is the `lag`,
+    which the last sweep still gained: a state on its way down shows next to no variance for it.
     """
     if len(points) < 2:
         return ()
@@ -45,7 +46,8 @@ def truncation_errors(
         return ()
     distances = (float(rise / spread * x.variance) for x in points[0])
     return tuple(
-        Extrapolation(-x, math.hypot(BAR * x, lag), x / discarded_weight) for x in distances
+        Extrapolation(-x, math.hypot(BAR * x, x * x / rise, lag), x / discarded_weight)
+        for x in distances
     )
 
 

@@ -7,10 +7,11 @@ gain. A forecast only plans the work: no result and no error bar rests on it.
 import math
 from typing import NamedTuple
 
-from .error import BAR, Errors
+from .error import Errors, bound
 from .schedules import ERROR_POWER, GROWTH_RATIO, TRIAL_BOND_DIM
 
-AIM = 0.85  # the share of the accuracy at which a last step aims, unless a one-site sweep follows
+AIM = 0.9  # the share of the accuracy at which the last step aims
+USUAL_BOUND, WIDEST_BOUND = 1.5, 2.0  # times the error. A wider one shrinks as D grows
 SHORTEST_STEP, LONGEST_STEP = 1.2, 1.7  # in D. A shorter one gains too little; a longer one lags
 # While the accuracy is more than so many steps away, the error is measured at this D, and whenever
 # D has tripled. So a run that is cut short has an estimate.
@@ -24,9 +25,10 @@ class Pace(NamedTuple):
     Attributes:
         limit: The forecast of the exact energy.
         gain: That of the last step in D.
-        settled: What a one-site sweep has gained since.
+        settled: What one-site sweeps have gained since.
         step: The logarithm of that step's ratio.
         power: The power of D by which the error falls.
+        margin: The error's bound over the error.
         measured_at: The D of the last measurement.
         repeats: The steps that were made at the present D since it was reached.
     """
@@ -36,6 +38,7 @@ class Pace(NamedTuple):
     settled: float = 0.0
     step: float = 0.0
     power: float = ERROR_POWER
+    margin: float = USUAL_BOUND
     measured_at: int = 0
     repeats: int = 0
 
@@ -45,15 +48,17 @@ class Pace(NamedTuple):
         if self.measured_at and gain and self.gain:  # the first gains still hold the start's error
             power = (power + max(math.log(self.gain / gain * step / self.step) / step, 0)) / 2
         limit = energy + settled - gain / math.expm1(power * step)
-        return Pace(limit, gain, settled, step, power, self.measured_at)
+        return Pace(limit, gain, settled, step, power, self.margin, self.measured_at)
 
     def measured(self, energy: float, errors: Errors, bond_dim: int) -> "Pace":
         """Return the pace after a measurement, which may have given no `errors`."""
         error, power = max((-x.energy for x in errors), default=math.inf), self.power
+        margin = min(bound(errors) / error, WIDEST_BOUND) if errors and error else self.margin
         if self.gain and error:
-            power = max(math.log1p(self.gain / error) / self.step, SLOWEST_POWER)
+            unsettled = error + max(self.settled, 0)
+            power = max(math.log1p(self.gain / unsettled) / self.step, SLOWEST_POWER)
             error = min(error, self.gain / math.expm1(power * self.step))
-        return self._replace(limit=energy - error, power=power, measured_at=bond_dim)
+        return self._replace(limit=energy - error, power=power, margin=margin, measured_at=bond_dim)
 
 
 class Step(NamedTuple):
@@ -77,13 +82,13 @@ def next_step(
     """
     error, fresh = energy - pace.limit, pace.measured_at == reached
     due = max(FIRST_MEASURED, MEASURED_RATIO * pace.measured_at)
-    far = (1 + BAR) * error > accuracy * GROWTH_RATIO ** (pace.power * (1 + FAR))
+    far = pace.margin * error > accuracy * GROWTH_RATIO ** (pace.power * (1 + FAR))
     due = min(due, most) if far or not pace.measured_at else most
-    if not fresh and ((1 + BAR) * error <= accuracy or reached >= due):
+    if not fresh and (pace.margin * error <= accuracy or reached >= due):
         return Step(reached, True)
     bar = max(x.error for x in errors) if errors and fresh else math.inf
     error = error if errors or not fresh else math.inf
-    for wanted, measure in (AIM * (accuracy - bar), False), (accuracy / (1 + BAR), True):
+    for wanted, measure in (AIM * (accuracy - bar), False), (AIM * accuracy / pace.margin, True):
         needed = math.log(max(error / wanted, 1)) / pace.power if wanted > 0 else math.inf
         last = min(reached * max(math.exp(min(needed, FAR)), SHORTEST_STEP), most)
         if needed <= math.log(LONGEST_STEP):

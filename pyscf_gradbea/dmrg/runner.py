@@ -29,11 +29,11 @@ CHECKED_BOND_DIM = 256
 def _measured(
     engine: Engine, swept: Swept, plan: SweepPlan, bond_dim: int
 ) -> tuple[Measurement, ...]:
-    """Measure the wanted roots of a result. For a smaller D they are cut, and swept once."""
+    """Measure the wanted roots of a result. For a smaller D they are cut, and settled."""
     if bond_dim < (last := plan.sweeps[-1]).bond_dim:
         weights = root_weights(swept.state)
         cut = reweighted(schmidt_form(swept.state, bond_dim).state, weights)
-        swept = engine.sweep(cut, plan._replace(sweeps=[last._replace(bond_dim=bond_dim)]))
+        swept = engine.sweep(cut, plan._replace(sweeps=[last._replace(bond_dim=bond_dim)] * 2))
     swept, wanted = wanted_roots(swept, group_of(plan.hamiltonian))
     roots = split_roots(swept.state)
     return tuple(engine.measure(roots[k], plan) for k in wanted)

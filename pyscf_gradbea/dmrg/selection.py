@@ -42,7 +42,7 @@ def with_roots(
     two_site = swept.sweep_energy and swept.sweep_energy + energy - swept.energy
     points = tuple(x[: len(chosen)] for x in swept.points if len(x) >= len(chosen))
     return Swept(
-        state, energy, two_site, swept.discarded_weight, energies, None, swept.last_gain, points
+        state, energy, two_site, swept.discarded_weight, energies, None, swept.gains, points
     )
 
 

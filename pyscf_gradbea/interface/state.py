@@ -1,14 +1,16 @@
 """The state that a calculation leaves."""
 
+import math
 import os
 import re
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import astuple
 from functools import cached_property
 from typing import Any, BinaryIO, NoReturn
 
 import numpy as np
-from pyscf import fci, gto, lib
+from pyscf import ao2mo, fci, gto, lib
 from pyscf.tools.fcidump import ORBSYM_MAP
 
 from ..backend.block2_engine import Block2Engine
@@ -16,6 +18,10 @@ from ..backend.padding import MIN_SITES
 from ..backend.resources import estimate_megabytes, plan_without_hamiltonian
 from ..dmrg.densities import check_energy
 from ..dmrg.ensemble import Ensemble, Root
+from ..dmrg.error import Errors
+from ..dmrg.growth import USUAL_BOUND
+from ..dmrg.schedules import ERROR_POWER
+from ..dmrg.workers import Workers
 from ..errors import InputError, Unsupported
 from ..hamiltonian import fcidump
 from ..hamiltonian.active_space import active_orbitals
@@ -29,27 +35,33 @@ from ..hamiltonian.hamiltonian import (
     to_plain,
 )
 from ..hamiltonian.source import Source
+from ..method.estimates import with_measured_errors
+from ..method.problem import Problem
 from ..method.records import RunState, Tracking
 from ..method.run import Run
 from ..method.settings import Settings
 from ..mps.irreps import with_irreps
 from ..mps.observables.irrep import irrep_in_any_orbitals
-from ..mps.observables.transition import transition_density
+from ..mps.observables.transition import annihilation_amplitudes, transition_density
 from ..mps.projection import as_sz, to_sz
+from ..mps.roots import join_roots, recombined, split_roots
 from ..mps.state import MPS, Sector
 from ..system.files import PathLike
 from . import local_spins
 from .local_spins import atom_projectors, orbital_projectors
 from .observables import StateObservables
+from .perturbers import perturbers, removal_density
 from .transitions import carried, excitation_products
 
 PICKLE_VERSION = 4
 PICKLED_TRACKING = "truncation_error", "improved_at", "travelled", "accurate"
 NO_VECTOR = (
-    "holds an MPS, and these need a CI vector: the gradient of one state in a state average, "
-    "non-adiabatic couplings, XMS-PDFT, CMS-PDFT, MC-PDFT gradients and mc.newton(). For a small "
-    "active space use PySCF's FCI solver in mc.mo_coeff"
+    "holds an MPS and no CI vector. For one state's gradient in a state average use "
+    "pyscf_gradbea.Gradients(mc), and for couplings pyscf_gradbea.NonAdiabaticCouplings(mc). "
+    "XMS-PDFT, CMS-PDFT, MC-PDFT gradients and mc.newton() need a CI vector: for a small active "
+    "space use PySCF's FCI solver in mc.mo_coeff"
 )
+UNTRUSTED_WEIGHT, MARGIN = 1e-4, 4  # for perturbation theory. The D that is advised aims lower
 # PySCF's helpers take a `ci` for an array.
 _OF_AN_ARRAY = {
     "T",
@@ -90,6 +102,7 @@ class DMRGState(StateObservables):
             MPS, ...
         ] = ()  # the first root keeps them for a solver's next call
         self._orbitals: tuple[Any, np.ndarray] | None = None  # a molecule, and its active ones
+        self._max_memory: float | None = None
         self._for_nevpt2: dict[str, np.ndarray] = {}
         self._last_carried: tuple[np.ndarray, int, MPS] | None = None
 
@@ -106,6 +119,17 @@ class DMRGState(StateObservables):
             return None
         number = irrep_in_any_orbitals(self._ensemble.u, self._ensemble.mps, irreps[0])
         return None if number is None else irreps[1][number]
+
+    @cached_property
+    def error(self) -> float:
+        """The estimate of how far `energy` lies above the exact one, from the state's variance.
+
+        If the run has not measured it, this takes a few sweeps. It is infinite where D is too small
+        for an estimate. It is in hartree, or in a model's own unit.
+        """
+        if (errors := self._ensemble.errors) is None:
+            errors = _measured_errors(self)
+        return max(-errors[0].energy, errors[0].error / USUAL_BOUND) if errors else math.inf
 
     def natural_occupations(self) -> np.ndarray:
         """Return the natural occupations in falling order, shape (n,).
@@ -204,6 +228,127 @@ class DMRGState(StateObservables):
         dm1 = np.einsum("pqrr->qp", products) / (sum(self._sector.nelec) or 1)
         return dm1, products - np.einsum("sp,qr->pqrs", dm1, np.eye(norb))
 
+    def symmetric_trans_rdm12(self, ket: "DMRGState") -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean of `trans_rdm12` in both directions, for two roots of one run.
+
+        This is all that a real, symmetric operator needs, and costs two plain density matrices.
+        """
+        self._common_excess(ket)
+        if not np.array_equal(self.u, ket.u) or self._sector != ket._sector:
+            raise InputError("symmetric_trans_rdm12 needs two roots of one run; use trans_rdm12")
+        joint = join_roots([self._ensemble.mps, ket._ensemble.mps], [0.5, 0.5])
+        mixtures = split_roots(recombined(joint, np.array([[1.0, 1], [1, -1]])))
+        plus, minus = (self._like(x).make_rdm12() for x in mixtures)
+        return (plus[0] - minus[0]) / 2, (plus[1] - minus[1]) / 2
+
+    def transition_dipole(self, other: "DMRGState", mc: Any = None) -> np.ndarray:
+        """Return ⟨other|−r|self⟩ in atomic units, shape (3,). Its sign is that of the states.
+
+        An overlap that truncation has left between the states is projected out, so the result does
+        not depend on the origin.
+
+        Args:
+            other: A state of the same source, of any irrep and in any optimized orbitals.
+            mc: For a solver's states, which know no orbitals: their CASCI or CASSCF object.
+        """
+        if not self._hamiltonian.spin_free:
+            raise Unsupported("intensities need a source with the same orbitals for both spins")
+        density = self.trans_rdm1(other)
+        if not (own := self._orbitals or other._orbitals if mc is None else self._orbitals_of(mc)):
+            raise InputError("these states know no molecule. For a solver's states, give mc")
+        if abs(shared := np.trace(density) / sum(self._sector.nelec)) > 0.5:
+            raise InputError(
+                f"a transition needs two different states; these overlap by {shared:.2f}"
+            )
+        density = density - shared * (self.make_rdm1() + other.make_rdm1()) / 2
+        position = own[1].T @ own[0].intor_symmetric("int1e_r") @ own[1]
+        return -np.tensordot(position, density) / (1 - shared**2)
+
+    def oscillator_strength(self, other: "DMRGState", mc: Any = None) -> float:
+        """Return ⅔ ΔE |μ|² in the length gauge, which is negative if `other` lies lower.
+
+        The arguments are those of `transition_dipole`.
+        """
+        dipole = self.transition_dipole(other, mc)
+        return float(2 / 3 * (other.energy - self.energy) * dipole @ dipole)
+
+    def dyson(self, other: "DMRGState") -> np.ndarray:
+        """Return ⟨other|a_pσ|self⟩ in the source's active orbitals, at [spin, p].
+
+        Its squared norm is the pole strength. A state in `su2` has its highest S_z here.
+
+        Args:
+            other: A state with one electron fewer, from the same orbitals of the same molecule.
+        """
+        own, theirs = self._sector, getattr(other, "_sector", None)
+        if not theirs or (theirs.norb, sum(theirs.nelec) + 1) != (own.norb, sum(own.nelec)):
+            raise InputError(
+                f"dyson needs a state of {own.norb} orbitals and {sum(own.nelec) - 1} electrons; "
+                f"got {other!r:.120}"
+            )
+        self._check_same_source(other)
+        u = np.broadcast_arrays(self._ensemble.u, other._ensemble.u)[0]
+        moved = carried(other._ensemble, u, theirs.twos, self._log)
+        bra, ket = (as_sz(to_sz(x, x.sector.twos)) for x in (moved, self._ensemble.mps))
+        return (u @ annihilation_amplitudes(bra, ket)[:, :, None])[:, :, 0]
+
+    def perturbers(
+        self, h1: Any, eri: Any, one: Any, two: Any, creates: bool, bond_dim: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the norm and the excitation energy of states with an electron less, or more.
+
+        State m is W_σ|self⟩ with `W_σ = Σ one[m,j] a_jσ + Σ two[m,j,k,i] E_ki a_jσ`, compressed.
+        Its norm is Σ_σ ⟨W†W⟩. This is for perturbation theories, such as `NEVPT2`.
+
+        Args:
+            h1: The one-electron integrals of the Hamiltonian that gives the energies, shape (n, n).
+            eri: Its two-electron integrals.
+            one: Shape (m, n).
+            two: Shape (m, n, n, n).
+            creates: Whether W† acts in the place of W.
+            bond_dim: The D of the compressed states.
+        """
+        self._check_for_perturbation()
+        hamiltonian, (u,) = Hamiltonian(h1, eri, self._sector.nelec), self._ensemble.u
+        operators = np.asarray(one), np.asarray(two), creates
+        norms, gaps = perturbers(
+            u, self._ensemble.mps, hamiltonian, operators, bond_dim, *self._limits
+        )
+        return norms, gaps
+
+    def removal_density(self, h1: Any, eri: Any, bond_dim: int) -> np.ndarray:
+        """Return `Σ_στ ⟨p†σ q†τ sτ [a_rσ, H]⟩` at [p, q, s, r], with no three-particle density.
+
+        The arguments are as in `perturbers`.
+        """
+        self._check_for_perturbation()
+        hamiltonian, (u,) = Hamiltonian(h1, eri, self._sector.nelec), self._ensemble.u
+        parts = hamiltonian, ao2mo.restore(1, hamiltonian.eri, len(u)), self.make_rdm12(), bond_dim
+        return removal_density(u, self._ensemble.mps, *parts, *self._limits)
+
+    @property
+    def _limits(self) -> tuple[int, float | None, Any]:
+        return self._threads or lib.num_threads(), self._max_memory, self._log
+
+    def _check_for_perturbation(self) -> None:
+        """Raise InputError unless the state may be taken for an eigenstate."""
+        if len(self._ensemble.u) > 1 or not self._hamiltonian.spin_free:
+            raise Unsupported("NEVPT2 needs restricted orbitals, in the solver too")
+        if self.discarded_weight > UNTRUSTED_WEIGHT:
+            ratio = (MARGIN * self.discarded_weight / UNTRUSTED_WEIGHT) ** (1 / ERROR_POWER)
+            raise InputError(
+                f"NEVPT2 takes the state for exact, but at D = {self.bond_dim} it has discarded a "
+                f"weight of {self.discarded_weight:.1e}, above the limit of {UNTRUSTED_WEIGHT:g}. "
+                f"Run the solver again with bond_dim={math.ceil(ratio * self.bond_dim)}, and no "
+                "accuracy"
+            )
+
+    def _like(self, mps: MPS) -> StateObservables:
+        """Return the observables of another state in these orbitals."""
+        other = StateObservables(Ensemble(self._ensemble.u, (Root(mps, math.nan),)), self._threads)
+        other._device = self._device
+        return other
+
     def _common_excess(self, ket: Any) -> int:
         """Return the 2 S_z that both states can have. Raises InputError if there is none."""
         own, theirs = self._sector, getattr(ket, "_sector", None)
@@ -289,7 +434,7 @@ class DMRGState(StateObservables):
         ensemble = self._ensemble._replace(u=np.swapaxes(turn, -1, -2) @ self._ensemble.u)
         other = DMRGState(self._hamiltonian.rotated(turn), ensemble, self._threads, self._tracking)
         other._cache, other._other_roots, other._log = self._cache, self._other_roots, self._log
-        other._device = self._device
+        other._device, other._max_memory = self._device, self._max_memory
         return other
 
     def _check_energy(self) -> None:
@@ -346,8 +491,27 @@ class DMRGState(StateObservables):
         return getattr(np.asarray(self), name)
 
 
+def _measured_errors(state: DMRGState) -> Errors:
+    """Measure a state by itself. Sweeps would take an excited one down, so it then has none."""
+    best, group = state._ensemble, group_of(state._hamiltonian)
+    settings = Settings(
+        bond_dim=state.bond_dim,
+        unrestricted=len(best.u) > 1,
+        point_group=group is not None,
+        threads=state._threads or lib.num_threads(),
+        device=state._device,
+        max_memory=state._max_memory,
+    )
+    problem = Problem.of(state._hamiltonian, settings.resolved(state._sector.symmetry, 0))
+    log = state._log or lib.logger.Logger(verbose=0)
+    with closing(Workers(log)) as workers, problem.running(workers) as runner:
+        return with_measured_errors(problem, runner, best, state.bond_dim).errors or ()
+
+
 def public_states(run: Run, ensemble: Ensemble, log: Any = None) -> list[DMRGState]:
     tracking = run.state.tracking._replace(before=None)
+    if ensemble is run.state.best and not ensemble.errors and tracking.fits:
+        ensemble = ensemble._replace(errors=tracking.fits)
     states = [
         DMRGState(run.hamiltonian, x, run.settings.threads, tracking) for x in ensemble.singles()
     ]
@@ -355,6 +519,7 @@ def public_states(run: Run, ensemble: Ensemble, log: Any = None) -> list[DMRGSta
     placement = run.placement
     for state in states:
         state._log, state._placement, state._device = log, placement, run.settings.device
+        state._max_memory = run.settings.max_memory
         if space and not space.is_model:
             state._orbitals = space.orbitals.mol, space.orbitals.active()[0]
     return states

@@ -6,7 +6,7 @@ Times are in units of the overhead of one step in D.
 import math
 
 from ..dmrg.ensemble import Ensemble
-from ..dmrg.error import BAR
+from ..dmrg.growth import USUAL_BOUND
 from ..dmrg.schedules import ERROR_POWER, GROWTH_RATIO
 from .goal import Accuracy
 from .problem import Problem
@@ -34,7 +34,7 @@ def _sparsity(problem: Problem, trial: Ensemble) -> float:
 
 def growth_time(problem: Problem, trial: Ensemble) -> float:
     """Return about how long it takes from a trial to the accuracy."""
-    excess = (1 + BAR) * _rough_error(problem, trial) / problem.accuracy
+    excess = USUAL_BOUND * _rough_error(problem, trial) / problem.accuracy
     small = problem.settings.trial_bond_dim
     needed = min(small * max(excess, 1) ** (1 / ERROR_POWER), problem.goal.most)
     steps = math.log(needed / small) / math.log(GROWTH_RATIO)

@@ -33,14 +33,15 @@ def swept_with_errors(
     bond_dim = sweeps[-1].bond_dim
     lossy = problem.truncates(bond_dim)
     sizes = measured_bond_dims(bond_dim, guess.nroots) if lossy else ()
+    if lossy and guess.nroots == 1:  # what one settling sweep leaves would count as variance
+        sweeps = [*sweeps, sweeps[-1]]
     swept = runner.sweep(before.u, guess, sweeps, shortcuts, measure_at=sizes)
     gain, weight = before.energy - swept.energy, swept.discarded_weight
     weight = before.discarded_weight if weight is None else weight
     if not lossy or weight < NOTHING_DISCARDED:
         threshold = sweeps[-1].threshold
         return swept, convergence_errors(len(before.roots), gain, threshold, problem.unit)
-    lag = gain if swept.last_gain is None else swept.last_gain
-    return swept, truncation_errors(swept.points, lag, weight)
+    return swept, truncation_errors(swept.points, (gain, *swept.gains)[-1], weight)
 
 
 def with_measured_errors(

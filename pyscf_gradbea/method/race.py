@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..dmrg.error import BAR
+DOUBT = 0.5  # in the gap between two states, as a share of their error. Most of that is common
 
 
 def possible_gain(behind: Any, error: Any = 0.0) -> Any:
@@ -17,7 +17,7 @@ def possible_gain(behind: Any, error: Any = 0.0) -> Any:
     Its exact energy is estimated to lie `behind` the leader's, from a state with this `error`.
     Where the goal is the energy at the D that both have, nothing is left to estimate.
     """
-    return BAR * np.asarray(error) - behind
+    return DOUBT * np.asarray(error) - behind
 
 
 def may_win(behind: float, error: float = 0.0, slack: float = 0.0) -> bool:

@@ -1,14 +1,15 @@
 """Chooses an active space by the orbitals' entropies, after Stein and Reiher (2016)."""
 
-from numbers import Real
-from typing import Any
+from numbers import Integral, Real
+from typing import Any, NamedTuple
 
 import numpy as np
-from pyscf import gto, lib, scf, symm
+from pyscf import lib, scf, symm
 
 from .. import GradBEAOrbitalOptimizer, InputError
 from ..mps.observables.correlations import entropies_of
 from ..system.memory import MB, check_memory
+from .metal_shells import Orbitals, atomic_shells, joined, split_off, split_off_second_shell
 
 CHEAP = {"bond_dim": 64, "max_cycle": 0}  # entropies settle long before the energy does
 # The cut goes into the widest gap that meets this range, which lies around a tenth of ln 4. Where
@@ -17,7 +18,7 @@ WINDOW, STRONG = np.array([0.11, 0.18]), 0.25
 DEGENERATE = 0.04  # the relative difference in entropy that a cheap DMRG leaves within a level
 OPEN_SHELL = 0.5  # the most by which an open shell's occupation differs from 1
 PARTNER = 0.25  # of an orbital's entropy, which each of up to three that correlate it has at least
-D_BLOCKS = {3: range(21, 30), 4: range(39, 48), 5: (57, *range(71, 81))}  # nuclear charges
+SAME_LEVEL = 2e-3  # in hartree, between orbitals that symmetry makes alike
 
 
 class Selection(tuple[int, Any, np.ndarray]):
@@ -65,26 +66,6 @@ def _with_partners(
     return alike[chosen].any(0)
 
 
-def _d_shells(mol: Any, orbitals: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """Return the projector on the valence d shells of which half an orbital is chosen."""
-    projector = np.zeros((orbitals.shape[1],) * 2)
-    for atom in range(mol.natm):
-        charge = gto.charge(symbol := mol.atom_pure_symbol(atom))
-        if shell := next((n for n, metals in D_BLOCKS.items() if charge in metals), None):
-            # PySCF's minimal basis lacks the valence d function of several early metals.
-            atomic = gto.M(
-                atom=[(symbol, mol.atom_coord(atom))],
-                unit="bohr",
-                basis="ano",
-                spin=None,
-                verbose=0,
-            )
-            rows = atomic.search_ao_label(f" {shell}d")
-            parts = gto.intor_cross("int1e_ovlp", atomic, mol)[rows] @ orbitals
-            projector += parts.T @ parts * (np.sum(parts[:, chosen] ** 2) > 0.5)
-    return projector
-
-
 def _alike_in_pairs(mol: Any, active: np.ndarray, density: np.ndarray) -> np.ndarray:
     """Return the density averaged between πx and πy, and so on, as PySCF's CASCI needs them."""
     bases = dict(zip(mol.irrep_id, mol.symm_orb))
@@ -105,17 +86,95 @@ def _entropies(turn: np.ndarray, dm1: np.ndarray, dm2: np.ndarray) -> np.ndarray
     return entropies_of(each, each, np.sum(pairs @ dm2.reshape(pairs.shape[1], -1) * pairs, 1) / 2)
 
 
-def _split(
-    orbitals: np.ndarray, projector: np.ndarray, irreps: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the combinations that lie mostly outside the projector, and mostly inside."""
-    if not projector.any():
-        return orbitals, orbitals[:, :0]
-    weights, turn = symm.eigh(projector, irreps)
-    return orbitals @ turn[:, weights <= 0.5], orbitals @ turn[:, weights > 0.5]
+class _Candidates(NamedTuple):
+    """All orbitals. The large space's are its natural ones, in the order of their entropies."""
+
+    mol: Any
+    core: Orbitals
+    natural: Orbitals
+    virtual: Orbitals
+    occupations: np.ndarray
+
+    def arranged(self, chosen: np.ndarray, complete: bool, double_shell: bool) -> list[Orbitals]:
+        """Return the full, the active and the empty orbitals.
+
+        To `complete` the choice adds the rest of each metal's shell of which half an orbital is
+        chosen. `double_shell` does so for every metal, and looks beyond the large space.
+        """
+        own = self.natural[np.flatnonzero(chosen)[np.argsort(-self.occupations[chosen])]]
+        full, empty = (
+            self.natural[~chosen & x] for x in (self.occupations > 1, self.occupations <= 1)
+        )
+        shells = [
+            x
+            for x in atomic_shells(self.mol)
+            if double_shell or complete and np.sum((x @ own.coefficients) ** 2) > 0.5
+        ]
+        valence, core, virtual = (
+            np.reshape(np.vstack(shells) if shells else [], (-1, self.mol.nao)),
+            self.core,
+            self.virtual,
+        )
+        if shells and double_shell:
+            core, full, empty, virtual = (
+                core[:0],
+                joined(core, full),
+                joined(empty, virtual),
+                virtual[:0],
+            )
+        more_full, full = split_off(full, valence, bonds=double_shell)
+        more_empty, empty = split_off(empty, valence)
+        if shells and double_shell:
+            # Those that the entropies have chosen count towards the shell.
+            second = np.vstack(atomic_shells(self.mol, 1))
+            weak = self.natural[chosen & (self.occupations < OPEN_SHELL)]
+            present = np.count_nonzero(weak.by_weight(second)[0] > 0.5)
+            added, empty = split_off_second_shell(empty, second, len(second) - present)
+            more_empty = joined(more_empty, added)
+        return [joined(core, full), joined(more_full, own, more_empty), joined(empty, virtual)]
+
+    def of_size(self, ncas: int, double_shell: bool) -> tuple[np.ndarray, list[Orbitals]]:
+        """Return the choice and its arrangement that have `ncas` active orbitals.
+
+        Open shells come first, then the metals' shells if there is room, then the entropies.
+        """
+        is_open, sizes = abs(self.occupations - 1) < OPEN_SHELL, set()
+        ranks = np.argsort(np.argsort(~is_open, kind="stable"))
+        for complete in (True, False)[: 2 - double_shell]:
+            for count in range(min(ncas, len(ranks)), is_open.sum() - 1, -1):
+                arranged = self.arranged(ranks < count, complete, double_shell)
+                if arranged[1].size == ncas:
+                    return ranks < count, arranged
+                sizes.add(arranged[1].size)
+        least = min(sizes, default=is_open.sum())
+        kinds = "the open shells" + " and the metals' double shells" * double_shell
+        if least > ncas:
+            raise InputError(f"ncas={ncas} is too small, since {kinds} take {least} orbitals")
+        raise InputError(
+            f"no choice with {kinds} has {ncas} orbitals, but there are {sorted(sizes)}"
+        )
 
 
-def select_active(mc: Any, threshold: float | None = None, **options: Any) -> Selection:
+def _check_whole_levels(chosen: np.ndarray, levels: np.ndarray, *figures: np.ndarray) -> None:
+    """Raise InputError if a choice by number parts orbitals that symmetry makes alike."""
+    for k in np.flatnonzero(chosen):
+        alike = _with_partners(np.arange(len(chosen)) == k, *figures) & (
+            abs(levels - levels[k]) < SAME_LEVEL
+        )
+        if (left := np.sum(alike & ~chosen)) > 0:
+            raise InputError(
+                f"ncas cuts through a level of {alike.sum()} degenerate orbitals. Raise it by "
+                f"{left}, or lower it by {alike.sum() - left}"
+            )
+
+
+def select_active(
+    mc: Any,
+    threshold: float | None = None,
+    ncas: int | None = None,
+    double_shell: bool = False,
+    **options: Any,
+) -> Selection:
     """Choose the strongly correlated orbitals of a large active space, by a cheap DMRG.
 
     The natural orbitals are judged by their entropy, averaged over the directions of the spin. So
@@ -126,8 +185,11 @@ def select_active(mc: Any, threshold: float | None = None, **options: Any) -> Se
         mc: A CASCI or CASSCF object with the large space, in restricted orbitals. It is not
             changed.
         threshold: The least entropy in nats, of at most ln 4 = 1.39. By default the cut goes into
-            the widest gap near 0.14, and a metal's d shell is completed once a part of it is
+            the widest gap near 0.14, and a metal's d or f shell is completed once a part of it is
             chosen.
+        ncas: The number of orbitals to choose, in the place of a threshold.
+        double_shell: Gives every metal its whole d or f shell, the shell that correlates it, and
+            its bonds to the ligands. They may lie outside the large space too.
         **options: Those of `Settings`. By default `bond_dim` is 64, and `max_cycle` 0.
 
     Returns:
@@ -145,6 +207,18 @@ def select_active(mc: Any, threshold: float | None = None, **options: Any) -> Se
         raise InputError(f"threshold must be an entropy from 0 to ln 4 = 1.39, got {threshold!r}")
     if not hasattr(mc, "ncas") or np.ndim(mc.ncore):
         raise InputError("select_active needs a CASCI or CASSCF object with restricted orbitals")
+    if not isinstance(double_shell, (bool, np.bool_)):
+        raise InputError(f"double_shell must be True or False, got {double_shell!r}")
+    if ncas is not None:
+        most = np.shape(mc._scf.mo_coeff)[-1] if double_shell else mc.ncas
+        if isinstance(ncas, bool) or not isinstance(ncas, Integral) or not 0 < ncas <= most:
+            raise InputError(f"ncas must be a whole number from 1 to {most}, got {ncas!r}")
+        if threshold is not None:
+            raise InputError("give either threshold or ncas")
+    if double_shell and (second := atomic_shells(mc.mol, 1)):
+        outer = np.asarray(mc._scf.mo_coeff if mc.mo_coeff is None else mc.mo_coeff)[:, mc.ncore :]
+        everything = Orbitals(outer, np.zeros(outer.shape[1], int))
+        split_off_second_shell(everything, np.vstack(second), sum(map(len, second)))
     check_memory(
         "select_active", 32 * mc.ncas**4 / MB, "Use fewer orbitals", options.get("max_memory")
     )
@@ -152,43 +226,41 @@ def select_active(mc: Any, threshold: float | None = None, **options: Any) -> Se
         mc, **({} if options.get("accuracy") else CHEAP) | options
     ).run()
     coefficients = mc._scf.mo_coeff if mc.mo_coeff is None else mc.mo_coeff
-    core, active, virtual = np.hsplit(np.asarray(coefficients), [mc.ncore, mc.ncore + mc.ncas])
-    irreps = scf.hf_symm.get_orbsym(mc.mol, active) if optimizer.irrep else np.zeros(mc.ncas, int)
+    coefficients = np.asarray(coefficients)
+    labels = (
+        scf.hf_symm.get_orbsym(mc.mol, coefficients) if optimizer.irrep else 0 * coefficients[0]
+    )
+    every, end = Orbitals(coefficients, np.array(labels, int)), mc.ncore + mc.ncas
+    active, irreps = coefficients[:, mc.ncore : end], every.irreps[mc.ncore : end]
     density = np.mean([x.make_rdm1() for x in optimizer.states], axis=0)
     if optimizer.irrep and mc.mol.groupname in ("Dooh", "Coov"):
         density = _alike_in_pairs(mc.mol, active, density)
     occupations, turn = symm.eigh(density, irreps)
     entropies = np.max([_entropies(turn, *x.make_rdm12()) for x in optimizer.states], axis=0)
-    order, irreps = np.argsort(-entropies), np.asarray(irreps)[abs(turn).argmax(0)]
-    entropies, occupations, irreps, natural = (
-        entropies[order],
-        occupations[order],
-        irreps[order],
-        active @ turn[:, order],
-    )
-    cut = _widest_gap(entropies, occupations) if threshold is None else threshold
-    chosen = _with_partners(
-        (entropies >= cut) | (abs(occupations - 1) < OPEN_SHELL), entropies, occupations
-    )
-    if not chosen.any():
+    order = np.argsort(-entropies)
+    entropies, occupations, turn = entropies[order], occupations[order], turn[:, order]
+    natural = Orbitals(active @ turn, irreps[abs(turn).argmax(0)])
+    candidates = _Candidates(mc.mol, every[: mc.ncore], natural, every[end:], occupations)
+    if ncas is None:
+        cut = _widest_gap(entropies, occupations) if threshold is None else threshold
+        strong = (entropies >= cut) | (abs(occupations - 1) < OPEN_SHELL)
+        chosen = _with_partners(strong, entropies, occupations)
+        full, middle, empty = candidates.arranged(chosen, threshold is None, double_shell)
+    else:
+        chosen, (full, middle, empty) = candidates.of_size(ncas, double_shell)
+        cut = entropies[chosen].min(initial=np.log(4))
+        if middle.size == chosen.sum():
+            levels = np.einsum("pk,pq,qk->k", turn, mc.get_h1eff(coefficients)[0], turn)
+            _check_whole_levels(chosen, levels, entropies, occupations)
+    if not middle.size:
         raise InputError(
             f"no orbital has an entropy above {cut:g}; the largest is {entropies[0]:.3f}"
         )
-    shells = _d_shells(mc.mol, natural, chosen) * (threshold is None)
-    (full, more_full), (empty, more_empty) = (
-        _split(natural[:, rest], shells[np.ix_(rest, rest)], irreps[rest])
-        for rest in (~chosen & (occupations > 1), ~chosen & (occupations <= 1))
-    )
-    middle = np.hstack(
-        [more_full, natural[:, chosen][:, np.argsort(-occupations[chosen])], more_empty]
-    )
-    count = int(np.sum(mc.nelecas)) - 2 * full.shape[1]
+    count = int(np.sum(mc.nelecas)) + 2 * (mc.ncore - full.size)
     excess = round(np.trace(np.subtract(*optimizer.state.make_rdm1s())))
     # PySCF gives a bare number the molecule's spin.
     nelecas = count if excess == mc.mol.spin else ((count + excess) // 2, (count - excess) // 2)
-    selection = Selection(
-        (middle.shape[1], nelecas, np.hstack([core, full, middle, empty, virtual]))
-    )
+    selection = Selection((middle.size, nelecas, joined(full, middle, empty).coefficients))
     selection.entropies, selection.occupations, selection.chosen, selection.threshold = (
         entropies,
         occupations,

@@ -24,7 +24,7 @@ from ..system.progress import now_and_then
 # Every spin first grows to this D, which ends the steps of the orbitals. So its neighbour gets good
 # orbitals, and a limit on time leaves a result for each.
 FIRST_BOND_DIM = 108
-BOUND_PER_BAR = 3.0  # an optimizer's accuracy is for the distance to the exact energy and its bar
+BOUND_PER_BAR = 2.8  # an optimizer's accuracy is for the distance to the exact energy and its bar
 OPEN_SHELL = 0.5, 1.5  # natural occupations
 
 

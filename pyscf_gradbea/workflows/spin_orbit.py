@@ -15,14 +15,14 @@ from ..hamiltonian.alignment import symmetry_operations
 from ..mps.observables.spin_tensor import vector_components
 from ..system.memory import MB, check_memory
 from ..system.progress import now_and_then
+from .magnetism import SpinHamiltonian, fit_spin_hamiltonian, powder_susceptibility, principal_g
 
 SAME_ENERGY = 1e-5  # between a state's own, and that from the integrals of mc
 ORTHOGONAL = 0.02  # the largest overlap, which truncation may leave between separate runs
 # By which a symmetry operation changes the density matrices of a part of a level: about 1 or more.
 # Those of a whole level change only by their truncation error.
 CUT_LEVEL = 0.3
-ERROR_PER_WEIGHT = 10  # about the most hartrees by which a state errs, for each discarded weight
-G_ERROR = 0.02  # the most by which that may change a g value
+G_ERROR = 0.02  # the most by which a state's error may change a g value
 
 
 def mean_field_integrals(mol: Any, density: np.ndarray, x2c: Any = None) -> np.ndarray:
@@ -38,12 +38,17 @@ def mean_field_integrals(mol: Any, density: np.ndarray, x2c: Any = None) -> np.n
     return 0.5j * nist.ALPHA**2 * (nuclear + coulomb - 1.5 * sum(exchange))
 
 
-def _principal_g(hamiltonian: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """Return the g values of the lowest doublet, from the moments at [xyz, level, level]."""
-    shifted = hamiltonian - hamiltonian[0, 0] * np.eye(len(hamiltonian))
-    doublet = np.linalg.eigh(shifted)[1][:, :2]
-    within = doublet.conj().T @ moments @ doublet
-    return np.sqrt(abs(np.linalg.eigvalsh(2 * np.einsum("xab,yba->xy", within, within).real)))
+def _lowest_g(hamiltonian: np.ndarray, moments: np.ndarray, size: int) -> np.ndarray:
+    """Return the g values of the lowest levels, from the moments at [xyz, row, row]."""
+    lowest = np.linalg.eigh(hamiltonian - hamiltonian[0, 0] * np.eye(len(hamiltonian)))[1][:, :size]
+    return principal_g(lowest.conj().T @ moments @ lowest)[0]
+
+
+def _real_numbers(name: str, values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    if array.dtype.kind not in "fi" or not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite, real numbers, got {values!r:.80}")
+    return array.astype(float)
 
 
 class SpinOrbit(lib.StreamObject):
@@ -55,10 +60,11 @@ class SpinOrbit(lib.StreamObject):
         mc: The CASCI or CASSCF object in whose active orbitals, in `mo_coeff`, the states are.
         states: `DMRGState` objects of pure spin, by default `mc.ci`. They may come from several
             runs.
+        energies: A total energy for each state in hartree, as from NEVPT2, to replace its own.
 
     Attributes:
         energies: After `kernel`, the total energies of all levels in hartree, in rising order.
-        matrix: The complex Hamiltonian in hartree, with the states' own energies on its diagonal.
+        matrix: The complex Hamiltonian in hartree, with the states' energies on its diagonal.
             Each state has a row for each M, from S down to −S.
         vectors: Its eigenvectors as columns, in the order of `energies`.
 
@@ -71,7 +77,7 @@ class SpinOrbit(lib.StreamObject):
     matrix: Any = None
     vectors: Any = None
 
-    def __init__(self, mc: Any, states: Any = None) -> None:
+    def __init__(self, mc: Any, states: Any = None, energies: Any = None) -> None:
         given = getattr(mc, "ci", None) if states is None else states
         self.mc = mc
         self.states: list[Any] = list(given) if isinstance(given, (list, tuple)) else [given]
@@ -85,6 +91,10 @@ class SpinOrbit(lib.StreamObject):
             raise InputError(
                 "the spin–orbit operator here needs all electrons, but the molecule has an ECP"
             )
+        own = [state.energy for state in self.states]
+        self._diagonal = _real_numbers("energies", own if energies is None else energies)
+        if self._diagonal.shape != (len(own),):
+            raise InputError(f"energies must have one number for each of the {len(own)} states")
         self.stdout, self.verbose = mc.stdout, mc.verbose
 
     def kernel(self) -> np.ndarray:
@@ -103,7 +113,7 @@ class SpinOrbit(lib.StreamObject):
         mean = self._active @ np.mean([x.make_rdm1() for x in states], axis=0) @ self._active.T
         density, x2c = 2 * core @ core.T + mean, getattr(mc._scf, "with_x2c", None)
         integrals = self._active.T @ mean_field_integrals(mc.mol, density, x2c) @ self._active
-        own = np.repeat([state.energy for state in states], np.add(self._spins, 1))
+        own = np.repeat(self._diagonal, np.add(self._spins, 1))
         coupling = self._with_spin(integrals[:, None] * np.eye(3)[:, :, None, None]).sum(0)
         self.matrix = coupling + np.diag(own)
         levels, self.vectors = np.linalg.eigh(coupling + np.diag(own - own.min()))
@@ -118,48 +128,102 @@ class SpinOrbit(lib.StreamObject):
         They come from the matrices of L + g_e S within it, with L about the centre of nuclear
         charge.
         """
-        if self.vectors is None or self.energies is None:
-            raise InputError("there is no result yet: call run() first")
-        if self._spins[0] % 2 == 0:
+        if self.vectors is not None and self._spins[0] % 2 == 0:
             raise InputError("a Kramers doublet needs an odd number of electrons")
-        if len(self.energies) > 2:
-            gap, doubt = self.energies[2] - self.energies[1], self._doubt_in_gap()
-            if gap < doubt:
-                raise InputError(
-                    "the lowest level is more than a doublet, so its g values are not defined: the "
-                    f"next lies {gap * nist.HARTREE2WAVENUMBER:.2g} cm-1 higher, which is known to "
-                    f"{doubt * nist.HARTREE2WAVENUMBER:.2g} cm-1"
-                )
-        mol, unit = self.mc.mol, np.eye(self.mc.ncas)
-        with mol.with_common_origin(np.average(mol.atom_coords(), 0, mol.atom_charges())):
-            orbital = -1j * self._active.T @ mol.intor("int1e_cg_irxp", 3) @ self._active
-        moments = nist.G_ELECTRON * self._with_spin(np.multiply.outer(np.eye(3), unit))
-        moments += self._without_spin(orbital)
-        values = _principal_g(self.matrix, moments)
+        return self.spin_hamiltonian(2).g
+
+    def spin_hamiltonian(self, size: int) -> SpinHamiltonian:
+        """Return D and E in cm⁻¹, g and the axes of the lowest levels, as those of one spin.
+
+        Args:
+            size: The number of those levels, 2S + 1. With 2 it is the lowest Kramers doublet.
+
+        Raises:
+            InputError: The levels are no isolated multiplet: the next one lies nearer than they are
+                split, or their moments are not those of a spin.
+
+        Example:
+            >>> D, E, g, axes = so.spin_hamiltonian(4)
+        """
+        moments, count = self._moments(), len(self.energies)
+        if not isinstance(size, (int, np.integer)) or not 2 <= size <= count:
+            raise InputError(f"size must be a whole number from 2 to {count}, got {size!r}")
+        if (size + self._spins[0]) % 2 == 0:
+            kind = "an even" if size % 2 else "an odd"
+            raise InputError(
+                f"with this number of electrons a multiplet has {kind} number of levels"
+            )
+        self._check_isolated(size)
+        lowest = self.vectors[:, :size]
+        result = fit_spin_hamiltonian(self.energies[:size], lowest.conj().T @ moments @ lowest)
         owners = np.repeat(np.arange(len(self.states)), np.add(self._spins, 1))
-        for number, state in enumerate(self.states):
-            error = np.diag((owners == number) * ERROR_PER_WEIGHT * state.discarded_weight)
-            if (change := abs(_principal_g(self.matrix - error, moments) - values).max()) > G_ERROR:
+        for number, error in enumerate(self._errors()):
+            moved = _lowest_g(self.matrix - np.diag((owners == number) * error), moments, size)
+            if (change := abs(moved - np.sort(result.g)).max()) > G_ERROR:
                 raise InputError(
                     f"the truncation error of state {number} could change the g values by "
                     f"{change:.2f}. Raise bond_dim, or ask for a tighter accuracy"
                 )
-        return values
+        return result
 
-    def _doubt_in_gap(self) -> float:
-        """Return how well the gap between the two lowest doublets is known.
+    def susceptibility(self, temperatures: Any) -> np.ndarray:
+        """Return χT of a powder in a vanishing field, in cm³ K/mol, from all levels.
 
-        A state's error shifts each doublet by its weight there. Its square root is the relative
+        Args:
+            temperatures: In kelvin. The result has their shape.
+        """
+        moments, kelvin = self._moments(), _real_numbers("temperatures", temperatures)
+        if (kelvin <= 0).any():
+            raise InputError("temperatures must be above 0 K")
+        moments = self.vectors.conj().T @ moments @ self.vectors
+        values = [powder_susceptibility(self.energies, moments, x) for x in kelvin.ravel()]
+        return np.reshape(values, kelvin.shape)
+
+    def _moments(self) -> np.ndarray:
+        """Return L + g_e S at [xyz, row, row] of `matrix`."""
+        if self.vectors is None or self.energies is None:
+            raise InputError("there is no result yet: call run() first")
+        mol, unit = self.mc.mol, np.eye(self.mc.ncas)
+        with mol.with_common_origin(np.average(mol.atom_coords(), 0, mol.atom_charges())):
+            orbital = -1j * self._active.T @ mol.intor("int1e_cg_irxp", 3) @ self._active
+        spin = self._with_spin(np.multiply.outer(np.eye(3), unit))
+        return nist.G_ELECTRON * spin + self._without_spin(orbital)
+
+    def _errors(self) -> np.ndarray:
+        """Return the states' measured errors, or raise InputError if one has none."""
+        if np.isinf(errors := np.array([state.error for state in self.states])).any():
+            raise InputError(
+                f"the truncation error of state {errors.argmax()} is unknown, and could change the "
+                "g values. Raise bond_dim, or ask for an accuracy"
+            )
+        return errors
+
+    def _check_isolated(self, size: int) -> None:
+        """Raise InputError unless a gap sets the lowest levels apart from the next one.
+
+        A state's error shifts each level by its weight there. Its square root is the relative
         error of the coupling, since an energy errs in second order.
         """
-        errors = [max(SAME_ENERGY, ERROR_PER_WEIGHT * x.discarded_weight) for x in self.states]
+        if size == len(self.energies):
+            return
+        levels, errors = self.energies - self.energies[0], np.maximum(self._errors(), SAME_ENERGY)
         firsts = np.cumsum([0, *np.add(self._spins[:-1], 1)])
-        by_level = np.add.reduceat(abs(self.vectors[:, :4]) ** 2, firsts)
-        weights = by_level.reshape(-1, 2, 2).mean(2)  # at [state, doublet]
-        own = np.array([x.energy - self.energies[0] for x in self.states])
-        couplings = self.energies[[1, 2]] - self.energies[0] - own @ weights
+        weights = np.add.reduceat(abs(self.vectors[:, size - 1 : size + 1]) ** 2, firsts)
+        couplings = levels[size - 1 : size + 1] - (self._diagonal - self.energies[0]) @ weights
         by_states = abs(weights[:, 0] - weights[:, 1]) @ errors
-        return float(by_states + np.sqrt(max(errors)) * abs(couplings).sum() + 1e-10)
+        doubt = by_states + np.sqrt(errors.max()) * abs(couplings).sum() + 1e-10
+        gap, split, doubt = np.multiply(
+            (levels[size] - levels[size - 1], levels[size - 1], doubt), nist.HARTREE2WAVENUMBER
+        )
+        if gap < max(split, doubt):
+            what = (
+                "level is more than a doublet" if size == 2 else f"{size} levels are not isolated"
+            )
+            raise InputError(
+                f"the lowest {what}, so no spin Hamiltonian and no g values are defined: the next "
+                f"lies {gap:.2g} cm-1 higher, which is known to {doubt:.2g} cm-1, and they are "
+                f"split by {split:.2g} cm-1"
+            )
 
     def _check_whole_levels(self, hamiltonian: Hamiltonian) -> None:
         """Raise InputError if the states of a spin lack a symmetry that the Hamiltonian has."""

@@ -22,7 +22,16 @@ from ...system.memory import MB, available_megabytes
 from ...system.scratch import scratch_folder
 from ..davidson import Davidson, Meter
 from ..engine import SweepPlan
-from ..messages import NULL_WEIGHT, SINGLE_THRESHOLD, Measurement, Position, Residual, Sweep, Swept
+from ..messages import (
+    NULL_WEIGHT,
+    SINGLE_THRESHOLD,
+    Measurement,
+    Position,
+    Residual,
+    Sweep,
+    Swept,
+    sweep_gains,
+)
 from ..resources import MAX_BOND_DIM, Demand
 from . import memory, sweeps
 from .chain import Chain
@@ -207,11 +216,11 @@ class GpuEngine:
         result, energies = self._state(chain, not forward, weights.tolist()), levels[-1].tolist()
         if single and not plan.single:
             energies = [self.expectation(hamiltonian, x) for x in split_roots(result)]
-        energy, gain = float(weights @ energies), ends[-2] - ends[-1] if ends[1:] else None
+        energy = float(weights @ energies)
         if lowest is not None:  # an eigenvalue between halved environments can be far too low
             lowest = energy if halved else lowest + energy - ends[-1]
         each = tuple(energies) if energies[1:] else ()
-        return Swept(result, energy, lowest, discarded, each, last_gain=gain)
+        return Swept(result, energy, lowest, discarded, each, gains=sweep_gains(ends))
 
     @_within_memory
     def measure(self, state: MPS, plan: SweepPlan) -> Measurement:

@@ -25,7 +25,7 @@ from .precision import HAS_SINGLE, is_double, symmetry_type
 from .sweeps import Outcome, bond_stacks, sweep_by_driver, sweep_by_sites
 from .tdvp import evolved
 from .throttle import Throttle
-from .triple_density import annihilated, excitation_products
+from .triple_density import PERTURBER_TOLERANCE, applied, excitation_products
 
 REPORT_SECONDS = 0.5  # between two words to the caller, each of which wakes it
 
@@ -162,7 +162,7 @@ class Session:
             else energies[0]
         )
         each = energies if energies[1:] else ()
-        return Swept(result, mean, *outcome[1:3], each, last_gain=outcome.last_gain)
+        return Swept(result, mean, *outcome[1:3], each, gains=outcome.gains)
 
     def _sweep(
         self, ket: Any, sweeps: list[Sweep], free_step: bool, meter: Meter | None = None
@@ -215,18 +215,24 @@ class Session:
         other = self._load(bra, tag="BRA") if bra else ket
         return excitation_products(self.driver, state.symmetry, other, ket, count)
 
+    def applied(self, state: MPS, operator: Any, bond_dim: int) -> MPS:
+        ket = self._load(state, 2)
+        with self._timed("fit"):
+            bra = applied(self.driver, state.symmetry, ket, operator, bond_dim, PERTURBER_TOLERANCE)
+        return self._export(bra)
+
     def contracted_density(
-        self, state: MPS, one: np.ndarray, two: np.ndarray, bond_dim: int
+        self, state: MPS, operator: Any, bond_dim: int, count: int
     ) -> np.ndarray:
         with self._timed("fit"):
-            moved = annihilated(
-                self.driver, state.symmetry, self._load(state, 2), one, two, bond_dim
-            )
+            moved = applied(self.driver, state.symmetry, self._load(state, 2), operator, bond_dim)
         with self._timed("density"):
             sites = list(range(self.driver.n_sites))
-            masks = [sites[:-1]] * 5 + [sites[-1:]]  # the last index is the further site's
+            masks = [sites[:-1]] * (2 * count - 1) + [
+                sites[-1:]
+            ]  # the last index is the further site's
             return excitation_products(
-                self.driver, state.symmetry, self._load(state), moved, 3, masks
+                self.driver, state.symmetry, self._load(state), moved, count, masks
             ).sum(0)[..., 0]
 
     def save(self, state: MPS, folder: str, tag: str) -> None:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import block2
 
 from ..davidson import Davidson, Meter
-from ..messages import NO_CUTOFF, Position, Sweep
+from ..messages import NO_CUTOFF, Position, Sweep, sweep_gains
 from .callbacks import kernel_of, solving
 from .precision import is_double, typed
 
@@ -26,12 +26,12 @@ EMPTY_STACK = bytes(16)  # as a file
 class Outcome(NamedTuple):
     """The last sweep's eigenvalues at its last site, if they are known. Then, if there is a
     two-site sweep, the last one's lowest mean eigenvalue and largest discarded weight. Then the
-    last sweep's gain, if there were several."""
+    gain of each sweep after the first."""
 
     energies: tuple[float, ...]
     sweep_energy: float | None = None
     discarded_weight: float | None = None
-    last_gain: float | None = None
+    gains: tuple[float, ...] = ()
 
 
 def _mean(ket: Any, energies: Any) -> float:
@@ -65,10 +65,10 @@ def sweep_by_driver(
     _dmrg(driver, mpo, ket, sweeps, n_sweeps=len(sweeps), **options)
     _, discarded, energies = driver.get_dmrg_results()
     means = [_mean(ket, x) for x in energies]
-    gain = means[-2] - means[-1] if means[1:] else None
+    gains = sweep_gains(means)
     if not two_site:
-        return Outcome((), last_gain=gain)
-    return Outcome((), means[two_site - 1], float(discarded[two_site - 1]), gain)
+        return Outcome((), gains=gains)
+    return Outcome((), means[two_site - 1], float(discarded[two_site - 1]), gains)
 
 
 def bond_stacks(driver: Any) -> list[Any]:
@@ -248,5 +248,4 @@ def sweep_by_sites(
         dmrg.me.remove_partition_files()
     ket.dot = dmrg.me.dot
     ket.save_data()
-    gain = ends[-2] - ends[-1] if ends[1:] else None
-    return Outcome(tuple(map(float, steps[-1].energies)), lowest, discarded, gain)
+    return Outcome(tuple(map(float, steps[-1].energies)), lowest, discarded, sweep_gains(ends))

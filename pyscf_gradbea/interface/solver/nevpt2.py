@@ -4,31 +4,24 @@ That density enters only through W_cσ = Σ (cj|ki) E_ki a_jσ. So each W_c|ψ> 
 MPS, and a transition density of five indices takes its place. PySCF assembles the rest.
 """
 
-import math
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from pyscf.mrpt.nevpt2 import make_a16, make_a22
 
-from ...backend.padding import pad_state
-from ...dmrg.schedules import ERROR_POWER
-from ...errors import InputError, Unsupported
+from ...errors import Unsupported
 from ...hamiltonian.hamiltonian import energy_unit
 from ...method.settings import Settings
 from ...mps.state import exact_bond_dim, truncates
-from ...system.cores import thread_pool
-from ...system.memory import MB, available_megabytes
-from ...system.progress import now_and_then
+from ...system.memory import MB, check_memory
+from ..perturbers import NEVER_ZERO, with_further_site, workers
 from ..state import DMRGState
-from ..transitions import engine_without_hamiltonian, transformed
+from ..transitions import transformed
 
 WIDENING = 2  # of D for W_c|ψ>, which is just enough for its one-particle part
-NEVER_ZERO = 1e-3  # added to that part, since block2 cannot fit a state of norm zero
 COPIES = 8  # of an N⁶ array, at PySCF's peak
-UNTRUSTED_WEIGHT, MARGIN = 1e-4, 4  # the D that is advised aims this many times lower
 
 # In A17, which PySCF forms after it has asked for A16, and before it uses that.
 ONE_BODY, TWO_BODY = "pi,cabi->abcp", "kpij,cabjki->abcp"
@@ -75,23 +68,10 @@ def _megabytes(norb: int, bond_dim: int) -> float:
 
 
 def _check(state: DMRGState, settings: Settings) -> None:
-    sector = state._sector
-    if len(state._ensemble.u) > 1 or not state._hamiltonian.spin_free:
-        raise Unsupported("NEVPT2 needs restricted orbitals, in the solver too")
-    limit = settings.max_memory or available_megabytes()
-    if (needed := _megabytes(sector.norb, state.bond_dim)) > limit:
-        raise InputError(
-            f"NEVPT2 on {sector.norb} orbitals needs about {needed:.0f} MB of memory, most of it "
-            f"for arrays of N⁶ numbers, but there are {limit:.0f} MB. Use fewer active orbitals"
-        )
-    if state.discarded_weight > UNTRUSTED_WEIGHT:
-        ratio = (MARGIN * state.discarded_weight / UNTRUSTED_WEIGHT) ** (1 / ERROR_POWER)
-        needed = min(math.ceil(ratio * state.bond_dim), exact_bond_dim(sector, settings.nroots))
-        raise InputError(
-            f"NEVPT2 takes the state for exact, but at D = {state.bond_dim} it has discarded a "
-            f"weight of {state.discarded_weight:.1e}, above the limit of {UNTRUSTED_WEIGHT:g}. "
-            f"Run the solver again with bond_dim={needed}, and no accuracy"
-        )
+    norb, limit = state._sector.norb, settings.max_memory
+    advice = "Most of it is for arrays of N⁶ numbers, which pyscf_gradbea.NEVPT2 does without"
+    check_memory(f"NEVPT2 on {norb} orbitals", _megabytes(norb, state.bond_dim), advice, limit)
+    state._check_for_perturbation()
 
 
 def densities(state: DMRGState, settings: Settings) -> tuple[np.ndarray, ...]:
@@ -109,28 +89,19 @@ def _contracted(
 ) -> np.ndarray:
     """Return <E_pq E_rs Σ_σ a†_aσ (W_cσ + Σ_j one_cj a_jσ)> at [p, q, r, s, a, c]."""
     u, norb = state._ensemble.u[0], len(one)
-    mps, result = pad_state(state._ensemble.mps, norb + 1), np.zeros((norb,) * 6)
+    mps = with_further_site(state._ensemble.mps, full=False)
     bond_dim = WIDENING * max(state.bond_dim, 32)
     if not truncates(state._sector, bond_dim):
         bond_dim = exact_bond_dim(mps.sector)
-    report, megabytes = now_and_then(state._log, "NEVPT2"), _megabytes(norb + 1, mps.bond_dim)
-    ones, twos = u.T @ one @ u, transformed(eri, [u.T] * 4)
-    # block2 keeps a second thread only partly busy here, so each gets a worker if memory allows.
-    threads, room = settings.threads * settings.ranks, settings.max_memory or available_megabytes()
-    count = max(min(threads, norb, int(room // megabytes)), 1)
-    with ExitStack() as stack:
-        pool = stack.enter_context(thread_pool(count))
-        engines = [
-            stack.enter_context(engine_without_hamiltonian(mps.sector, megabytes, threads // count))
-            for _ in range(count)
-        ]
-        for first in range(0, norb, count) if any(mps.sector.nelec) else ():
-            batch = zip(engines, ones[first:], twos[first:])
-            densities = pool.map(
-                lambda x: x[0].contracted_density(mps, x[1], x[2], bond_dim), batch
-            )
-            result[..., first : first + count] = np.stack(list(densities), -1)
-            report(f"{min(first + count, norb)} of {norb} transition densities")
+    if not any(mps.sector.nelec):
+        return np.zeros((norb,) * 6)
+
+    def density(engine: Any, one: np.ndarray, two: np.ndarray) -> np.ndarray:
+        return engine.contracted_density(mps, one, two, bond_dim)
+
+    limits = min(settings.threads * settings.ranks, norb), settings.max_memory, state._log
+    with workers(mps, _megabytes(norb + 1, mps.bond_dim), *limits) as each:
+        result = np.stack(each(density, u.T @ one @ u, transformed(eri, [u.T] * 4)), -1)
     return transformed(result, [u] * 6)
 
 

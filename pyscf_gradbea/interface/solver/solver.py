@@ -9,7 +9,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from pyscf import fci, lib
+from pyscf import ao2mo, fci, lib
 from pyscf.lib.exceptions import PointGroupSymmetryError
 from pyscf.scf.hf_symm import map_degeneracy
 
@@ -23,8 +23,10 @@ from ...hamiltonian.hamiltonian import Hamiltonian, h1_by_spin, labelled
 from ...hamiltonian.irreps import Labels
 from ...hamiltonian.origin import Origin
 from ...hamiltonian.source import Source
+from ...method.problem import Problem
 from ...method.recorder import deadline_after
 from ...method.records import RunState
+from ...method.response import pair_response
 from ...method.run import Run
 from ...method.saved import SavedRun
 from ...method.settings import Settings
@@ -33,7 +35,7 @@ from ...mps.state import Sector, truncates
 from ...system.files import PathLike
 from ..options import Configurable
 from ..report import sector_words
-from ..state import NO_VECTOR, DMRGState, public_states
+from ..state import NO_VECTOR, DMRGState, public_states, run_of
 from . import nevpt2
 from .nevpt2_roots import NEVPT2Roots
 from .refusals import missing_attribute
@@ -336,6 +338,31 @@ class GradBEASolver(Configurable):
         """Return `bra.trans_rdm12(ket)`, or with `reorder=False` `dm2 = <bra| p† q r† s |ket>`."""
         dm1, dm2 = self._checked(bra, norb).trans_rdm12(self._checked(ket, norb))
         return dm1, dm2 if reorder else _not_normal_ordered(dm1.T, dm2)
+
+    def rdm12_response(self, ci: Any, h1: Any, eri: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the derivatives of the states' mean `make_rdm12` by the integrals.
+
+        Args:
+            ci: The states of the last call.
+            h1: The direction in which the one-electron integrals move, shape (n, n).
+            eri: The same for the two-electron ones, with all their symmetries.
+        """
+        states = [
+            self._checked(x, len(h1)) for x in (ci if isinstance(ci, (list, tuple)) else [ci])
+        ]
+        with self._turn:
+            if self._run is None or len(states) != self._run.settings.nroots:
+                raise InputError("rdm12_response needs all the states of this solver's last call")
+            run, packed = run_of(states, self._run.settings), ao2mo.restore(8, eri, len(h1))
+            roots = zip(run.state.best.roots, run.settings.weights)
+            best = run.state.best._replace(roots=tuple(x._replace(weight=w) for x, w in roots))
+            problem = Problem.of(states[0]._hamiltonian, run.settings)
+            with problem.running(_WORKERS.setdefault(self, Workers(self._log()))) as runner:
+                pairs = pair_response(problem, runner, best, np.asarray(h1), packed)
+        change = states[0]._like(best.roots[0].mps)
+        change._cache["two"] = pairs
+        dm2 = change.make_rdm2()
+        return np.einsum("pqrr->pq", dm2) / max(sum(best.sector.nelec) - 1, 1), dm2
 
     def make_rdm123(
         self, ci: Any, norb: int, nelec: Any, link_index: Any = None, reorder: bool = True

@@ -9,9 +9,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...dmrg.error import BAR, USUAL_GAP, bound
+from ...dmrg.error import USUAL_GAP, bound
 from ...dmrg.extrapolation import NOTHING_DISCARDED
-from ...dmrg.growth import Step, next_bond_dim
+from ...dmrg.growth import USUAL_BOUND, Step, next_bond_dim
 from ...dmrg.runner import Runner
 from ...dmrg.schedules import (
     LOOSEST,
@@ -67,7 +67,7 @@ def _stays(problem: Problem, state: RunState, candidate: RunState, lowest_root: 
         return True
     exact = sum(own.energies) + sum(x.energy for x in own.errors)
     then = [x for x in state.cycles if x.bond_dim >= bond_dim] or state.cycles[-1:]
-    measured = sum(x.error_bound(0.0) for x in theirs.errors) / (1 + BAR)
+    measured = sum(x.error_bound(0.0) for x in theirs.errors) / USUAL_BOUND
     error = max(measured, then[0].e_states.sum() - exact)
     return may_win(sum(theirs.energies) - error - exact, error, problem.accuracy)
 

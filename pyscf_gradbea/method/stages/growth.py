@@ -69,9 +69,9 @@ def _possible(problem: Problem, state: RunState, step: Step) -> Step:
 
 @dataclass(frozen=True)
 class Growth:
-    """Steps in D of one two-site sweep each, up to `until` or to the accuracy.
+    """Steps in D of one two-site sweep each, up to about `until`, or to the accuracy.
 
-    A step that is measured has a one-site sweep too, or at the same D that alone. With `expanding`
+    A step that is measured has one-site sweeps too, or at the same D those alone. With `expanding`
     each begins with room for the residual. So does each in orbitals that keep to a point group,
     where sweeps stick far more often.
     """
@@ -81,7 +81,7 @@ class Growth:
     moves_orbitals: ClassVar[bool] = False
 
     def finished(self, problem: Problem, state: RunState) -> bool:
-        reached = state.history[-1].bond_dim >= min(self.until, problem.goal.most)
+        reached = state.history[-1].bond_dim >= min(self.until / SHORTEST_STEP, problem.goal.most)
         return accurate(problem, state) or reached and self.until < math.inf
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
@@ -120,7 +120,7 @@ class Growth:
         state = with_cycle(problem, state, "growth", ensemble.u, swept, bond_dim, NO_GRADIENT)
         gain, best = ensemble.energy - swept.energy, state.best
         if grows:
-            settled, ratio = swept.last_gain or 0.0, bond_dim / last.bond_dim
+            settled, ratio = sum(swept.gains), bond_dim / last.bond_dim
             pace = pace.grown(best.energy, gain - settled, settled, ratio)
         elif lossy:
             pace = pace._replace(settled=pace.settled + gain)

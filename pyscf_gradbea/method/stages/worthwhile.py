@@ -4,8 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ...dmrg.error import BAR
-from ...dmrg.growth import FIRST_MEASURED, Pace
+from ...dmrg.growth import FIRST_MEASURED, USUAL_BOUND, Pace
 from ...dmrg.runner import Runner
 from ..costs import TIME_POWER, TRIAL_TIME, growth_time, step_time
 from ..loop import Stage
@@ -82,7 +81,7 @@ class WhileCostEffective:
         share = recent_gain(state.cycles, steps) / steps / error if steps else 0.0
         if steps < self.window:
             share = max(share, self.expected_gain)
-        excess = (1 + BAR) * error / problem.accuracy
+        excess = USUAL_BOUND * error / problem.accuracy
         needed = bond_dim * math.exp(min(math.log(excess) / power, math.log(FARTHEST)))
         avoidable = step_time(needed) - step_time(bond_dim)
         # About half of a gain lasts to a larger D, and the last step is half of all growth.

@@ -1,4 +1,6 @@
-"""The one-particle density matrix between two states of one sector."""
+"""The one-particle density matrix between two states of one sector, and Dyson amplitudes."""
+
+from functools import partial
 
 import numpy as np
 
@@ -46,3 +48,18 @@ def transition_density(bra: MPS, ket: MPS) -> np.ndarray:
             for hopping in hoppings(bra.symmetry)
         ]
     )
+
+
+def annihilation_amplitudes(bra: MPS, ket: MPS) -> np.ndarray:
+    """Return <bra|c_kσ|ket> at [spin, k], for two states in `sz`."""
+    result, ends = np.zeros((2, ket.sector.norb)), (bra.sector.last_label, ket.sector.last_label)
+    for spin, hopping in enumerate(hoppings("sz")):
+        if np.any(np.subtract(*ends) != hopping.annihilate.label):
+            continue
+        left, opened = {(bra.sector.first_label,) * 2: np.ones((1, 1, 1))}, Environment()
+        for k, (a, b) in enumerate(zip(bra.sites, ket.sites)):
+            past = partial(transfer, "sz", a, ranks=(0, 0), ket_site=b)
+            parts = past(opened, identity("sz")), past(left, hopping.annihilate)
+            opened, left = stack(parts, (k, 1)), past(left, identity("sz"))
+        result[spin] = np.ravel(opened.get(ends, 0))
+    return result

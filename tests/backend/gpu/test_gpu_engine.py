@@ -111,7 +111,7 @@ def test_with_a_free_step_the_energy_belongs_to_the_state(gpu_engine, single, rn
     assert swept.energy == pytest.approx(
         dense_energy(model, swept.state), abs=2e-5 if single else 1e-10
     )
-    assert swept.last_gain > 0
+    assert min(swept.gains) > 0
 
 
 def test_a_state_comes_back_in_its_schmidt_form(gpu_engine, rng):

@@ -1,0 +1,1 @@
+"""Dynamic correlation, from the public interface of a state."""
