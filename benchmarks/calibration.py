@@ -14,6 +14,7 @@ import numpy as np
 from calibration_cases import CASES, KINDS, exact_energies
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer, fcidump
+from pyscf_gradbea.method import estimates
 from pyscf_gradbea.method.stages import check
 
 RESOLVED = 2e-7  # a smaller error is lost in the references
@@ -32,7 +33,12 @@ def prepared(name, scale, folder):
 def run(model, accuracy, nroots, seed):
     options = {"accuracy": accuracy, "nroots": nroots, "seed": seed, "threads": 1, "verbose": 0}
     began = time.monotonic()
-    with mock.patch.object(check, "are_resolved", wraps=check.are_resolved) as judge:
+    with (
+        mock.patch.object(check, "are_resolved", wraps=check.are_resolved) as judge,
+        mock.patch.object(
+            estimates, "truncation_errors", wraps=estimates.truncation_errors
+        ) as line,
+    ):
         opt = GradBEAOrbitalOptimizer(model, **options).run()
     return {
         "accuracy": accuracy,
@@ -43,6 +49,7 @@ def run(model, accuracy, nroots, seed):
         "fits": opt.extrapolations and [x[:2] for x in opt.extrapolations],
         "lower_states": [cycle.stage for cycle in opt.history].count("start") - 1,
         "seconds": round(time.monotonic() - began, 1),
+        "measurements": [call.args for call in line.mock_calls],
         "levels": [[np.asarray(x).tolist() for x in call.args[0]] for call in judge.mock_calls],
     }
 

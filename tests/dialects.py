@@ -96,5 +96,6 @@ def write_dialect(rng, hamiltonian, layout):
         fields = [f"4*{indices[0]}"] if roomy and len(set(indices)) == 1 else map(str, indices)
         lines.append(separator.join([number(value), *fields]) + tail + "\n" * roomy)
     text = ("\n".join(lines) + _pick(rng, "\n", "")).replace("\n", _pick(rng, "\n", "\r\n", "\r"))
-    data = text.encode(_pick(rng, "utf-8", "utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"))
+    code = _pick(rng, "utf-8", "utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")
+    data = ("\ufeff" * (code == "utf-16-be") + text).encode(code)
     return _pick(rng, data, data, gzip.compress(data))

@@ -86,12 +86,12 @@ class Davidson:
         count, join = len(x), self.arrays.concatenate
         images = multiply(basis := self._extended(x[:0], x))
         offset = float(basis[0] @ images[0])  # taken off H, or rounding would hide the gains
-        images, gains, before = images - offset * basis, list[float](), x[:0]
+        images, gains, before = images - offset * basis, list[float](), np.eye(count)
         for k in range(self.most_products):
             small = np.array((basis @ images.T).tolist())
             values, vectors = np.linalg.eigh((small + small.T) / 2)
             weights, levels = _like(x, vectors[:, :count].T), _like(x, values[:count, None])
-            before, x, image = x, weights @ basis, weights @ images
+            x, image = weights @ basis, weights @ images
             residual = image - levels * x
             correction = _correction(x, residual, diagonal - (offset + levels))
             gains.append(float(_dots(correction, residual).sum()))
@@ -108,9 +108,17 @@ class Davidson:
             near = left * square < sweep.threshold or left * gain < sweep.slack * (gained + gain)
             if near and self.free_step and self.trusted > 0 and gains[k] < self.trusted_gain:
                 break
+            earlier, before = (
+                np.pad(before, [(0, len(basis) - len(before)), (0, 0)]),
+                vectors[:, :count],
+            )
             if len(basis) >= self.room * count:  # the last two steps keep most of what is known
-                kept = self._extended(x, before) @ basis.T
-                basis, images = kept @ basis, kept @ images
+                kept = np.linalg.qr(np.hstack([before, earlier]))[0].T
+                basis, images, before = (
+                    _like(x, kept) @ basis,
+                    _like(x, kept) @ images,
+                    kept @ before,
+                )
             if len(basis := self._extended(basis, correction)) == len(images):
                 break
             new = basis[len(images) :]

@@ -70,7 +70,7 @@ def from_format_5(old: Arrays) -> Arrays:
     """Migrate format 5.
 
     Its stages found their place in the history. Its runs to an accuracy stored no errors, so those
-    are extrapolated here. A run that goes on has yet to pass the whole check.
+    are extrapolated here. A run that goes on measures them, and has yet to pass the check.
     """
     run, stages = json.loads(old["run"][0]), old["history/stage"].astype(str).tolist()
     last = {"refine", "above"} if stages[-1] in ("refine", "above") else {stages[-1]}
@@ -78,13 +78,13 @@ def from_format_5(old: Arrays) -> Arrays:
     begun = run.get("steps", 0) > 0 and stages[-1] != "start"
     run |= {"own_cycles": len(own) * begun, "refined": "refine" in stages}
     kinds = run.get("memory") if isinstance(run.get("memory"), dict) else {}
+    refuted = kinds.get("Check", {}).pop("refuted", False)
     if "Check" in kinds:
-        run["memory"] = {"Check": {"expanding": kinds["Check"]["expanding"]}}
+        kinds["Check"]["passed"] = False
     if "EnergyMemory" in kinds:
         above = [k + 1 for k, stage in enumerate(own) if stage == "above"]
         kinds["EnergyMemory"] |= {"last_above": max(above, default=0), "wait": 12 << len(above)}
     arrays = old | {"run": as_text(json.dumps(run)), "pace": as_text('{"Pace": {}}')}
-    refuted = kinds.get("Check", {}).get("refuted")
     if json.loads(old["settings"][0])["accuracy"] and not refuted:
         arrays |= _errors_of_growth(old)
     return arrays

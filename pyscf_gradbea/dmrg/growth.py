@@ -11,6 +11,7 @@ from .error import Errors, bound
 from .schedules import ERROR_POWER, GROWTH_RATIO, TRIAL_BOND_DIM
 
 AIM = 0.9  # the share of the accuracy at which the last step aims
+SETTLING = 0.15  # the share of the error that one-site sweeps take off after a step
 USUAL_BOUND, WIDEST_BOUND = 1.5, 2.0  # times the error. A wider one shrinks as D grows
 SHORTEST_STEP, LONGEST_STEP = 1.2, 1.7  # in D. A shorter one gains too little; a longer one lags
 # While the accuracy is more than so many steps away, the error is measured at this D, and whenever
@@ -23,7 +24,7 @@ class Pace(NamedTuple):
     """How fast the error falls as D grows.
 
     Attributes:
-        limit: The forecast of the exact energy.
+        limit: The forecast of the exact energy, plus what one-site sweeps have yet to gain.
         gain: That of the last step in D.
         settled: What one-site sweeps have gained since.
         step: The logarithm of that step's ratio.
@@ -47,13 +48,17 @@ class Pace(NamedTuple):
         gain, step, power = max(gain + self.settled, 0.0), math.log(ratio), self.power
         if self.measured_at and gain and self.gain:  # the first gains still hold the start's error
             power = (power + max(math.log(self.gain / gain * step / self.step) / step, 0)) / 2
-        limit = energy + settled - gain / math.expm1(power * step)
+        limit = energy + settled - (1 - SETTLING) * gain / math.expm1(power * step)
         return Pace(limit, gain, settled, step, power, self.margin, self.measured_at)
 
     def measured(self, energy: float, errors: Errors, bond_dim: int) -> "Pace":
         """Return the pace after a measurement, which may have given no `errors`."""
         error, power = max((-x.energy for x in errors), default=math.inf), self.power
-        margin = min(bound(errors) / error, WIDEST_BOUND) if errors and error else self.margin
+        margin = (
+            min(bound(errors) / error, WIDEST_BOUND)
+            if errors and error and self.measured_at
+            else self.margin
+        )
         if self.gain and error:
             unsettled = error + max(self.settled, 0)
             power = max(math.log1p(self.gain / unsettled) / self.step, SLOWEST_POWER)
@@ -88,7 +93,10 @@ def next_step(
         return Step(reached, True)
     bar = max(x.error for x in errors) if errors and fresh else math.inf
     error = error if errors or not fresh else math.inf
-    for wanted, measure in (AIM * (accuracy - bar), False), (AIM * accuracy / pace.margin, True):
+    for wanted, measure in (
+        (AIM * (accuracy - bar), False),
+        ((AIM if fresh else 1) * accuracy / pace.margin, True),
+    ):
         needed = math.log(max(error / wanted, 1)) / pace.power if wanted > 0 else math.inf
         last = min(reached * max(math.exp(min(needed, FAR)), SHORTEST_STEP), most)
         if needed <= math.log(LONGEST_STEP):

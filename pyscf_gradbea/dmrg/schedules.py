@@ -9,6 +9,7 @@ TRIAL_BOND_DIM = 32  # below this a sweep's time is mostly overhead
 MAX_ROUNDS = 8
 CHEAP_BOND_DIM = 64
 LOOSEST, TIGHTEST = 1e-5, 1e-12
+RESOLVING = 1e-18  # Davidson's threshold that tells levels 1e-7 apart
 GROWTH_RATIO = 1.5  # in D. A step can fill that many new states, and about halves the error
 ERROR_POWER = 1.5  # of D, by which the error falls on the suite between D = 50 and 400
 NOISY_BOND_DIM = 108  # up to which the bonds are still finding their quantum numbers
@@ -46,12 +47,14 @@ def pending_gain(swept: Outcome) -> float:
     return 0.0 if swept.sweep_energy is None else max(swept.sweep_energy - swept.energy, 0.0)
 
 
-def davidson_threshold(error: float, unit: float, loosest: float = LOOSEST) -> float:
+def davidson_threshold(
+    error: float, unit: float, loosest: float = LOOSEST, tightest: float = TIGHTEST
+) -> float:
     """Return Davidson's threshold for an error in the energy.
 
     A squared residual is an energy error, so it need only be small beside this one.
     """
-    return min(max(2e-3 * error / unit, TIGHTEST), loosest)
+    return min(max(2e-3 * error / unit, tightest), loosest)
 
 
 def trial_sweeps(bond_dim: int, thorough: bool = False) -> list[Sweep]:

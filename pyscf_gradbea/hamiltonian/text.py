@@ -3,13 +3,15 @@
 import bz2
 import gzip
 import io
-import json
 import lzma
 import math
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any, BinaryIO
+
+import webencodings
 
 from ..errors import InputError
 
@@ -30,7 +32,18 @@ TAR_MAGIC = slice(257, 262)
 _NUMBER = re.compile(
     r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d+))?", re.ASCII | re.IGNORECASE
 )
-_LOOKALIKES = str.maketrans({"\u2212": "-", "\ufeff": " ", "\u200b": " ", "\x1a": " ", '"': " "})
+_LOOKALIKES = str.maketrans({"\u2212": "-"} | dict.fromkeys('\ufeff\u200b\x1a"', " "))
+
+
+def _whole_lines(pieces: Iterable[str]) -> Iterator[bytes]:
+    """Yield at least CHUNK_BYTES at a time, with one kind of line ending."""
+    newlines, begun = io.IncrementalNewlineDecoder(None, translate=True), ""
+    for piece in pieces:
+        begun += newlines.decode(piece)
+        if end := begun.find("\n", CHUNK_BYTES) + 1 or len(begun) * (len(begun) > 2 * CHUNK_BYTES):
+            yield begun[:end].encode()
+            begun = begun[end:]
+    yield (begun + newlines.decode("", final=True)).encode()
 
 
 def line_chunks(stream: BinaryIO) -> Iterator[bytes]:
@@ -47,11 +60,13 @@ def line_chunks(stream: BinaryIO) -> Iterator[bytes]:
     try:
         if source.peek(TAR_MAGIC.stop)[TAR_MAGIC] == b"ustar":
             raise InputError("this is a tar archive, where text was expected. Unpack it first")
-        # Only titles and comments hold anything but ASCII, so a legacy code page needs no name.
-        encoding = json.detect_encoding(source.peek(4))
-        with io.TextIOWrapper(source, encoding, "backslashreplace") as text:
-            while chunk := text.read(CHUNK_BYTES):
-                yield (chunk + text.readline(MAX_LINE_BYTES + 1)).encode()
+        with source:
+            # A byte-order mark names UTF-16. Only titles and comments hold anything but ASCII, so
+            # a legacy code page needs no name.
+            pieces = iter(partial(source.read, CHUNK_BYTES), b"")
+            yield from _whole_lines(
+                webencodings.iter_decode(pieces, "utf-8", "backslashreplace")[0]
+            )
     except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
         if source is raw:
             raise
@@ -62,6 +77,11 @@ def decode_line(line: bytes, number: int) -> str:
     """Return one line of `line_chunks`, without its comment."""
     if len(line) > MAX_LINE_BYTES:
         raise InputError(f"line {number} is longer than the limit of {MAX_LINE_BYTES} bytes")
+    if b"\0" in line.rstrip(b"\0\n"):
+        raise InputError(
+            f"line {number} has zero bytes: the file is damaged, or is UTF-32, or UTF-16 with no "
+            "byte-order mark. Save it as UTF-8"
+        )
     text = line.decode().replace(r"\xa0", " ")  # the no-break space of the legacy code pages
     return text.partition("!")[0].partition("#")[0].translate(_LOOKALIKES).strip()
 

@@ -14,7 +14,13 @@ from ..backend.messages import Swept
 from ..dmrg.ensemble import Ensemble
 from ..dmrg.random_states import in_irrep
 from ..dmrg.runner import Runner
-from ..dmrg.schedules import cycle_sweeps, davidson_threshold, trial_sweeps, truncation_error
+from ..dmrg.schedules import (
+    RESOLVING,
+    cycle_sweeps,
+    davidson_threshold,
+    trial_sweeps,
+    truncation_error,
+)
 from ..dmrg.shortcuts import ROUGH, USUAL, Shortcuts
 from ..mps.algebra import overlap
 from ..mps.roots import join_roots, recombined, split_roots
@@ -88,7 +94,7 @@ def swept_with_spare_roots(
     """
     count = len(ensemble.roots)
     if last:
-        threshold = davidson_threshold(last.error / 2, problem.unit)
+        threshold = davidson_threshold(last.error / 2, problem.unit, tightest=RESOLVING)
         guess, sweeps, shortcuts = last.joint, cycle_sweeps(bond_dim, threshold), problem.shortcuts
     else:
         own = _cut_roots(ensemble, bond_dim)
@@ -104,7 +110,8 @@ def swept_with_spare_roots(
     roots = split_roots(swept.state)
     energies, variances = np.array(swept.energies)[wanted], np.array(swept.points[0])[:, 1]
     overlaps = _overlaps([roots[k] for k in wanted], ensemble)
-    return swept, wanted, Levels(energies, variances, overlaps, exact)
+    residual = sweeps[-1].threshold ** 0.5 * problem.unit
+    return swept, wanted, Levels(energies, variances, overlaps, exact, residual)
 
 
 def _by_spare_roots(

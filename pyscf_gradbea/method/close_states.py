@@ -20,12 +20,14 @@ class Levels(NamedTuple):
     """The roots of one DMRG run at a small D, in rising order, beside the best states.
 
     `overlaps` are at [root, best state], and `exact` is the estimate for those states' mean energy.
+    `residual` is what Davidson's method was allowed to leave.
     """
 
     energies: np.ndarray
     variances: np.ndarray
     overlaps: np.ndarray
     exact: float
+    residual: float = 0.0
 
     @property
     def nroots(self) -> int:
@@ -48,6 +50,11 @@ class Levels(NamedTuple):
         weights = np.mean(self.nearest**2, axis=1)
         error, variance = weights @ self.energies - self.exact, weights @ self.variances
         return max(error, 0) * self.variances / variance if variance else 0 * self.variances
+
+    @property
+    def unconverged(self) -> float:
+        """What the residual may hide of the states above the roots, by Temple's bound."""
+        return self.residual**2 / (max(self.gaps[-1], self.residual) or 1)
 
 
 def gaps_and_errors(levels: Levels) -> tuple[np.ndarray, np.ndarray]:
@@ -90,4 +97,5 @@ def are_resolved(levels: Levels, accuracy: float, earlier_gap: float = 0.0) -> b
     hidden = np.hypot(gaps / 2, COUPLING * errors) - gaps / 2
     if are_lowest(levels, accuracy):
         hidden = np.minimum(hidden, possible_gain(gaps, errors))
+    hidden = np.maximum(hidden, levels.unconverged - gaps)
     return bool(hidden.max() <= HIDDEN * accuracy)

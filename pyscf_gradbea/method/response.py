@@ -7,6 +7,7 @@ import numpy as np
 from ..backend.messages import Sweep
 from ..dmrg.ensemble import Ensemble
 from ..dmrg.runner import Runner
+from ..dmrg.schedules import RESOLVING
 from ..hamiltonian.hamiltonian import Hamiltonian, group_of, in_group
 from ..mps.entropy import significant_form
 from ..mps.roots import reweighted
@@ -15,7 +16,7 @@ from .problem import Problem
 STEP = 2e-3  # the norm of the change in a central difference, in the Hamiltonian's unit
 # One-site sweeps keep a truncated state's quantum numbers, so that it changes smoothly. An exact
 # state needs two-site ones, since the change may reach what its bonds do not hold.
-TRUNCATED, EXACT = (1, 1e-12, 4), (2, 1e-18, 2)  # sites, threshold and number of sweeps
+TRUNCATED, EXACT = (1, 1e-12, 4), (2, RESOLVING, 2)  # sites, threshold and number of sweeps
 
 
 def pair_response(

@@ -7,15 +7,13 @@ import numpy as np
 from ..dmrg.ensemble import Ensemble, lowest
 from ..dmrg.error import bound
 from ..dmrg.runner import Runner
-from ..dmrg.schedules import ROUNDING, relaxing_sweeps
+from ..dmrg.schedules import RESOLVING, ROUNDING, relaxing_sweeps
 from ..hamiltonian.origin import Origin
 from ..mps.schmidt import schmidt_form
 from .guesses import unbiased
 from .problem import Problem
 from .records import RunState
 from .tolerances import settled_error
-
-RESOLVING = 1e-18  # Davidson's threshold for an exact state, which tells levels 1e-7 apart
 
 
 class SavedRun(NamedTuple):

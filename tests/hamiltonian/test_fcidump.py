@@ -114,6 +114,7 @@ def test_unusual_but_clear_files(content, read):
         ("", "no integrals"),
         (HEADER + BODY[:24], "line 4: .*probably cut off"),
         (HEADER + BODY[:-4], "line 6: .*cut off"),
+        *(((HEADER + BODY).encode(x), "Save it as UTF-8") for x in ("utf-32", "utf-16-le")),
         (gzip.compress((HEADER + BODY).encode())[:-10], "damaged or cut off"),
         (HEADER + BODY + "(1.0, 0.2) 1 1 2 2\n", "line 7: .*imaginary"),
         (HEADER + BODY + "-1.1 1 2 0 0\n", "line 7: .*line 5"),

@@ -18,6 +18,7 @@ def _as_at_any_size(monkeypatch):
 
 def exact(mf, nelec, **options):
     mc = mcscf.CASCI(mf, 5, nelec, ncore=2)
+    mc.check_sanity = lambda: None  # which refuses an ion in the molecule's orbitals
     spin = (mc.nelecas[0] - mc.nelecas[1]) / 2
     mc.fix_spin_(ss=spin * (spin + 1), shift=1).fcisolver.set(conv_tol=1e-13, **options)
     return mc.run()
@@ -88,12 +89,8 @@ def test_an_overlap_from_truncation_does_not_bring_in_the_origin():
 def test_dyson_orbitals_between_any_orbitals(before, after, symmetry):
     mf, rng = mean_field(molecule("O 0 0 0; H 0 0.8 0.6; H 0.1 -0.7 0.7")), np.random.default_rng(0)
     options = {"symmetry": symmetry, "max_cycle": 0}
-    state, ion = (
-        Optimizer(mcscf.CASCI(mf, 5, x, ncore=2), start=random_rotation(rng, 1, 5)[0], **options)
-        .run()
-        .state
-        for x in (before, after)
-    )
+    runs = (Optimizer(mcscf.CASCI(mf, 5, x, ncore=2), **options) for x in (before, after))
+    state, ion = (x.run(start=random_rotation(rng, 1, 5)[0]).state for x in runs)
     spin, ket, bra = int(before[0] == after[0]), exact(mf, before).ci, exact(mf, after).ci
     remove, expected = (fci.addons.des_a, fci.addons.des_b)[spin], np.zeros((2, 5))
     expected[spin] = [np.vdot(bra, remove(ket, 5, before, p)) for p in range(5)]

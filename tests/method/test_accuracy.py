@@ -107,9 +107,10 @@ def test_a_limit_on_d_is_named_and_can_be_lifted(h10, grown):
     log = io.StringIO()
     options = {"accuracy": 1e-3, "max_cycle": 0, "start": "given", "verbose": 3, "stdout": log}
     opt = Optimizer.from_fcidump(h10[0], bond_dim=48, **options).run()
-    assert (opt.stop_reason, opt.converged, opt.extrapolation) == ("max_bond_dim", False, None)
-    assert opt.state.bond_dim == 48 and "error is unknown" in log.getvalue()
-    assert opt.run(bond_dim=None).e_tot == grown.e_tot
+    assert (opt.stop_reason, opt.converged, opt.state.bond_dim) == ("max_bond_dim", False, 48)
+    assert abs(opt.extrapolation.energy - h10[1]) < opt.extrapolation.error
+    assert "above the accuracy" in log.getvalue()
+    assert opt.run(bond_dim=None).converged and opt.e_tot - h10[1] < 1e-3
     assert opt.run(accuracy=None, bond_dim=20).state.bond_dim == 20
     assert opt.extrapolation.error > 5 * grown.extrapolation.error
 
@@ -133,7 +134,7 @@ def test_the_last_step_is_as_long_as_memory_allows_and_its_state_is_checked(h10,
 
 def test_a_stopped_growth_goes_on_from_its_checkpoint(h10, grown, count_sweeps, tmp_path):
     options = {"accuracy": 1e-3, "max_cycle": 0, "chkfile": tmp_path / "chk"}
-    count_sweeps(stop_at=4)
+    count_sweeps(stop_at=5)
     with pytest.raises(KeyboardInterrupt):
         Optimizer.from_fcidump(h10[0], **options, **QUIET).run()
     sizes = count_sweeps()

@@ -91,7 +91,7 @@ def test_correlation_out_of_the_sweeps_reach_is_found_or_else_named(monkeypatch)
     )
     monkeypatch.setattr(growth, "expanded", leading)
     opt = Optimizer(Hamiltonian(h1, eri, 10), accuracy=1e-4, start="given", max_cycle=0, verbose=0)
-    assert opt.run(bond_dim=72).e_tot > exact + 1e-2
+    assert opt.run(bond_dim=32).e_tot > exact + 1e-2
     assert (opt.stop_reason, opt.extrapolation) == ("max_bond_dim", None)
     assert opt.run(bond_dim=None).converged and opt.e_tot == pytest.approx(exact, abs=1e-4)
 

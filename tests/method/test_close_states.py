@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pytest
 from pyscf import mcscf
-from systems import FIXTURES, mean_field, molecule, running, shared
+from systems import FIXTURES, hydrogen_chain, mean_field, molecule, running, shared
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import fcidump, lattice
@@ -104,3 +104,18 @@ def test_a_run_that_cannot_tell_two_states_apart_says_so():
     opt = Optimizer(model, accuracy=0.02, bond_dim=162, max_cycle=0, verbose=3, stdout=log).run()
     assert (opt.converged, opt.stop_reason) == (False, "max_bond_dim")
     assert "cannot be told from the next one" in log.getvalue()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [0, 2])
+def test_many_levels_within_what_davidsons_method_usually_leaves(seed):
+    """This chain has 14 singlets within 2e-5."""
+    model = mcscf.CASCI(mean_field(hydrogen_chain(8, 4.4)), 8, 8)
+    opt = Optimizer(model, accuracy=5e-7, start="given", max_cycle=0, seed=seed).run()
+    assert opt.converged and -1e-8 < opt.e_tot + 3.732660377 < 5e-7
+
+
+@pytest.mark.fast
+def test_roots_are_not_resolved_by_sweeps_whose_residual_could_hide_a_lower_one():
+    levels = two_levels(2e-6, 1e-8)
+    assert are_resolved(levels, 5e-7) and not are_resolved(levels._replace(residual=4e-6), 5e-7)

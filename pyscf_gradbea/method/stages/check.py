@@ -99,7 +99,8 @@ def _resolving(
     runner.log.info("spare roots at D = %d: gaps %s, errors %s", bond_dim, gaps, levels.errors)
     if not are_resolved(levels, accuracy, last.gap if last else 0.0):
         repeats = last.repeats + 1 if last and last.bond_dim == bond_dim else 0
-        error = levels.errors.max() * min(gaps[-1] / (USUAL_GAP * problem.unit), 1)
+        error = max(levels.errors.max(), accuracy / 10)
+        error *= min(max(gaps[-1], accuracy) / (USUAL_GAP * problem.unit), 1)
         return check._replace(spare=SpareRoots(swept.state, bond_dim, error, repeats, gaps[0]))
     check = check._replace(spare=None, resolved=True)
     if are_lowest(levels, accuracy):
