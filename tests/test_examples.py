@@ -234,3 +234,32 @@ def test_one_version():
     assert f'\nversion = "{version}"\n' in (ROOT / "pyproject.toml").read_text()
     assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
     assert re.search(r"## (\S+)", (ROOT / "CHANGELOG.md").read_text())[1] == version
+
+
+@pytest.mark.long
+def test_conical_intersection_example():
+    """Symmetry puts that of H3 at an equilateral triangle."""
+    names = runpy.run_path(str(ROOT / "examples/17-conical_intersection.py"))
+    assert np.ptp(names["sides"]) < 0.01 and abs(np.diff(names["states"].base.e_states)) < 1e-3
+
+
+@pytest.mark.long
+def test_magnetism_example(tmp_path):
+    """A Co(II) ion has g well above 2, and χT reaches Curie's value for it."""
+    names = runpy.run_path(str(ROOT / "examples/18-magnetism.py"))
+    g, so = names["g"], names["so"]
+    split = (so.energies[2] - so.energies[0]) * 219474.63
+    assert 2 * np.hypot(names["D"], 3**0.5 * names["E"]) == pytest.approx(split) and g.min() > 2.1
+    assert names["chi_t"][-1] == pytest.approx(0.12505 * np.mean(g**2) * 3.75, rel=0.15)
+    assert (tmp_path / "magnetism.png").exists()
+
+
+def test_gpu_example(monkeypatch, capsys):
+    pytest.importorskip("torch")
+    monkeypatch.setattr(sys, "argv", ["", "data/ttv4x4.fcidump", "0.5"])
+    try:
+        opt = runpy.run_path(str(ROOT / "examples/19-gpu.py"))["opt"]
+    except pyscf_gradbea.InputError as refusal:
+        assert "device='cuda'" in str(refusal)
+    else:
+        assert opt.converged

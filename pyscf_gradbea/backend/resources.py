@@ -14,23 +14,21 @@ import psutil
 from ..errors import InputError
 from ..hamiltonian.hamiltonian import Hamiltonian, interaction_of
 from ..hamiltonian.interaction import ProductInteraction
-from ..mps.state import Sector, exact_bond_dim, truncates
+from ..mps.state import Sector
 from ..system.blas import chosen_blas, supported_choices
 from ..system.memory import FEWER_ORBITALS, MB, address_space_megabytes, available_megabytes
 from ..system.native import warn_if_not_built
 from ..system.scratch import scratch_folder
 from .gpu import cpu_bond_dim
+from .memory_model import RESIDENT_SHARE, conventional_channels, estimate_megabytes
 from .padding import MIN_SITES
 
 KNOWN_BLOCK2 = "0.5.4"  # whose internals the sweeps by sites and the MPO's template rely on
 MAX_BOND_DIM = 65535  # block2 stores a bond dimension in 16 bits
-FILLED = {"su2": 0.12, "sz": 0.12, "spinless": 0.3}  # the share of an operator that its blocks fill
 SHARED_MEMORY = Path("/dev/shm")
 DEFAULT_LAUNCHER = "mpirun --bind-to none -n {ranks}"
 SECOND_WORKER_NORB = 20  # a smaller or a product MPO is built too fast to be worth one
 SECOND_WORKER_MEGABYTES = 300
-# As shares of the whole conventional MPO: the memory and the disk that it takes when in files.
-RESIDENT_SHARE, STORED_SHARE = 0.27, 0.15
 # Address space that a worker maps and hardly uses: its libraries, and each thread's buffers.
 MAPPED_MEGABYTES, MAPPED_PER_THREAD = 850, 150
 ROOMY_BOND_DIMS = 400, 250  # below these, a new worker takes a good part of a sweep's time
@@ -80,36 +78,8 @@ def product_channels(hamiltonian: Hamiltonian, symmetry: str) -> float:
     return per_mode * hamiltonian.norb + per_site * on_site + per_bond * bonds
 
 
-def conventional_channels(sector: Sector) -> float:
-    """Return the number of product channels that cost as much as the conventional MPO."""
-    return {"su2": 1.0, "sz": 2.0, "spinless": 0.9}[sector.symmetry] * sector.norb**2 / 2
-
-
 def prefers_products(hamiltonian: Hamiltonian, sector: Sector) -> bool:
     return product_channels(hamiltonian, sector.symmetry) < conventional_channels(sector)
-
-
-def estimate_megabytes(
-    sector: Sector, bond_dim: int, channels: float, whole_mpo: bool = True, sparsity: float = 1.0
-) -> tuple[float, float]:
-    """Return (peak memory of the caller and the worker, size of the scratch folder).
-
-    `channels` are the product MPO's, or infinite, and `sparsity` shrinks each operator. The
-    constants follow benchmarks/scaling.py.
-    """
-    norb, product_mpo = sector.norb, channels < conventional_channels(sector)
-    bond_dim = bond_dim if truncates(sector, bond_dim) else exact_bond_dim(sector)
-    operator = 8 * FILLED[sector.symmetry] * bond_dim**2 / sparsity + 500
-    if product_mpo:
-        fixed = 6000 * channels * norb + min(1e9, channels * norb * operator)
-    else:
-        channels = conventional_channels(sector)
-        fixed = {"su2": 500, "sz": 1400, "spinless": 300}[sector.symmetry] * norb**4
-    copies = (8 if sector.symmetry == "spinless" else 24) * (1 if product_mpo else 2)
-    working = copies * channels * operator
-    stored = 0 if product_mpo else fixed * (1 / 20 if whole_mpo else STORED_SHARE)
-    fixed *= 1 if product_mpo or whole_mpo else RESIDENT_SHARE
-    return 400 + (fixed + working) / MB, (0.7 * norb * channels * operator + stored) / MB
 
 
 def check_fit(

@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 
 from ..backend.block2_engine import Block2Engine
+from ..backend.memory_model import estimate_megabytes
 from ..backend.padding import MIN_SITES, pad_state
 from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit
 from ..mps.algebra import overlap
 from ..mps.state import LOCAL_STATES, MPS, exact_bond_dim, truncates
 from ..system.cores import thread_pool
-from ..system.memory import MB, available_megabytes, check_memory
+from ..system.memory import available_megabytes, check_memory
 from ..system.progress import now_and_then
 from .transitions import engine_without_hamiltonian, transformed
 
@@ -77,14 +78,9 @@ def workers(
         yield each
 
 
-def compression_megabytes(norb: int, bond_dim: int) -> float:
-    """Return a worker's memory: the MPO of H, and its operators on a few bonds."""
-    return 400 + (500 * norb**4 + 24 * norb**2 * bond_dim**2) / MB
-
-
 @contextmanager
 def _compressing(mps: MPS, bond_dim: int, *limits: Any) -> Iterator[Callable[..., list[Any]]]:
-    megabytes = compression_megabytes(mps.sector.norb, bond_dim)
+    megabytes = estimate_megabytes(mps.sector, bond_dim, np.inf)[0]
     check_memory(f"a perturber of D = {bond_dim}", megabytes, "Lower bond_dim", limits[1])
     with workers(mps, megabytes, *limits) as each:
         yield each

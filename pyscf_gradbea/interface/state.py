@@ -14,8 +14,9 @@ from pyscf import ao2mo, fci, gto, lib
 from pyscf.tools.fcidump import ORBSYM_MAP
 
 from ..backend.block2_engine import Block2Engine
+from ..backend.memory_model import estimate_megabytes
 from ..backend.padding import MIN_SITES
-from ..backend.resources import estimate_megabytes, plan_without_hamiltonian
+from ..backend.resources import plan_without_hamiltonian
 from ..dmrg.densities import check_energy
 from ..dmrg.ensemble import Ensemble, Root
 from ..dmrg.error import Errors

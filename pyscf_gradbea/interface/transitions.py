@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..backend.block2_engine import Block2Engine
+from ..backend.memory_model import COPIES, carried_megabytes, density_megabytes
 from ..backend.resources import plan_without_hamiltonian
 from ..dmrg.ensemble import Ensemble
 from ..errors import Unsupported
@@ -16,15 +17,14 @@ from ..mps.gradient import one_particle_density
 from ..mps.projection import to_sz
 from ..mps.rotation import in_orbitals
 from ..mps.schmidt import schmidt_form
-from ..mps.state import MPS, Sector, exact_bond_dim, truncates
-from ..system.memory import MB, check_memory
+from ..mps.state import MPS, Sector, truncates
+from ..system.memory import check_memory
 from ..system.progress import now_and_then
 
 FIRST_BOND_DIM, LARGEST_BOND_DIM = 256, 2048  # of a state on its way into another's orbitals
 # Errors in that state's density matrix: as a share of the weight that DMRG has discarded, the
 # least that is aimed at, and the most that is accepted.
 CARRIED, EXACT, WORST = 0.03, 1e-10, 1e-3
-COPIES = 6  # of the largest array, at the peak
 
 
 def _density(u: np.ndarray, mps: MPS) -> np.ndarray:
@@ -34,14 +34,14 @@ def _density(u: np.ndarray, mps: MPS) -> np.ndarray:
 
 def carried(ensemble: Ensemble, target: np.ndarray, excess: int, log: Any) -> MPS:
     """Return a state in the orbitals `target`. D grows until its density matrix is unharmed."""
-    u, mps, sector = ensemble.u, ensemble.mps, ensemble.sector
+    u, mps = ensemble.u, ensemble.mps
     if np.allclose(u, target, 0, 1e-12):
         return mps
     if len(target) > len(u):
         mps = to_sz(mps, excess)
     expected, bond_dim = _density(u, mps), max(2 * mps.bond_dim, FIRST_BOND_DIM)
     while True:
-        needed = COPIES * 8 * sector.norb * min(bond_dim, exact_bond_dim(mps.sector)) ** 2 / MB
+        needed = carried_megabytes(mps.sector, bond_dim)
         check_memory("a transition between different orbitals", needed, "Lower bond_dim")
         moved = in_orbitals(
             u, mps, target, bond_dim, now_and_then(log, "changing a state's orbitals")
@@ -69,11 +69,6 @@ def transformed(array: np.ndarray, matrices: Iterable[np.ndarray]) -> np.ndarray
     return array
 
 
-def block2_megabytes(norb: int, bond_dim: int, count: int) -> float:
-    """Return the memory for arrays of `count` particles, and for block2's operators on one bond."""
-    return 500 + (8 * COPIES * norb ** (2 * count) + 4 * norb**count * bond_dim**2) / MB
-
-
 @contextmanager
 def engine_without_hamiltonian(
     sector: Sector, megabytes: float, threads: int
@@ -88,8 +83,8 @@ def excitation_products(
 ) -> np.ndarray:
     """Return <bra|E_pq E_rs ...|ket> of `count` factors, summed over the spins."""
     norb, spins = ket.sector.norb, list(product(range(1 + (ket.symmetry == "sz")), repeat=count))
-    megabytes = block2_megabytes(norb, max(x.bond_dim for x in (bra, ket) if x), count)
-    megabytes += 16 * len(spins) * norb ** (2 * count) / MB
+    bond_dim = max(x.bond_dim for x in (bra, ket) if x)
+    megabytes = density_megabytes(ket.sector, bond_dim, count, COPIES + 2 * len(spins))
     what = f"a density matrix of {count} particles in {norb} orbitals"
     check_memory(what, megabytes, "Use fewer active orbitals, or a lower bond_dim")
     with engine_without_hamiltonian(ket.sector, megabytes, threads) as engine:

@@ -81,3 +81,51 @@ def test_the_d_shell_of_early_and_late_metals(metal, charge, ncas, count):
     ecp = {"ecp": "def2-svp"} if metal in ("Nb", "Ta") else {}
     mol = molecule(metal, "def2-svp", charge=charge, spin=min(count, 10 - count), **ecp)
     assert select_active(mcscf.CASCI(scf.RHF(mol).run(), ncas, count))[:2] == (5, count)
+
+
+def test_a_number_of_orbitals():
+    mc = mcscf.CASCI(mean_field(molecule("N 0 0 0; N 0 0 1.1")), 8, 10)
+    assert [select_active(mc, ncas=x, **QUICK)[:2] for x in (4, 6)] == [(4, 4), (6, 6)]
+    with pytest.raises(InputError, match="cuts through a level of 2"):
+        select_active(mc, ncas=3, **QUICK)
+
+
+@pytest.mark.parametrize("symmetry", [False, "D2h"])
+def test_a_double_shell_comes_from_outside_the_large_space(symmetry):
+    mf = scf.RHF(molecule("Mn", "def2-svp", spin=5, charge=2, symmetry=symmetry)).run()
+    mc = mcscf.CASCI(mf, 6, 5)
+    selection = select_active(mc, double_shell=True, **QUICK)
+    assert selection[:2] == (10, 5) and weight(mf, selection, "Mn .d") == pytest.approx(
+        10, abs=0.02
+    )
+    assert select_active(mc, ncas=11, double_shell=True, **QUICK)[:2] == (11, 5)
+    with pytest.raises(InputError, match="take 10 orbitals"):
+        select_active(mc, ncas=8, double_shell=True, **QUICK)
+
+
+def test_bad_counts_and_a_basis_with_no_second_shell(h8, no_worker):
+    mc, iron = mcscf.CASCI(h8, 4, 4), scf.RHF(molecule("Mn", spin=5, charge=2)).run()
+    for options, cause in (
+        ({"ncas": 5}, "from 1 to 4"),
+        ({"ncas": 2, "threshold": 0.1}, "either"),
+        ({"double_shell": "yes"}, "True or False"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            select_active(mc, **options)
+    with pytest.raises(InputError, match="double-zeta"):
+        select_active(mcscf.CASCI(iron, 5, 5), double_shell=True)
+
+
+@pytest.mark.long
+def test_hexaaqua_iron():
+    atoms = [("Fe", np.zeros(3))]
+    for axis, side in ((x * sign, np.roll(x, 1)) for x in np.eye(3) for sign in (1, -1)):
+        atoms += [("O", 2.12 * axis), *(("H", 2.71 * axis + x * side) for x in (0.77, -0.77))]
+    mol = molecule(atoms, {"Fe": "def2-svp", "default": "3-21g"}, charge=2, spin=4)
+    mf = scf.RHF(mol).run(conv_tol=1e-6)
+    selection = select_active(mcscf.CASCI(mf, 10, 12), double_shell=True, **QUICK)
+    assert selection[:2] == (12, 10) and weight(mf, selection, "Fe .d") > 9
+    bonds = selection[2][:, (mol.nelectron - 10) // 2 :][:, :12]
+    populations = np.sum(bonds * (mf.get_ovlp() @ bonds), 1)
+    along = [f"{1 + 3 * k} O .p{'xyz'[k // 2]}" for k in range(6)]
+    assert populations[mol.search_ao_label([f"^{x}" for x in along])].sum() > 0.9

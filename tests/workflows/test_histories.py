@@ -13,7 +13,16 @@ from oracles import energy_of_determinants, exact_levels, levels_by_irrep
 from pyscf import fci, mcscf, mrpt, scf, symm
 from systems import molecule
 
-from pyscf_gradbea import NEVPT2, GradBEASolver, Hamiltonian, InputError, SpinLadder, select_active
+from pyscf_gradbea import (
+    NEVPT2,
+    GradBEASolver,
+    Gradients,
+    Hamiltonian,
+    InputError,
+    SpinLadder,
+    SpinOrbit,
+    select_active,
+)
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 
 # Atoms, charge, 2S of the mean field, orbitals, electrons. No space splits a degenerate level.
@@ -217,9 +226,85 @@ def the_nevpt2(h):
         assert ours.kernel() == pytest.approx(mrpt.NEVPT(twin).set(**options).kernel(), abs=ENERGY)
 
 
+def the_forces(h):
+    mc = mcscf.CASSCF(h.mf, h.ncas, h.nelec)
+    if (
+        h.mf.mol.groupname == "Coov" or h.mf.mol.natm < 3
+    ):  # whose degenerate states have no gradient
+        h.mf = scf.RHF(molecule("O 0 0 0; H 0 0.8 0.6; H 0.1 -0.7 0.6")).run()
+        mc, h.orbitals, h.wfnsym = mcscf.CASSCF(h.mf, 4, 4), h.mf.mo_coeff, None
+    spin, theirs = (mc.nelecas[0] - mc.nelecas[1]) / 2, mc.copy().set(fcisolver=mc.fcisolver.copy())
+    theirs.fix_spin_(ss=spin * (spin + 1), shift=1).fcisolver.set(wfnsym=h.wfnsym, conv_tol=1e-13)
+    theirs.state_average_([0.5, 0.5]).run(h.orbitals, conv_tol=1e-11, conv_tol_grad=1e-6)
+    mc.fcisolver = GradBEASolver(h.mf.mol, wfnsym=theirs.fcisolver.wfnsym, **h.options)
+    mc.state_average_([0.5, 0.5]).run(theirs.mo_coeff, conv_tol=1e-11, conv_tol_grad=1e-6)
+    expected = theirs.nuc_grad_method().set(max_cycle=200).kernel(state=1)
+    assert Gradients(mc).kernel(state=1) == pytest.approx(expected, abs=1e-5)
+
+
+def the_intensities(h):
+    levels = h.levels(h.irrep)[:2]
+    mc = h.with_solver(nroots=2).run() if h.maybe() and len(levels) == 2 else None
+    h.options.pop("chkfile", None)
+    states = mc.ci if mc else Optimizer(h.source(), nroots=len(levels), **h.options).run().states
+    active, ket = h.orbitals[:, h.casci().ncore :][:, : h.ncas], np.asarray(states[0])
+    if len(states) == 2:
+        density = fci.direct_spin1.trans_rdm1(np.asarray(states[1]), ket, h.ncas, h.nelec)
+        dipole = -np.tensordot(h.mf.mol.intor("int1e_r"), active @ density @ active.T)
+        assert states[0].transition_dipole(states[1], mc) == pytest.approx(dipole, abs=1e-6)
+    ionized = mcscf.casci.CASCI(h.mf, h.ncas, (h.nelec[0], h.nelec[1] - 1), h.casci().ncore)
+    ion = Optimizer(ionized.set(mo_coeff=h.orbitals), point_group=False, **h.options).run().state
+    removed = [fci.addons.des_b(ket, h.ncas, h.nelec, p) for p in range(h.ncas)]
+    expected = np.tensordot(removed, np.asarray(ion))
+    assert abs(states[0].dyson(ion)[1]) == pytest.approx(abs(expected), abs=1e-6)
+
+
+def the_magnetism(h):
+    """With one state there is no orbital moment, so Curie's law holds."""
+    mc, spin = h.with_solver().run(), (h.nelec[0] - h.nelec[1]) / 2
+    try:
+        so = SpinOrbit(mc, energies=[h.rng.normal()]).run()
+    except InputError as refusal:
+        assert "part of a degenerate level" in str(refusal) and h.mf.mol.natm == 2
+        return
+    assert so.susceptibility(77) == pytest.approx(0.5013553 * spin * (spin + 1), abs=1e-5)
+    if spin:
+        assert so.spin_hamiltonian(round(2 * spin + 1)).g == pytest.approx(2.002319, abs=1e-5)
+
+
+def the_compressed_nevpt2(h):
+    mc = h.with_solver().run()
+    twin = h.casci().set(ci=np.asarray(mc.ci), e_tot=mc.e_tot)
+    if mc.ncore + mc.ncas < h.mf.mol.nao or mc.ncore:
+        found = NEVPT2(mc, compress=True).run()
+        assert found.e_corr == pytest.approx(mrpt.NEVPT(twin).kernel(), abs=ENERGY)
+        assert found.error < 1e-5
+
+
+def the_selection_by_number(h):
+    count = int(h.rng.integers(2, h.ncas))
+    try:
+        ncas, nelecas, orbitals = selection = select_active(h.source(), ncas=count, **h.options)
+    except InputError as refusal:
+        assert "degenerate" in str(refusal) or "open shells take" in str(refusal)
+        return
+    closed = abs(selection.occupations - 1) >= 0.5
+    chosen, left = (selection.entropies[x & closed] for x in (selection.chosen, ~selection.chosen))
+    assert ncas == count and chosen.min(initial=9) >= left.max()
+    assert np.sum(nelecas) == pytest.approx(selection.occupations[selection.chosen].sum(), abs=0.5)
+    assert orbitals.T @ h.mf.get_ovlp() @ orbitals == pytest.approx(np.eye(len(orbitals)), abs=1e-8)
+
+
 FEATURES = (
     *(the_optimizer, the_solver, the_ladder, the_determinants),
     *(the_transitions, the_selection, the_nevpt2),
+)
+PROPERTIES = (
+    the_forces,
+    the_intensities,
+    the_magnetism,
+    the_compressed_nevpt2,
+    the_selection_by_number,
 )
 
 
@@ -227,3 +312,10 @@ FEATURES = (
 @pytest.mark.fast
 def test_a_feature_after_a_random_history(seed, tmp_path):
     FEATURES[seed % len(FEATURES)](draw(seed, tmp_path))
+
+
+@pytest.mark.parametrize(
+    "seed", SEEDS[: len(SEEDS) * 5 // 14], ids=lambda x: f"{x}-{PROPERTIES[x % 5].__name__}"
+)
+def test_a_property_after_a_random_history(seed, tmp_path):
+    PROPERTIES[seed % len(PROPERTIES)](draw(seed, tmp_path))

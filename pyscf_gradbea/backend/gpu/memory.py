@@ -6,7 +6,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from ...mps.state import Sector, exact_dims
-from ..resources import FILLED
+from ..memory_model import operator_size
 from .mpo import channel_count
 
 # Times the largest environment: at one site there are two, their mixed stacks, and the next one.
@@ -48,10 +48,10 @@ def environment_sizes(
     sector: Sector, bond_dim: int, sparsity: float, channels: Sequence[int] = ()
 ) -> list[float]:
     """Return about how many numbers each bond's environment has. By default no integral is zero."""
-    bonds, filled = range(sector.norb + 1), FILLED[sector.symmetry] / sparsity
+    bonds = range(sector.norb + 1)
     channels = channels or [channel_count(sector.symmetry, k, sector.norb) for k in bonds]
     dims = (min(bond_dim, sum(own.values())) for own in exact_dims(sector))
-    return [count * filled * size**2 for count, size in zip(channels, dims)]
+    return [count * operator_size(sector, size, sparsity) for count, size in zip(channels, dims)]
 
 
 def _shelves(needs: Sequence[float], room: Room) -> list[Shelf | None]:

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from pyscf.mrpt.nevpt2 import make_a16, make_a22
 
+from ...backend.memory_model import density_megabytes
 from ...errors import Unsupported
 from ...hamiltonian.hamiltonian import energy_unit
 from ...method.settings import Settings
 from ...mps.state import exact_bond_dim, truncates
-from ...system.memory import MB, check_memory
+from ...system.memory import check_memory
 from ..perturbers import NEVER_ZERO, with_further_site, workers
 from ..state import DMRGState
 from ..transitions import transformed
@@ -62,15 +63,11 @@ class Deferred:
         return function(*(self._array() if x is self else x for x in arguments), **options)
 
 
-def _megabytes(norb: int, bond_dim: int) -> float:
-    """Return the memory for the arrays, and for block2's three-index operators on one bond."""
-    return 500 + (8 * COPIES * norb**6 + 2 * WIDENING * norb**3 * bond_dim**2) / MB
-
-
 def _check(state: DMRGState, settings: Settings) -> None:
     norb, limit = state._sector.norb, settings.max_memory
     advice = "Most of it is for arrays of N⁶ numbers, which pyscf_gradbea.NEVPT2 does without"
-    check_memory(f"NEVPT2 on {norb} orbitals", _megabytes(norb, state.bond_dim), advice, limit)
+    megabytes = density_megabytes(state._sector, state.bond_dim, 3, COPIES)
+    check_memory(f"NEVPT2 on {norb} orbitals", megabytes, advice, limit)
     state._check_for_perturbation()
 
 
@@ -100,7 +97,7 @@ def _contracted(
         return engine.contracted_density(mps, one, two, bond_dim)
 
     limits = min(settings.threads * settings.ranks, norb), settings.max_memory, state._log
-    with workers(mps, _megabytes(norb + 1, mps.bond_dim), *limits) as each:
+    with workers(mps, density_megabytes(mps.sector, mps.bond_dim, 3, COPIES), *limits) as each:
         result = np.stack(each(density, u.T @ one @ u, transformed(eri, [u.T] * 4)), -1)
     return transformed(result, [u] * 6)
 
