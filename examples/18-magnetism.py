@@ -9,8 +9,8 @@ from pyscf_gradbea import GradBEASolver, SpinOrbit
 
 corners = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]) * [1.30, 1.28, 1.39]
 atoms = [("Co", (0, 0, 0)), *(("Cl", x) for x in corners)]
-mol = gto.M(atom=atoms, basis="3-21g", charge=-2, spin=3)
-mf = scf.RHF(mol).run(max_cycle=8)  # only a start for the orbitals
+mol = gto.M(atom=atoms, basis="def2-svp", charge=-2, spin=3)
+mf = scf.RHF(mol).density_fit().run(max_cycle=8)  # only a start for the orbitals
 ncas, nelecas, mo_coeff = avas.avas(mf, ["Co 3d"], threshold=0.5, openshell_option=3)
 
 mc = mcscf.CASSCF(mf, ncas, nelecas)

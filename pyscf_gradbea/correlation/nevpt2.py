@@ -13,7 +13,8 @@ from .compressed import compressed_correction
 
 FAR_BELOW = -1e30  # as an orbital's energy, which makes every excitation from it count for nothing
 COMPRESSED_NORB = 15  # from here on, compressed perturbers are faster than arrays of N⁶ numbers
-BAR = 1.0  # times the error in the state's own energy; see benchmarks/nevpt2_calibration.py
+# The correction is not variational, so it also errs with the root of the state's error in hartree.
+FIRST_ORDER = 0.05  # as a share of itself; see benchmarks/nevpt2_calibration.py
 
 
 class NEVPT2(NEVPT):
@@ -96,7 +97,9 @@ class NEVPT2(NEVPT):
             self.ci = self._roots if self.fcisolver.nroots > 1 else self._mc.ci
             self.mo_coeff, error = self._mc.mo_coeff, 0.0
             super().kernel()
-        self.mo_energy, self.error = self._levels, error + (BAR * state.error if ours else 0.0)
+        if ours:
+            error += state.error + FIRST_ORDER * abs(self.e_corr) * state.error**0.5
+        self.mo_energy, self.error = self._levels, error
         log.note("NEVPT2 correction = %.10f +- %.1e", self.e_corr, self.error)
         return float(self.e_corr)
 

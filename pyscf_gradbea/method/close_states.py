@@ -90,10 +90,14 @@ def are_resolved(levels: Levels, accuracy: float, earlier_gap: float = 0.0) -> b
 
     The orbitals suit the best states, so a state of another character catches up as D grows. The
     lowest gap is therefore taken to go on falling, if it has since the `earlier_gap` of the last D.
+    While even the highest spare root lies within the errors, the levels form a band whose other
+    members may end anywhere, and no gap is known.
     """
     gaps, errors = gaps_and_errors(levels)
     if (fall := earlier_gap - levels.gaps[0]) > 0:
         gaps[0] = min(gaps[0], max(levels.gaps[0] - STILL_TO_FALL * fall, 0))
+    if levels.gaps[-1] < errors.max():
+        gaps[0] = 0
     hidden = np.hypot(gaps / 2, COUPLING * errors) - gaps / 2
     if are_lowest(levels, accuracy):
         hidden = np.minimum(hidden, possible_gain(gaps, errors))

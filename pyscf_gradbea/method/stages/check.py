@@ -183,7 +183,7 @@ class CheckedGrowth:
         else:
             sweeps = growing_sweeps(bond_dim, state.history[-1], error, problem.unit)
             missing = missing_energy(residuals(problem, runner, ensemble, sweeps, rng, shortcuts))
-            result = missing > max(FINDING * error, _negligible(problem))
+            result = missing > max(FINDING * error / USUAL_BOUND, _negligible(problem))
             say = runner.log.note if result else runner.log.info
             say("the check finds %.1e of correlation energy beyond the sweeps' reach", missing)
             if result:
