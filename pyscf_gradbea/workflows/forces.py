@@ -288,4 +288,5 @@ class NonAdiabaticCouplings(_StateAverageDerivative):
         return self._result(de if finite else de / gap, atmlst)
 
     def as_scanner(self) -> Any:
+        """Refuse, since a coupling is the derivative of no energy."""
         raise Unsupported("couplings have no scanner; call kernel after each run of the CASSCF")

@@ -119,3 +119,19 @@ def test_many_levels_within_what_davidsons_method_usually_leaves(seed):
 def test_roots_are_not_resolved_by_sweeps_whose_residual_could_hide_a_lower_one():
     levels = two_levels(2e-6, 1e-8)
     assert are_resolved(levels, 5e-7) and not are_resolved(levels._replace(residual=4e-6), 5e-7)
+
+
+@pytest.mark.fast
+def test_roots_that_all_lie_within_the_errors_are_a_band_and_not_resolved():
+    """H10+ at D = 48. It has seven levels within 1.2 mEh, and the lowest is none of these three."""
+    energies, variances = np.array([-4.228796, -4.228319, -4.228082]), np.array([8.3, 5.8, 4.7])
+    levels = Levels(energies, variances, np.array([[0.979], [0.005], [-0.001]]), -4.229613)
+    assert not are_resolved(levels, 5e-4) and are_resolved(levels, 1e-3)
+
+
+@pytest.mark.long
+def test_the_lowest_of_a_band_is_found():
+    atoms = [("H", (2.862 * x, 2.862 * y, 0)) for x in range(5) for y in range(2)]
+    mc = mcscf.CASCI(mean_field(molecule(atoms, charge=1, spin=1)), 10, 9)
+    opt = Optimizer(mc, accuracy=5e-4, seed=1, verbose=0).run()
+    assert opt.converged and -1e-6 < opt.e_tot + 4.230451 < 5e-4
