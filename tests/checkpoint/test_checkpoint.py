@@ -186,6 +186,13 @@ def test_a_file_of_format_4_from_within_the_check_goes_on(tmp_path):
     assert opt.run().converged and opt.e_tot == pytest.approx(-5.266948, abs=1e-6)
 
 
+def test_a_file_of_format_4_still_has_an_estimate_of_the_exact_energy(no_worker):
+    model = lattice.hubbard(5, 2, 4)
+    opt = Optimizer(model, verbose=0).restore(FIXTURES / "checkpoint-4-accuracy.h5")
+    assert opt.converged and opt.e_tot == pytest.approx(-6.8018461367, abs=1e-9)
+    assert abs(opt.extrapolation.energy - exact_energy(model)) < opt.extrapolation.error < 0.01
+
+
 def test_a_file_of_format_5_goes_on_with_its_spare_roots(tmp_path):
     path = shutil.copy(FIXTURES / "checkpoint-5-spare-roots.h5", tmp_path / "chk")
     assert checkpoint.load(path).state.memory.spare.joint.nroots == 3
@@ -198,6 +205,14 @@ def test_a_file_of_format_5_has_the_measured_error(no_worker):
     opt = Optimizer(lattice.hubbard(8, 1, 4, periodic=False), verbose=0)
     fit = opt.restore(FIXTURES / "checkpoint-5-errors.h5").extrapolation
     assert fit[:2] == pytest.approx((-4.2391871115, 0.0036808338), abs=1e-9)
+
+
+def test_a_file_of_format_6_has_its_estimate_and_its_pace(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint-6-pace.h5", tmp_path / "chk")
+    assert checkpoint.load(path).state.pace.measured_at == 32
+    opt = Optimizer(lattice.hubbard(10, 1, 4, periodic=False), chkfile=path, verbose=0).restore()
+    assert opt.extrapolation[:2] == pytest.approx((-5.3806190714, 1.43257e-6), abs=1e-9)
+    assert opt.run(bond_dim=400).converged and opt.e_tot == pytest.approx(-5.3806188, abs=1e-7)
 
 
 def test_a_checkpoint_that_the_script_has_open(h8_run, h8_hamiltonian, chkfile):
