@@ -241,6 +241,15 @@ def spin_ladder(ladder: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _pole_strength(state: DMRGState, ion: DMRGState) -> float:
+    """Return that of all the ion's S_z. Of a singlet's two spins, by custom one counts."""
+    strength = float(np.square(state.dyson(ion)).sum())
+    own, theirs = state._sector, ion._sector
+    if theirs.symmetry == "su2" and 0 < own.twos < theirs.twos:
+        return strength * (1 + 1 / theirs.twos)
+    return strength
+
+
 def spectrum(states: Any, ax: Axes | None = None, width: float = 0.3, mc: Any = None) -> Axes:
     """Draw the transitions from the first of some states to the others, as lines and as a curve.
 
@@ -260,8 +269,11 @@ def spectrum(states: Any, ax: Axes | None = None, width: float = 0.3, mc: Any = 
     if not isinstance(width, Real) or not 0 < width < np.inf:
         raise InputError(f"width must be a positive number of eV, got {width!r}")
     first, *others = listed
-    if ionized := round(np.trace(first.make_rdm1() - others[0].make_rdm1())) == 1:
-        heights = np.array([np.square(first.dyson(x)).sum() for x in others])
+    lost = {round(np.trace(first.make_rdm1()) - np.trace(x.make_rdm1())) for x in others}
+    if lost not in ({0}, {1}):
+        raise InputError("the final states must all have the first one's electrons, or one fewer")
+    if ionized := lost == {1}:
+        heights = np.array([_pole_strength(first, x) for x in others])
     else:
         heights = np.array([first.oscillator_strength(x, mc) for x in others])
     gaps, ax = np.array([x.energy - first.energy for x in others]) * nist.HARTREE2EV, _axes(ax)

@@ -60,7 +60,11 @@ class Chkfile:
             if digest is not None and not (self.holds_own or settings.overwrite):
                 saved = load(path, settings.chkgroup)
                 reached, stored = saved.state.history[-1].bond_dim, run.as_stored(saved).settings
-                larger = f"a larger D, {reached}" if settings.bond_dim < reached else None
+                larger = (
+                    f"a larger D (bond_dim={reached} goes on from it)"
+                    if settings.bond_dim < reached
+                    else None
+                )
                 if (
                     difference := run.other_shape(saved.state)
                     or changed_option(stored, settings)

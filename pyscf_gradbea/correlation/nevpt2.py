@@ -66,7 +66,8 @@ class NEVPT2(NEVPT):
                 raise InputError(
                     f"{name} must be a whole number from 0 to {count - 1}, got {value!r}"
                 )
-
+        if self.compress not in (None, True, False):
+            raise InputError(f"compress must be True, False or None, got {self.compress!r}")
         if self.compress and not isinstance(self._roots[self.root], DMRGState):
             raise InputError("compress=True needs the state of a GradBEASolver")
 

@@ -17,7 +17,10 @@ _KEEP_TO_AN_IRREP = (
 
 
 class Orbitals(NamedTuple):
-    """The source's coefficients, (1 or 2, AOs, MOs), and each spin's first active column."""
+    """The source's coefficients, (1 or 2, AOs, MOs), and each spin's first active column.
+
+    `mol` is a copy, since a scan may move the user's molecule in place.
+    """
 
     coefficients: np.ndarray
     first_active: tuple[int, int]
@@ -60,7 +63,7 @@ def _root_overlap(mol: Any, size: int) -> np.ndarray:
 def active_orbitals(mc: Any, mo_coeff: Any) -> Orbitals:
     coefficients = np.array(mo_coeff).reshape(-1, *np.shape(mo_coeff)[-2:])
     first = np.broadcast_to(mc.ncore, 2)
-    return Orbitals(coefficients, (int(first[0]), int(first[1])), mc.ncas, mc.mol)
+    return Orbitals(coefficients, (int(first[0]), int(first[1])), mc.ncas, mc.mol.copy())
 
 
 def _whole_space(mf: Any) -> Any:

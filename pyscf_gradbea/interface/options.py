@@ -78,11 +78,17 @@ class Configurable(lib.StreamObject):
     def to_gpu(self) -> Any:
         """Return a copy with `device="cuda"`, or with the card that is already named."""
         named = self._settings().device
-        return self.copy().set(device="cuda" if named == "cpu" else named)
+        return self._on("cuda" if named == "cpu" else named)
 
     def to_cpu(self) -> Any:
         """Return a copy with `device="cpu"`."""
-        return self.copy().set(device="cpu")
+        return self._on("cpu")
+
+    def _on(self, device: str) -> Any:
+        other = self.copy().set(device=device)
+        if mixed := getattr(self, "fcisolvers", None):  # those of PySCF's state_average_mix_
+            other.fcisolvers = [x._on(device) if isinstance(x, Configurable) else x for x in mixed]
+        return other
 
     def dump_flags(self, verbose: Any = None) -> "Configurable":
         """Log every option in force, at a `verbose` of 4 or more."""

@@ -276,7 +276,8 @@ class DMRGState(StateObservables):
     def dyson(self, other: "DMRGState") -> np.ndarray:
         """Return ⟨other|a_pσ|self⟩ in the source's active orbitals, at [spin, p].
 
-        Its squared norm is the pole strength. A state in `su2` has its highest S_z here.
+        Its squared norm is the pole strength. A state in `su2` has its highest S_z here. Where an
+        open shell's spin rises from S, the ion's next S_z adds 1/(2S + 1) times as much.
 
         Args:
             other: A state with one electron fewer, from the same orbitals of the same molecule.
@@ -419,6 +420,8 @@ class DMRGState(StateObservables):
 
     def _orbitals_of(self, mc: Any) -> tuple[Any, np.ndarray]:
         """Return the molecule and the active orbitals of `mc`, which must be this state's."""
+        if not hasattr(mc, "ncas"):
+            raise InputError(f"mc must be a CASCI or CASSCF object, got {type(mc).__name__}")
         active, own = active_orbitals(mc, mc.mo_coeff).active()[0], self._hamiltonian
         same = active.shape[1] == own.norb
         if same:  # by the two-electron integrals alone, since a solvent changes the others
@@ -428,6 +431,8 @@ class DMRGState(StateObservables):
             )
         if not same:
             raise InputError("this state was not found in the active orbitals of mc.mo_coeff")
+        if abs(active.T @ mc._scf.get_ovlp() @ active - np.eye(own.norb)).max() > ROUNDED:
+            raise InputError("mc.mo_coeff is not orthonormal: has the molecule moved since mc ran?")
         return mc.mol, active
 
     def _in_orbitals(self, turn: np.ndarray) -> "DMRGState":

@@ -21,10 +21,10 @@ def _step(
 ) -> ScheduleEntry:
     last, unit = entry.swept, problem.unit
     if entry.rounds is None:
-        bond_dim, rng = (
-            next_bond_dim(entry.reached, entry.bond_dim),
-            problem.rng("schedule", number),
-        )
+        bond_dim = next_bond_dim(entry.reached, entry.bond_dim)
+        if not problem.truncates(bond_dim):  # every larger D is the same
+            bond_dim = entry.bond_dim
+        rng = problem.rng("schedule", number)
         guess = unbiased(problem, runner, ensemble.u, last.state, bond_dim, rng)
         sweeps = growing_sweeps(bond_dim, last, entry.gain, unit)
         swept = runner.sweep(ensemble.u, guess, sweeps)

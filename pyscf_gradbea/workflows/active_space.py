@@ -162,9 +162,10 @@ def _check_whole_levels(chosen: np.ndarray, levels: np.ndarray, *figures: np.nda
             abs(levels - levels[k]) < SAME_LEVEL
         )
         if (left := np.sum(alike & ~chosen)) > 0:
+            taken = alike.sum() - left
             raise InputError(
                 f"ncas cuts through a level of {alike.sum()} degenerate orbitals. Raise it by "
-                f"{left}, or lower it by {alike.sum() - left}"
+                f"{left}" + f", or lower it by {taken}" * bool(taken < chosen.sum())
             )
 
 

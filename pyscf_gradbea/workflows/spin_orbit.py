@@ -63,7 +63,6 @@ class SpinOrbit(lib.StreamObject):
         energies: A total energy for each state in hartree, as from NEVPT2, to replace its own.
 
     Attributes:
-        energies: After `kernel`, the total energies of all levels in hartree, in rising order.
         matrix: The complex Hamiltonian in hartree, with the states' energies on its diagonal.
             Each state has a row for each M, from S down to −S.
         vectors: Its eigenvectors as columns, in the order of `energies`.
@@ -73,7 +72,7 @@ class SpinOrbit(lib.StreamObject):
         >>> so.energies - so.energies[0]
     """
 
-    energies: Any = None
+    _levels: Any = None
     matrix: Any = None
     vectors: Any = None
 
@@ -91,11 +90,23 @@ class SpinOrbit(lib.StreamObject):
             raise InputError(
                 "the spin–orbit operator here needs all electrons, but the molecule has an ECP"
             )
-        own = [state.energy for state in self.states]
-        self._diagonal = _real_numbers("energies", own if energies is None else energies)
-        if self._diagonal.shape != (len(own),):
-            raise InputError(f"energies must have one number for each of the {len(own)} states")
+        self.energies = [state.energy for state in self.states] if energies is None else energies
         self.stdout, self.verbose = mc.stdout, mc.verbose
+
+    @property
+    def energies(self) -> Any:
+        """After `kernel`, the total energies of all levels in hartree, in rising order.
+
+        Setting it gives the states other energies, as the argument does.
+        """
+        return self._levels
+
+    @energies.setter
+    def energies(self, values: Any) -> None:
+        diagonal, count = _real_numbers("energies", values), len(self.states)
+        if diagonal.shape != (count,):
+            raise InputError(f"energies must have one number for each of the {count} states")
+        self._diagonal, self._levels, self.matrix, self.vectors = diagonal, None, None, None
 
     def kernel(self) -> np.ndarray:
         """Build `matrix`, diagonalize it, and return `energies`."""
@@ -117,7 +128,7 @@ class SpinOrbit(lib.StreamObject):
         coupling = self._with_spin(integrals[:, None] * np.eye(3)[:, :, None, None]).sum(0)
         self.matrix = coupling + np.diag(own)
         levels, self.vectors = np.linalg.eigh(coupling + np.diag(own - own.min()))
-        self.energies, log = levels + own.min(), lib.logger.new_logger(self)
+        self._levels, log = levels + own.min(), lib.logger.new_logger(self)
         for number, gap in enumerate((levels - levels[0]) * nist.HARTREE2WAVENUMBER):
             log.note("level %d: E = %.10f, %10.3f cm-1", number, self.energies[number], gap)
         return self.energies

@@ -190,7 +190,7 @@ def test_a_file_of_format_4_still_has_an_estimate_of_the_exact_energy(no_worker)
     model = lattice.hubbard(5, 2, 4)
     opt = Optimizer(model, verbose=0).restore(FIXTURES / "checkpoint-4-accuracy.h5")
     assert opt.converged and opt.e_tot == pytest.approx(-6.8018461367, abs=1e-9)
-    assert abs(opt.extrapolation.energy - exact_energy(model)) < opt.extrapolation.error < 0.01
+    assert abs(opt.extrapolation.energy + 6.805335) < opt.extrapolation.error < 0.01
 
 
 def test_a_file_of_format_5_goes_on_with_its_spare_roots(tmp_path):

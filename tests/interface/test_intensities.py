@@ -97,6 +97,12 @@ def test_dyson_orbitals_between_any_orbitals(before, after, symmetry):
     found = state.dyson(ion)
     assert found * np.sign(np.vdot(found, expected)) == pytest.approx(expected, abs=1e-5)
     line = plot.spectrum([state, ion]).collections[0].get_segments()[0]
+    if after == (3, 1):  # the triplet's component with S_z = 0 is reached too
+        lowered = sum(
+            fci.addons.cre_b(fci.addons.des_a(bra, 5, after, p), 5, (2, 1), p) for p in range(5)
+        )
+        removed = (fci.addons.des_a(ket, 5, before, p) for p in range(5))
+        expected[0] = [np.vdot(lowered, x) / 2**0.5 for x in removed]
     assert line[1, 1] == pytest.approx(np.sum(expected**2), abs=1e-5)
 
 
@@ -107,3 +113,26 @@ def test_a_model_has_dyson_orbitals_but_no_dipoles():
     assert state.dyson(ion) ** 2 == pytest.approx(np.outer([0, 1], [1 / 3] * 3), abs=1e-6)
     with pytest.raises(InputError, match="no molecule"):
         state.transition_dipole(state)
+
+
+def test_a_triplet_ion_has_three_times_the_strength_of_the_singlet():
+    """The 1s ionization of lithium, in two orbitals."""
+    mf, options = mean_field(molecule("Li 0 0 0", spin=1)), {"start": "given", "max_cycle": 0}
+    atom, triplet, singlets = (
+        Optimizer(mcscf.CASCI(mf, 2, nelec, ncore=0), nroots=count, **options).run().states
+        for nelec, count in (((2, 1), 1), ((2, 0), 1), ((1, 1), 2))
+    )
+    lines = plot.spectrum([*atom, *triplet, singlets[1]]).collections[0].get_segments()
+    assert [x[1, 1] for x in lines] == pytest.approx([1.5, 0.5], abs=0.01)
+    with pytest.raises(InputError, match="one fewer"):
+        plot.spectrum([*triplet, *atom])
+
+
+def test_states_keep_their_geometry_when_the_molecule_is_moved():
+    mc = mcscf.CASCI(mean_field(molecule("Li 0 0 0; H 0 0 2")), 2, 2)
+    ground, excited = Optimizer(mc, nroots=2, start="given", max_cycle=0).run().states
+    mc.mol.set_geom_("Li 0 0 0; H 0 0 3")
+    assert ground.oscillator_strength(excited) == pytest.approx(0.09464, abs=1e-4)
+    for source, cause in (mc, "orthonormal"), (mc._scf, "CASCI or CASSCF"):
+        with pytest.raises(InputError, match=cause):
+            ground.oscillator_strength(excited, source)

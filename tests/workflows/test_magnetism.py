@@ -71,6 +71,7 @@ def test_other_energies_replace_the_diagonal(methylene):
     plain, wider = (SpinOrbit(*methylene, energies=x).run() for x in (None, 2 * own))
     assert pytest.approx(plain.spin_hamiltonian(3).D / 2, rel=2e-3) == wider.spin_hamiltonian(3).D
     assert wider.energies[0] == pytest.approx(2 * own[0], abs=1e-5)
+    assert plain.run(energies=2 * own).energies == pytest.approx(wider.energies, abs=1e-10)
     for bad in own[1:], own * np.nan, "NEVPT2":
         with pytest.raises(InputError, match="energies must"):
             SpinOrbit(*methylene, energies=bad)

@@ -162,3 +162,11 @@ except InputError as error:
 def test_the_cpu_imports_nothing_of_the_extra_and_its_lack_is_named():
     done = subprocess.run([sys.executable, "-c", WITHOUT_THE_EXTRA], capture_output=True, text=True)
     assert "needs torch" in done.stdout and "[gpu]" in done.stdout, done.stderr
+
+
+def test_a_mix_of_solvers_changes_its_device_as_a_whole():
+    mc = mcscf.CASCI(mean_field(hydrogen_chain(4, 1.6)), 4, 4)
+    mcscf.state_average_mix_(mc, [GradBEASolver(), GradBEASolver().set(spin=2)], [0.5, 0.5])
+    moved = mc.fcisolver.to_gpu()
+    for mix, device in (mc.fcisolver, "cpu"), (moved, "cuda"), (moved.to_cpu(), "cpu"):
+        assert [(x.device, x.spin) for x in mix.fcisolvers] == [(device, None), (device, 2)]
