@@ -1,9 +1,11 @@
 """The error that is measured from the two-site variance, against exact energies."""
 
+import json
+
 import numpy as np
 import pytest
 from pyscf import ao2mo, fci, mcscf
-from systems import engine_for, hydrogen_chain, mean_field, molecule, random_hamiltonian
+from systems import FIXTURES, engine_for, hydrogen_chain, mean_field, molecule, random_hamiltonian
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import GradBEASolver, lattice
@@ -43,6 +45,20 @@ def test_a_lower_state_keeps_the_exact_energy_and_its_bar_until_it_passes_them()
     (first,) = errors = truncation_errors(on_a_line([-2], 1, [0.01], [0.03]), 0, 1e-4)
     assert after_gains(errors, [0.004])[0][:2] == pytest.approx((-0.006, first.error))
     assert after_gains(errors, [0.011]) is None
+
+
+@pytest.mark.fast
+def test_recorded_measurements_give_bars_that_are_neither_too_narrow_nor_too_wide():
+    """Each is the last of a calibration's run, with the true error of every root."""
+    shares, bounds, holds = [], [], []
+    for run in json.loads((FIXTURES / "measurements.json").read_text()):
+        points = [[Measurement(*root) for root in row] for row in run["points"]]
+        errors, true = truncation_errors(points, run["lag"], 1e-5), run["errors"]
+        shares.append(max(-x.energy for x in errors) / max(true))
+        bounds.append(bound(errors) / max(true))
+        holds.append(all(abs(x.energy + own) <= x.error + 2e-7 for x, own in zip(errors, true)))
+    assert len(shares) > 30 and np.median(shares) == pytest.approx(1, abs=0.15)
+    assert np.mean(holds) > 0.75 and 1.3 < np.median(bounds) < 2
 
 
 @pytest.mark.parametrize("symmetry", ["su2", "sz"])
