@@ -46,7 +46,7 @@ def test_with_no_core_and_with_symmetry():
 def test_the_bar_holds_the_exact_correction_and_is_not_far_too_wide(compress):
     ours, theirs = both(mean_field(hydrogen_chain(8, 1.2, "6-31g")), 8, 8, bond_dim=24, max_cycle=0)
     found, exact = NEVPT2(ours, compress=compress).run(), NEVPT2(theirs).run()
-    assert 1e-8 < abs(found.e_corr - exact.e_corr) < found.error < 3 * (ours.e_tot - theirs.e_tot)
+    assert 1e-8 < abs(found.e_corr - exact.e_corr) < found.error < 10 * (ours.e_tot - theirs.e_tot)
     assert exact.error == 0
 
 

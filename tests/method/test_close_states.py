@@ -55,8 +55,8 @@ def test_recorded_levels_pass_a_right_state_at_once_and_never_a_wrong_one():
 @pytest.mark.fast
 def test_a_gap_that_is_falling_fast_is_not_resolved():
     """Mixed-valence Fe2S2 at D = 216. The second root ends 0.4 mEh below the first."""
-    errors, overlaps = np.array([1.47e-3, 2.15e-3]), np.array([[0.99], [0.0]])
-    levels = Levels(np.array([0, 1.69e-3]), errors, overlaps, -errors[0])
+    errors, overlaps = np.array([1.47e-3, 2.15e-3, 2e-3]), np.array([[0.99], [0.0], [0.0]])
+    levels = Levels(np.array([0, 1.69e-3, 0.025]), errors, overlaps, -errors[0])
     assert are_resolved(levels, 4.8e-4, 1.8e-3) and not are_resolved(levels, 4.8e-4, 3.11e-3)
 
 

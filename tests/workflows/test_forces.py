@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from pyscf import mcscf, scf
+from pyscf import fci, gto, mcscf, scf
 from systems import molecule
 
 from pyscf_gradbea import GradBEASolver, Gradients, InputError, NonAdiabaticCouplings
@@ -60,6 +60,25 @@ def test_couplings_with_each_option(water):
     assert not NonAdiabaticCouplings(ours).kernel((1, 1)).any()
 
 
+def slope_of_the_overlap(mc, direction, step=0.01):
+    """⟨1|∂0⟩ along a direction, by finite differences of FCI vectors."""
+    scanner, ncore, sides = mc.as_scanner(), mc.ncore, []
+    bras, own = [x.copy() for x in mc.ci], mc.mo_coeff[:, : ncore + mc.ncas].copy()
+    for x in step, -step:
+        moved = mc.mol.set_geom_(mc.mol.atom_coords() + x * direction, "bohr", inplace=False)
+        scanner(moved)
+        s = own.T @ gto.intor_cross("int1e_ovlp", mc.mol, moved) @ scanner.mo_coeff
+        s = s[:, : len(s)]
+        active = s[ncore:, ncore:] - s[ncore:, :ncore] @ np.linalg.solve(
+            s[:ncore, :ncore], s[:ncore, ncore:]
+        )
+        same, other = (
+            fci.addons.overlap(y, scanner.ci[0], mc.ncas, mc.nelecas, active) for y in bras
+        )
+        sides.append(other / same)
+    return (sides[0] - sides[1]) / (2 * step)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("kind", ["fitted", "doublet", "irrep"])
 def test_other_sources(kind):
@@ -69,8 +88,15 @@ def test_other_sources(kind):
     ours, theirs = both((mf.density_fit() if kind == "fitted" else mf).run(), 5, 6 - ion, [0.5] * 2)
     expected = of_pyscf(theirs.nuc_grad_method(), state=1)
     assert Gradients(ours).kernel(state=1) == pytest.approx(expected, abs=1e-5)
-    expected = of_pyscf(theirs.nac_method(), state=(0, 1), mult_ediff=True)
-    assert up_to_a_sign(NonAdiabaticCouplings(ours, (0, 1), mult_ediff=True).kernel(), expected)
+    coupling = NonAdiabaticCouplings(ours, (0, 1), mult_ediff=True).kernel()
+    if kind == "fitted":  # PySCF's couplings fit no integrals
+        size, gap = np.linalg.norm(coupling), theirs.e_states[1] - theirs.e_states[0]
+        slope = slope_of_the_overlap(theirs, coupling / size)
+        assert abs(slope) * gap == pytest.approx(size, abs=1e-5)
+    else:
+        theirs._scf = theirs._scf.view(scf.hf.RHF)  # and they fail on an ROHF object
+        expected = of_pyscf(theirs.nac_method(), state=(0, 1), mult_ediff=True)
+        assert up_to_a_sign(coupling, expected)
 
 
 @pytest.mark.long

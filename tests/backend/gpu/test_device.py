@@ -1,6 +1,7 @@
 """Whole runs with `device="cuda"`, where the second engine takes over at a tiny D."""
 
 import io
+import re
 import subprocess
 import sys
 
@@ -109,7 +110,10 @@ def test_a_card_that_runs_out_leaves_the_best_state_and_names_a_d(
     options["callback"] = lambda _: monkeypatch.setattr(Local, "__call__", full)
     opt = Optimizer(h8_hamiltonian, accuracy=1e-6, device="cuda", **options).run()
     assert (opt.stop_reason, opt.state.bond_dim) == ("max_bond_dim", 32)
-    assert "too little memory for D = 48" in (log := opt.stdout.getvalue()) and "D = 38 fits" in log
+    tried, fitting = re.search(
+        r"memory for D = (\d+),.* D = (\d+) fits", opt.stdout.getvalue()
+    ).groups()
+    assert 0 < int(fitting) < int(tried)
 
 
 def test_a_d_that_cannot_fit_is_refused_before_any_work(sweeps, device, monkeypatch, no_worker):

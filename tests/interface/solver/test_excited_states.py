@@ -53,7 +53,7 @@ def test_a_state_averaged_casscf(natorb, lih):
     assert mc.e_states == pytest.approx(expected.e_states, abs=1e-5)
     assert mc.make_rdm1() == pytest.approx(expected.make_rdm1(), abs=1e-4)
     mc.weights = [0.25] * 4  # PySCF itself refuses any others
-    with pytest.raises(NotImplementedError, match="gradient of one state in a state average"):
+    with pytest.raises(NotImplementedError, match="pyscf_gradbea.Gradients"):
         mc.nuc_grad_method().kernel(state=1)
 
 

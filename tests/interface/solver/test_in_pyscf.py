@@ -300,7 +300,7 @@ def test_multi_state_pdft(kind):
 def test_the_gradient_of_a_state_in_an_average_is_refused_by_name():
     mc = with_solver(mcscf.CASSCF(mean_field(molecule("Li 0 0 0; H 0 0 1.6")), 2, 2))
     mc.state_average_([0.5, 0.5]).run()
-    with pytest.raises(NotImplementedError, match="gradient of one state in a state average"):
+    with pytest.raises(NotImplementedError, match="pyscf_gradbea.Gradients"):
         mc.nuc_grad_method().kernel(state=1)
 
 
