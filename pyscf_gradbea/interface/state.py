@@ -266,7 +266,7 @@ class DMRGState(StateObservables):
         return -np.tensordot(position, density) / (1 - shared**2)
 
     def oscillator_strength(self, other: "DMRGState", mc: Any = None) -> float:
-        """Return ⅔ ΔE |μ|² in the length gauge, which is negative if `other` lies lower.
+        """Return ⅔ ΔE μ² in the length gauge, which is negative if `other` lies lower.
 
         The arguments are those of `transition_dipole`.
         """
