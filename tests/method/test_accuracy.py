@@ -208,7 +208,8 @@ def test_dmrg_reuses_only_what_the_same_call_would_repeat(h8_run, h8_hamiltonian
 
 
 @pytest.mark.parametrize("command", ["optimize", "energy"])
-def test_on_the_command_line(command, h10, capsys):
+def test_on_the_command_line(command, h10, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # where the rotation is saved
     found = in_process(capsys, command, h10[0], "--accuracy", 2e-3, "--json")
     assert found["converged"] and 0 < found["e_tot"] - h10[1] < 2e-3 and found["bond_dim"] < 300
     assert found["extrapolation"]["energy"] <= found["e_tot"]
