@@ -63,7 +63,7 @@ class Replayed:
         if isinstance(stage, EnergyStage):  # its switches bear on a few steps only
             stage = EnergyStage(
                 reorder=stage.reorder and bool(memory) and memory.steps == stage.interval,
-                from_above=stage.from_above and due_from_above(problem, runner, state),
+                from_above=stage.from_above and due_from_above(problem, state),
             )
         parameters = [getattr(stage, field.name) for field in fields(stage)]
         place = state.stage, state.steps, [cycle.energy for cycle in state.history]
@@ -95,7 +95,7 @@ def measure(name, seed, heuristics, arguments):
     opt = GradBEAOrbitalOptimizer(
         hamiltonian, bond_dim=system.bond_dim, stdout=sys.stderr, **options
     )
-    settings, began = opt.settings, cpu_seconds()
+    settings, began = opt._settings(), cpu_seconds()
     with running(opt) as (problem, runner):
         start_up(problem, runner)
         allowed = system.seconds - (cpu_seconds() - began)

@@ -1,13 +1,18 @@
-"""The time of each property that is computed from states, beside PySCF's with FCI where it has one.
+"""The time of each feature through each interface, beside PySCF's with FCI where it has one.
 
-Each row is timed on a small and on a larger molecule. The states themselves are not timed.
+Each row is timed on a small and on a larger molecule. For a property, its states are not timed.
 """
 
 import argparse
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
 
 from common import Watch
 from pyscf import gto, mcscf, mrpt, scf
-from suite import diatomic
+from suite import active_space, diatomic
 
 from pyscf_gradbea import (
     NEVPT2,
@@ -15,11 +20,58 @@ from pyscf_gradbea import (
     GradBEASolver,
     Gradients,
     NonAdiabaticCouplings,
+    SpinLadder,
     SpinOrbit,
+    fcidump,
     select_active,
 )
 
 SIZES = {"small": ("6-31g", 4, 4), "large": ("cc-pvdz", 8, 8)}
+
+
+def with_solver(mc, **options):
+    return mc.set(fcisolver=GradBEASolver(mc.mol, **options))
+
+
+def command(mc, name, *words):
+    with tempfile.TemporaryDirectory() as folder:
+        fcidump.write(Path(folder, "FCIDUMP"), active_space(mc))
+        line = sys.executable, "-m", "pyscf_gradbea", name, "FCIDUMP", *map(str, words)
+        subprocess.run(line, cwd=folder, check=True, capture_output=True)
+
+
+def energies(basis, ncas, nelec):
+    mf = methylene(basis)
+    casci = partial(mcscf.CASCI, mf, ncas + 4, nelec)
+    for job, options, words in (
+        ("1 mEh", {"accuracy": 1e-3}, ("--accuracy", 1e-3)),
+        ("three roots", {"accuracy": 1e-3, "nroots": 3}, ("--accuracy", 1e-3, "--nroots", 3)),
+        ("D = 32", {"bond_dim": 32, "max_cycle": 8}, ("-D", 32, "--max-cycle", 8)),
+    ):
+        theirs = casci().fix_spin_(ss=0)
+        theirs.fcisolver.nroots = options.get("nroots", 1)
+        yield f"{job}, optimizer", GradBEAOrbitalOptimizer(casci(), **options).run, theirs.run
+        yield f"{job}, solver", with_solver(casci(), **options).run, None
+        yield f"{job}, command line", partial(command, casci(), "optimize", *words), None
+    smaller = mcscf.CASCI(mf, ncas + 2, nelec)
+    yield "no truncation, command line", partial(command, smaller, "energy", "-D", 65535), None
+
+
+def ladders(basis, ncas, nelec):
+    mf, spins = methylene(basis), [0, 2]
+    mc = mcscf.CASCI(mf, ncas + 4, nelec)
+    each = [mcscf.CASCI(mf, ncas + 4, (nelec // 2 + s, nelec // 2 - s)) for s in (0, 1)]
+    each[0].fix_spin_(ss=0)
+    yield "a ladder", SpinLadder(mc, spins, accuracy=1e-3).run, lambda: [x.run() for x in each]
+    words = "--spins", *spins, "--accuracy", 1e-3
+    yield "a ladder, command line", partial(command, mc, "spins", *words), None
+
+
+def casscf(basis, ncas, nelec):
+    for symmetry in False, True:
+        mf = scf.RHF(diatomic("C", "O", 1.25, basis, symmetry=symmetry)).run()
+        ours, theirs = (mcscf.CASSCF(mf, ncas, nelec + 2) for _ in range(2))
+        yield "CASSCF" + " with symmetry" * symmetry, with_solver(ours).run, theirs.run
 
 
 def methylene(basis, spin=0):
@@ -81,7 +133,8 @@ def seconds(work):
 
 
 if __name__ == "__main__":
-    groups = {x.__name__: x for x in (forces, intensities, magnetism, correlation, selection)}
+    properties = forces, intensities, magnetism, correlation, selection
+    groups = {x.__name__: x for x in (energies, ladders, casscf, *properties)}
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("--groups", nargs="+", choices=groups, default=list(groups))
     print("| feature | size | ours / s | PySCF / s |")

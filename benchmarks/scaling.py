@@ -36,8 +36,9 @@ def cycle(hamiltonian, bond_dim, symmetry):
                 state = runner.evolve(state, -step, bond_dim)
                 state = runner.sweep(expm(step), state, [Sweep(1, bond_dim, 0, 1e6)], MOVING).state
                 energy_and_gradient(runner.engine, runner.rotated(expm(step)), schmidt_form(state))
+        plan = runner.plan(expm(step), state, [Sweep(1, bond_dim, 0, 1e6)], MOVING)[0]
         peak = max(whole.megabytes, used_megabytes())
-        return watch.seconds, peak - idle, peak, runner.engine.resources.megabytes
+        return watch.seconds, peak - idle, peak, runner.engine.footprint(state, plan).peak()
 
 
 def series(title, sizes, measure):

@@ -108,12 +108,12 @@ class System(NamedTuple):
         return fcidump.read(path)
 
 
-# References are published, or for Fe4S4 the paper's with the stand-in's offset. Those of the
+# References are published, or for Fe4S4 an estimate with the stand-in's offset. Those of the
 # last two are extrapolated, to 0.004 and 0.001, from -17.371519 at D = 1842 and -18.342649 at
-# D = 546. The rest are our lowest variational energies, at D = 200 to 700.
+# D = 546. The rest are our lowest variational energies, at D = 200 to 3000.
 SUITE = {
     "fe2s2": System("fe2s2.fcidump.gz", 64, 60, -116.6056091),
-    "fe4s4": System("fe4s4_standin.fcidump.gz", 64, 120, -327.250),
+    "fe4s4": System("fe4s4_standin.fcidump.gz", 64, 120, -327.253),
     "dimer": System("fe_dimer/hc-36.fcidump.gz", 64, 120, -4733.939888),
     "cr2": System(cr2, 24, 60, -2086.250462),
     "feo": System(feo, 16, 60, -1337.019273),
@@ -122,7 +122,7 @@ SUITE = {
     "polyenyl": System(
         lambda: valence_space(polyenyl(13), ["C 2pz"], openshell_option=3), 16, 60, -500.880624
     ),
-    "h16": System(hydrogen_sheet, 48, 60, -7.862877),
+    "h16": System(hydrogen_sheet, 48, 60, -7.863035),
     "hubbard4": System(lambda: lattice.hubbard(4, 4, 4), 64, 60, -13.621854821),
     "doped": System(lambda: lattice.hubbard(4, 6, 8, nelec=20, periodic=False), 48, 60, -17.377),
     "ttv6": System(lambda: lattice.spinless_ttv(6, 6, 0.4, 0.8), 32, 60, -18.344),

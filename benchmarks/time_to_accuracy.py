@@ -11,6 +11,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from time import monotonic
 from typing import NamedTuple
@@ -24,8 +25,8 @@ from suite import SUITE, active_space, diatomic, suite_parser
 
 from pyscf_gradbea import Hamiltonian, fcidump
 from pyscf_gradbea.benchmark import femoco
-from pyscf_gradbea.dmrg import shortcuts
 from pyscf_gradbea.hamiltonian.hamiltonian import with_point_group
+from pyscf_gradbea.method.recipes import DESCENT_STEPS
 from pyscf_gradbea.method.recorder import cycle_lines
 from pyscf_gradbea.method.records import count_cycles
 from pyscf_gradbea.orbitals.bases import Bases
@@ -39,8 +40,7 @@ options = {"accuracy": float(sys.argv[2]), "threads": int(sys.argv[3]), "verbose
 assert package.GradBEAOrbitalOptimizer(hamiltonian, **options).run().converged
 print(time.monotonic() - began)
 """
-# In multiples of our own time: how long block2 may take, and a run that lacks a part.
-LONGEST_RACE, LONGEST_WITHOUT = 15, 2.5
+LONGEST_WITHOUT = 2.5  # for a run that lacks a part, in multiples of the whole one
 
 
 def from_suite(name):
@@ -101,11 +101,11 @@ class Race(NamedTuple):
 EIGHT = {
     "dimer": Race(from_suite("dimer"), 1e-3, -4733.939888, "Fiedler order"),
     "fe2s2": Race(from_suite("fe2s2"), 1e-4, -116.605609, "given order"),
-    "fe4s4": Race(from_suite("fe4s4"), 0.02, -327.250, "given order"),
-    "femoco": Race(lambda x: femoco.hamiltonian(x.femoco), 0.025, -13482.181, "split-localized"),
+    "fe4s4": Race(from_suite("fe4s4"), 0.015, -327.253, "given order"),
+    "femoco": Race(lambda x: femoco.hamiltonian(x.femoco), 0.015, -13482.181, "split-localized"),
     "cr2": Race(from_file("cr2_24e30o.fcidump.gz"), 4e-3, -2086.421, "point group"),
     "n2": Race(from_file("n2_ccpvdz.fcidump.gz"), 1e-3, -109.282173, "Fiedler order"),
-    "h16": Race(from_suite("h16"), 3e-4, -7.862877, "localized"),
+    "h16": Race(from_suite("h16"), 3e-4, -7.863035, "localized"),
     "hubbard4": Race(from_suite("hubbard4"), 0.03, -13.621855, "bipartite MPO"),
 }
 RACES = EIGHT | {
@@ -148,10 +148,15 @@ def of_another_checkout(race, hamiltonian, arguments):
         return float(subprocess.check_output([sys.executable, "-c", *words], cwd=arguments.against))
 
 
+def race_parser(description):
+    options = suite_parser(description, RACES, "races", "keeps the Hamiltonians that are built")
+    words = "OpenFermion's eri_reiher.h5; by default it is downloaded"
+    options.add_argument("--femoco", type=Path, help=words)
+    return options
+
+
 def parser():
-    options = suite_parser(__doc__, RACES, "races", "keeps the Hamiltonians that are built")
-    add = options.add_argument
-    add("--femoco", type=Path, help="OpenFermion's eri_reiher.h5; by default it is downloaded")
+    add = (options := race_parser(__doc__)).add_argument
     add("--limit", type=float, default=1200, help="seconds for each run")
     add("--threads", type=int, default=2)
     add("--without", nargs="*", choices=WITHOUT, default=[], help="also time runs without these")
@@ -161,20 +166,25 @@ def parser():
     return options
 
 
-# What leaves one part out: an option, or a threshold of a shortcut that no sweep reaches.
+# What leaves one part out: options, or a name in the package and what takes its place.
 WITHOUT = {
-    "start": ({"start": "given"}, None),
-    "steps": ({"max_cycle": 0}, None),
-    "precision": ({}, "SINGLE_THRESHOLD"),
-    "free-step": ({}, "FREE_STEP_THRESHOLD"),
-    "core": ({"threads": 1}, None),
+    "start": {"start": "given"},
+    "steps": {"max_cycle": 0},
+    "energy-stage": {"refine": False},
+    "core": {"threads": 1},
+    "descent": ("method.recipes.DESCENT_STEPS", replace(DESCENT_STEPS, share=0)),
+    "precision": ("dmrg.shortcuts.SINGLE_THRESHOLD", np.inf),
+    "free-step": ("dmrg.shortcuts.FREE_STEP_THRESHOLD", np.inf),
+    "noise": ("dmrg.schedules.NOISY_BOND_DIM", 0),
+    "expansion": ("method.stages.growth.EXPANDS_IN_GROUP", False),
 }
 
 
 def ours(race, hamiltonian, arguments, limit, without=None):
-    changes, threshold = WITHOUT.get(without, ({}, None))
-    options = {"threads": arguments.threads, "max_time": limit} | changes
-    with mock.patch.object(shortcuts, threshold, np.inf) if threshold else nullcontext():
+    options, change = {"threads": arguments.threads, "max_time": limit}, WITHOUT.get(without, {})
+    patched = isinstance(change, tuple)
+    with mock.patch(f"pyscf_gradbea.{change[0]}", change[1]) if patched else nullcontext():
+        options |= {} if patched else change
         opt, watch = optimize(hamiltonian, accuracy=race.accuracy, **options)
     print(*(cycle_lines(cycle) for cycle in opt.history), sep="\n", file=sys.stderr)
     return opt, watch.seconds
@@ -210,8 +220,7 @@ def race_all(arguments):
             theirs = of_another_checkout(race, hamiltonian, arguments)
             row(str(arguments.against), f"{theirs:.0f}", *[""] * 5, f"{theirs / seconds:.1f}")
         if not arguments.alone:
-            limit = min(arguments.limit, LONGEST_RACE * seconds)
-            error, theirs = tuned(race, hamiltonian, arguments, limit)
+            error, theirs = tuned(race, hamiltonian, arguments, arguments.limit)
             ratios[name], bound = theirs / seconds, "over " * (error > race.accuracy)
             result = f"{1000 * error:.3g}", f"{bound}{ratios[name]:.1f}"
             row(f"block2, {race.recipe}", f"{bound}{theirs:.0f}", *[""] * 4, *result)

@@ -25,5 +25,9 @@ class OutOfReach(InputError):
     """D cannot grow any further, for the reason given."""
 
 
+class OutOfMemory(OutOfReach):
+    """Sweeps at this D need more memory than the run may take."""
+
+
 class OutOfTime(Exception):
     """A deadline passed while block2 was at work. It never reaches the user."""

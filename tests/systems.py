@@ -15,7 +15,8 @@ from scipy.linalg import block_diag, expm
 
 from pyscf_gradbea import Hamiltonian, lattice
 from pyscf_gradbea.backend.block2_engine import Block2Engine
-from pyscf_gradbea.backend.resources import plan_resources
+from pyscf_gradbea.backend.memory_model import Footprint
+from pyscf_gradbea.backend.resources import Demand, plan_resources
 from pyscf_gradbea.dmrg.workers import Workers
 from pyscf_gradbea.interface.results import DMRGResult
 from pyscf_gradbea.method.run import Run
@@ -108,7 +109,7 @@ def ring_with_potential(potential, sites=6, nelec=(3, 2)):
 
 
 def engine_for(hamiltonian, sector, **changes):
-    resources = plan_resources(hamiltonian, sector, 100, 1, 1, None)
+    resources = plan_resources(hamiltonian, sector, Demand(100, 100, 1, 1, None))
     return Block2Engine(sector, resources._replace(**changes))
 
 
@@ -158,3 +159,13 @@ def running(opt):
 
 def point(bond_dim, energy, discarded_weight):
     return DMRGResult(bond_dim, energy, energy, discarded_weight, None, [])
+
+
+def take_memory(monkeypatch, working=0, environments=0):
+    """Has sweeps take so many MB for each state of their D."""
+
+    def footprint(engine, state, plan):
+        size = max(sweep.bond_dim for sweep in plan.sweeps)
+        return Footprint(0, 0, 0, working * size, environments * size, 0)
+
+    monkeypatch.setattr(Block2Engine, "footprint", footprint)

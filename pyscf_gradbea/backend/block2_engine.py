@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from ..errors import InputError, OutOfReach, OutOfTime, ScratchLost, WorkerError
+from ..errors import InputError, OutOfMemory, OutOfTime, ScratchLost, WorkerError
 from ..hamiltonian.centering import centered
 from ..hamiltonian.hamiltonian import Hamiltonian, group_of, h1_by_spin, interaction_of, scaled
 from ..hamiltonian.interaction import ProductInteraction
@@ -18,7 +18,8 @@ from ..mps.observables.pair_density import pair_density
 from ..mps.schmidt import SchmidtForm, schmidt_form
 from ..mps.state import MPS, Sector
 from .engine import SweepPlan
-from .messages import Integrals, Measurement, Position, Residual, Swept
+from .memory_model import RESIDENT_SHARE, TEMPLATE, Footprint, footprint, operators_of
+from .messages import DENSE, NO_CUTOFF, Integrals, Measurement, Position, Residual, Swept
 from .padding import (
     pad_integrals,
     pad_matrices,
@@ -28,7 +29,7 @@ from .padding import (
     unpad_state,
 )
 from .process import WorkerProcess
-from .resources import Demand, Resources, plan, with_scratch_on_disk
+from .resources import Placement, Resources, placement, product_channels, with_scratch_on_disk
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -56,10 +57,6 @@ def _for_block2(state: MPS, hamiltonian: Hamiltonian) -> MPS:
     return with_irreps(padded, pad_orbsym(group.orbsym), group.wfnsym) if group else padded
 
 
-# Over many calls huge pages leave up to a gigabyte in the heap, which a small run must not pay.
-HUGE_PAGES_MEGABYTES = 2000
-
-
 class Block2Engine:
     """A worker for one sector, which starts in the background. Close it after use.
 
@@ -79,6 +76,7 @@ class Block2Engine:
         self.on_wait: Callable[[], None] = lambda: None
         self._has_single: bool | None = None
         self._announcements: list[Callable[[str], None]] = []
+        self._said: set[str] = set()
         self.restart(resources)
 
     def restart(self, resources: Resources) -> None:
@@ -88,8 +86,10 @@ class Block2Engine:
         self._loaded: tuple[Hamiltonian, bool, bool, bool] | None = None  # the arguments of `_load`
         self._mpo_pending = False  # whether the worker may still be building or freeing one
         self._second: Block2Engine | None = None
+        self._largest_mpo = 0.0  # as a share of the whole. The worker keeps its pages
+        self.placement = Placement(True, True, True, 0.0)  # of the last DMRG run
         where = resources.scratch_root, resources.threads, resources.launcher
-        self.worker = WorkerProcess(*where, bool(resources.megabytes > HUGE_PAGES_MEGABYTES))
+        self.worker = WorkerProcess(*where, resources.huge_pages)
 
     def announce_blas(self, announce: Callable[[str], None]) -> None:
         """Call `announce` with the BLAS once it is known.
@@ -161,7 +161,8 @@ class Block2Engine:
 
     def _second_worker(self) -> "Block2Engine | None":
         """Return a second worker, where the resources allow one."""
-        if self._second is None and (threads := self.resources.second_worker_threads):
+        threads = self.resources.second_worker_threads * self.placement.second_worker
+        if self._second is None and threads:
             resources = self.resources._replace(threads=threads, second_worker_threads=0)
             self._second = Block2Engine(self.sector, resources)
         return self._second
@@ -174,25 +175,58 @@ class Block2Engine:
     def uses_products(self) -> bool:
         return self.resources.product_mpo
 
-    @property
-    def largest_bond_dim(self) -> int:
-        return self.resources.bond_dim
+    def footprint(self, state: MPS, plan: SweepPlan) -> Footprint:
+        """Return what these sweeps will hold, by the blocks that the state has now."""
+        hamiltonian, bond_dim = plan.hamiltonian, max(x.bond_dim for x in plan.sweeps)
+        evenly = all(x.sites == 1 or x.cutoff > NO_CUTOFF for x in plan.sweeps)
+        operators = operators_of(_for_block2(state, hamiltonian), bond_dim, evenly)
+        needs = self._footprint(operators, plan, self._mpo_share(plan))
+        return needs._replace(densities=0.0) if group_of(hamiltonian) else needs
 
-    def reserve(self, hamiltonian: Hamiltonian, demand: Demand) -> list[str]:
-        """Start a new worker if the last has ended, or was planned for smaller operators."""
-        planned = self.resources
-        if demand.bond_dim**2 / demand.sparsity <= planned.bond_dim**2 / planned.sparsity:
-            if not self.worker.alive:
-                self.close()
-                self.restart(planned)
-            return []
-        self.close()  # first, so that its memory counts as free
-        try:
-            self.restart(plan(hamiltonian, self.sector, demand))
-        except InputError as error:
-            self.restart(planned)  # the run goes on with the state that it has
-            raise OutOfReach(str(error).partition(". ")[0]) from None
-        return self.resources.skipped
+    def _footprint(self, operators: np.ndarray, plan: SweepPlan, share: float) -> Footprint:
+        channels = product_channels(plan.hamiltonian, self.sector.symmetry)
+        channels = channels if self.uses_products else np.inf
+        return footprint(
+            pad_sector(self.sector), operators, channels, plan.single, self.threads, share
+        )
+
+    def _mpo_share(self, plan: SweepPlan) -> float:
+        if self.uses_products:
+            return 1.0
+        blocks = interaction_of(plan.hamiltonian).packed()
+        share = sum(map(np.count_nonzero, blocks)) / sum(x.size for x in blocks)
+        templated = plan.template and self.resources.template and share > DENSE
+        return max(self._largest_mpo, 1 + TEMPLATE if templated else share)
+
+    @_outlasting_scratch
+    def reserve(self, state: MPS, plan: SweepPlan) -> list[str]:
+        """Place the next sweeps. A new worker is started only if the last has ended."""
+        if not self.worker.alive:
+            self.close()
+            self.restart(self.resources)
+        bond_dim, resources = max(x.bond_dim for x in plan.sweeps), self.resources
+        dense = np.full(pad_sector(self.sector).norb + 1, max(bond_dim, state.bond_dim) ** 2)
+        needs = self._footprint(dense, plan, 1 + TEMPLATE)
+        if needs.peak() > resources.free / 2:  # else no closer look is needed
+            needs = self.footprint(state, plan)
+        placed = placement(needs, resources)
+        if placed.megabytes > resources.limit:
+            raise OutOfMemory(
+                f"{self.sector.norb} orbitals at D = {bond_dim} need about {placed.megabytes:.0f} "
+                f"MB of memory, but the run may take {resources.limit:.0f} MB"
+            )
+        if not placed.second_worker and self._second is not None:
+            self._second.close()
+            self._second = None
+        if not placed.whole_mpo and resources.mpo_share > RESIDENT_SHARE:
+            self._loaded = None
+            self.resources = resources._replace(mpo_share=RESIDENT_SHARE, template=False)
+        if not (placed.in_memory and self.placement.in_memory):
+            self._call("spare_memory", not placed.in_memory)
+        self.placement, self._largest_mpo = placed, self._mpo_share(plan) * placed.in_memory
+        news = [line for line in placed.notes if line not in self._said]
+        self._said.update(news)
+        return news
 
     def __enter__(self) -> "Block2Engine":
         return self

@@ -8,7 +8,6 @@ from ..hamiltonian.hamiltonian import Hamiltonian
 from ..mps.schmidt import SchmidtForm
 from ..mps.state import MPS, Sector
 from .messages import Measurement, Residual, Sweep, Swept
-from .resources import Demand
 
 
 class SweepPlan(NamedTuple):
@@ -54,15 +53,11 @@ class Engine(Protocol):
     def uses_products(self) -> bool:
         """Whether a lattice's interaction is kept as products of densities."""
 
-    @property
-    def largest_bond_dim(self) -> int:
-        """The largest D for which there is memory now."""
-
     def has_single_precision(self) -> bool:
         """Return whether a plan may ask for it."""
 
-    def reserve(self, hamiltonian: Hamiltonian, demand: Demand) -> list[str]:
-        """Get the memory for a larger D, or raise OutOfReach. Return what it costs, for the log."""
+    def reserve(self, state: MPS, plan: SweepPlan) -> list[str]:
+        """Get the memory for a plan, or raise OutOfMemory. Return what that costs, for the log."""
 
     def check_deadline(self) -> None:
         """Raise OutOfTime past the deadline, for long work outside the engine."""

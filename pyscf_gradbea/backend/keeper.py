@@ -1,6 +1,6 @@
-"""Runs the worker, and removes it and its scratch folder however the caller ends.
+"""Runs the worker, and removes it and its scratch folders however the caller ends.
 
-Usage: python keeper.py CALLER_PID SCRATCH COMMAND...
+Usage: python keeper.py CALLER_PID SCRATCH ON_DISK COMMAND...
 
 The worker cannot do this itself: it holds the interpreter lock for a whole sweep. This file
 imports nothing from the package, so that it starts at once.
@@ -25,7 +25,7 @@ def _end_with_parent() -> None:
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGTERM)
 
 
-def main(caller: int, scratch: str, command: list[str]) -> int:
+def main(caller: int, scratch: str, on_disk: str, command: list[str]) -> int:
     signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda number, _: signals.append(number))
@@ -44,8 +44,9 @@ def main(caller: int, scratch: str, command: list[str]) -> int:
             return SCRATCH_LOST
         return status if status >= 0 else 128 - status
     finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+        for folder in scratch, on_disk:
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]), sys.argv[2], sys.argv[3:]))
+    sys.exit(main(int(sys.argv[1]), sys.argv[2], sys.argv[3], sys.argv[4:]))

@@ -1,46 +1,120 @@
 """How much memory each kind of work on a state takes, for both engines."""
 
-from ..mps.state import Sector, exact_bond_dim, truncates
+from typing import NamedTuple
+
+import numpy as np
+
+from ..mps.blocks import Bond
+from ..mps.state import LOCAL_STATES, MPS, Sector, bond_dims, exact_bond_dim, truncates
 from ..system.memory import MB
 
+# The constants follow benchmarks/memory.py.
 FILLED = {"su2": 0.12, "sz": 0.12, "spinless": 0.3}  # the share of an operator that its blocks fill
-# As shares of the whole conventional MPO: the memory and the disk that it takes when in files.
-RESIDENT_SHARE, STORED_SHARE = 0.27, 0.15
-IDLE_MEGABYTES = 500  # of the caller and a worker
-COPIES = 6  # of a density matrix, at the peak
+PAIR_LABELS = {"su2": ((0, 0), (0, 2), (2, 0), (2, 2)), "sz": ((0, 0),), "spinless": ((0, 0),)}
+CHANNELS = {"su2": 1.0, "sz": 2.0, "spinless": 0.9}  # of the conventional MPO, against `su2`
+MPO_BYTES = {"su2": 420, "sz": 1400, "spinless": 300}  # times N⁴, with every integral
+EMPTY_MPO = 0.08  # the share of that which an MPO takes however few integrals it has
+TEMPLATE = 0.3  # and the share that its template adds
+RESIDENT_SHARE = 0.27  # and the share that stays in memory when it is in files
+IDLE_MEGABYTES = 450  # of the caller and a worker
+WORKING_COPIES = 16  # of the largest environment: the operators of two sites more
+COPIES = 6  # of a state or a density matrix, at the peak
 
 
-def operator_size(sector: Sector, bond_dim: int, sparsity: float = 1.0) -> float:
+class Footprint(NamedTuple):
+    """What DMRG holds, in MB.
+
+    Attributes:
+        resting: The processes, the integrals and the states.
+        mpo: In memory. In files it takes `mpo_in_files`.
+        working: The operators and vectors at one site.
+        environments: Those of all bonds, which may wait on disk.
+        densities: What the caller needs for the density matrices, after the sweeps.
+    """
+
+    resting: float
+    mpo: float
+    mpo_in_files: float
+    working: float
+    environments: float
+    densities: float
+
+    def peak(self, in_memory: bool = True, whole_mpo: bool = True) -> float:
+        """Return the most at any time. With environments on disk the worker frees its pages."""
+        kept = self.environments + self.working + self.densities
+        mpo = self.mpo if whole_mpo else min(self.mpo, self.mpo_in_files)
+        return self.resting + mpo + (kept if in_memory else max(self.working, self.densities))
+
+
+def operator_size(sector: Sector, bond_dim: float, sparsity: float = 1.0) -> float:
     """Return about how many numbers an operator on one bond has."""
     return FILLED[sector.symmetry] * bond_dim**2 / sparsity
 
 
+def _widths(sector: Sector, bond_dim: int) -> np.ndarray:
+    """Return the most states that each bond can have."""
+    bond_dim = bond_dim if truncates(sector, bond_dim) else exact_bond_dim(sector)
+    ends = np.minimum(bonds := np.arange(sector.norb + 1), bonds[::-1])
+    return np.minimum(bond_dim, float(len(LOCAL_STATES[sector.symmetry])) ** ends.clip(max=20))
+
+
+def usual_operators(sector: Sector, bond_dim: int, sparsity: float = 1.0) -> np.ndarray:
+    """Return `operator_size` for each bond, for a state that is not known yet."""
+    return operator_size(sector, 1, sparsity) * _widths(sector, bond_dim) ** 2
+
+
+def operators_of(state: MPS, bond_dim: int, evenly: bool) -> np.ndarray:
+    """Return how many numbers an operator on each bond has, once the state has grown to this D.
+
+    Its blocks keep their proportions. Its bonds grow `evenly` by one factor, or else all to D.
+    """
+    bonds = [Bond(state.symmetry, dims) for dims in bond_dims(state)]
+    sizes = [np.mean([x.layout(a).size for a in PAIR_LABELS[state.symmetry]]) for x in bonds]
+    dims, widths = np.array([x.dims.sum() for x in bonds]), _widths(state.sector, bond_dim)
+    factors = np.minimum(widths / dims, bond_dim / dims.max() if evenly else np.inf)
+    return sizes * np.maximum(factors, 1) ** 2
+
+
 def conventional_channels(sector: Sector) -> float:
     """Return the number of product channels that cost as much as the conventional MPO."""
-    return {"su2": 1.0, "sz": 2.0, "spinless": 0.9}[sector.symmetry] * sector.norb**2 / 2
+    return CHANNELS[sector.symmetry] * sector.norb**2 / 2
 
 
-def estimate_megabytes(
-    sector: Sector, bond_dim: int, channels: float, whole_mpo: bool = True, sparsity: float = 1.0
-) -> tuple[float, float]:
-    """Return (peak memory of the caller and the worker, size of the scratch folder).
+def footprint(
+    sector: Sector,
+    operators: np.ndarray,
+    channels: float = np.inf,
+    single: bool = False,
+    threads: int = 1,
+    mpo_share: float = 1.0,
+) -> Footprint:
+    """Return the memory for sweeps with so many numbers in an operator on each bond.
 
-    `channels` are the product MPO's, or infinite, and `sparsity` shrinks each operator. The
-    constants follow benchmarks/scaling.py.
+    `channels` are the product MPO's, or infinite. `mpo_share` is the share of the integrals that
+    the conventional one has, plus `TEMPLATE` if there is one.
     """
-    norb, product_mpo = sector.norb, channels < conventional_channels(sector)
-    bond_dim = bond_dim if truncates(sector, bond_dim) else exact_bond_dim(sector)
-    operator = 8 * operator_size(sector, bond_dim, sparsity) + 500
-    if product_mpo:
-        fixed = 6000 * channels * norb + min(1e9, channels * norb * operator)
-    else:
-        channels = conventional_channels(sector)
-        fixed = {"su2": 500, "sz": 1400, "spinless": 300}[sector.symmetry] * norb**4
-    copies = (8 if sector.symmetry == "spinless" else 24) * (1 if product_mpo else 2)
-    working = copies * channels * operator
-    stored = 0 if product_mpo else fixed * (1 / 20 if whole_mpo else STORED_SHARE)
-    fixed *= 1 if product_mpo or whole_mpo else RESIDENT_SHARE
-    return 400 + (fixed + working) / MB, (0.7 * norb * channels * operator + stored) / MB
+    norb, sizes = sector.norb, operators * (4 if single else 8) + 500
+    bonds, kinds = np.arange(norb + 1), 2 * CHANNELS[sector.symmetry]
+    resting = COPIES * 8 * len(LOCAL_STATES[sector.symmetry]) * operators.sum()
+    if channels < conventional_channels(sector):
+        stacks = channels * sizes
+        mpo = in_files = 6000 * channels * norb
+        working = (8 if sector.symmetry == "spinless" else 24) * stacks.max()
+        densities = min(1e9, stacks.sum())
+    else:  # each pair of orbitals on the shorter side of a bond has its operators
+        shorter, whole = np.minimum(bonds, bonds[::-1]), MPO_BYTES[sector.symmetry] * norb**4
+        stacks = (kinds * shorter * (shorter + 1) + norb) * sizes
+        mpo, in_files = whole * (EMPTY_MPO + (1 - EMPTY_MPO) * mpo_share), whole * RESIDENT_SHARE
+        working, resting = WORKING_COPIES * stacks.max(), resting + COPIES * 8 * norb**4
+        densities = 3 * 8 * (kinds * bonds * (bonds + 1) * operators).max()
+    working += (threads - 1) * (6000 * norb**2 + 100 * sizes.max())  # each has vectors of its own
+    parts = IDLE_MEGABYTES * MB + resting, mpo, in_files, working, stacks.sum(), densities
+    return Footprint(*(float(x / MB) for x in parts))
+
+
+def estimate_megabytes(sector: Sector, bond_dim: int, channels: float = np.inf) -> float:
+    """Return the peak of a sweep with its environments on disk, before the state is known."""
+    return footprint(sector, usual_operators(sector, bond_dim), channels).peak(in_memory=False)
 
 
 def density_megabytes(sector: Sector, bond_dim: int, count: int, arrays: int = COPIES) -> float:

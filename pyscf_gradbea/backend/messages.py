@@ -19,6 +19,8 @@ POSITION_LINE = re.compile(POSITION.replace(b"%d", rb"(\d+)").replace(b"\n", b"\
 NO_CUTOFF = 1e-20  # block2's default
 SINGLE_THRESHOLD = 2e-8  # single precision hides a smaller square of Davidson's residual
 NULL_WEIGHT = 1e-14  # a bond's states below this are rounding, and would widen the measured space
+# The least share of nonzero integrals for a template, which keeps the terms that are zero.
+DENSE = 0.5
 
 Blocks = tuple[np.ndarray, ...]
 

@@ -19,6 +19,7 @@ from typing import Any
 
 from ..errors import OutOfTime, ScratchLost, WorkerError
 from ..system.cores import BINDING, LIMITING, on_all_cores
+from ..system.scratch import scratch_folder
 from ..system.signals import STOP_SIGNALS
 from .keeper import SCRATCH_LOST, SENTINEL
 from .messages import DOORBELL, POSITION_LINE, Position, Reply, message_path, receive, send
@@ -70,7 +71,7 @@ def _environment(threads: int, huge_pages: bool) -> dict[str, str]:
     return tuning | inherited | fixed
 
 
-def _end(keeper: subprocess.Popen[bytes], scratch: Path, owner: int) -> None:
+def _end(keeper: subprocess.Popen[bytes], folders: list[str], owner: int) -> None:
     if os.getpid() != owner:  # a forked child of the caller must leave the worker alone
         return
     keeper.terminate()
@@ -83,7 +84,8 @@ def _end(keeper: subprocess.Popen[bytes], scratch: Path, owner: int) -> None:
         with contextlib.suppress(OSError):
             if stream:
                 stream.close()
-    shutil.rmtree(scratch, ignore_errors=True)
+    for folder in folders:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 class WorkerProcess:
@@ -101,12 +103,15 @@ class WorkerProcess:
             (self.scratch / SENTINEL).touch()
         except OSError as error:
             raise self._unusable_scratch(error.strerror) from None
-        worker = [sys.executable, "-c", WORKER, str(self.scratch), str(threads)]
+        # For what outgrows the memory, of which the first folder may be a part.
+        self.on_disk = scratch_folder().resolve() / self.scratch.name
+        folders = [str(self.scratch), str(self.on_disk)]
+        worker = [sys.executable, "-c", WORKER, *folders, str(threads)]
         command = [*launcher, *worker, "--mpi"] if launcher else worker
         keeper = [sys.executable, "-I", "-S", str(PACKAGE / "backend" / "keeper.py")]
         with on_all_cores():
             self._keeper = subprocess.Popen(
-                [*keeper, str(os.getpid()), str(self.scratch), *command],
+                [*keeper, str(os.getpid()), *folders, *command],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
@@ -114,7 +119,7 @@ class WorkerProcess:
                 env=_environment(threads, huge_pages),
                 start_new_session=True,  # a terminal's Ctrl-C goes to the caller alone
             )
-        self.close = weakref.finalize(self, _end, self._keeper, self.scratch, os.getpid())
+        self.close = weakref.finalize(self, _end, self._keeper, folders, os.getpid())
         self._serial, self._output = 0, b""
 
     @property
@@ -205,10 +210,10 @@ class WorkerProcess:
         words = self._output[-LAST_WORDS_BYTES:].decode(errors="replace").strip()
         return f"Its last words:\n{words}\n" if words else ""
 
-    def _unusable_scratch(self, cause: str | None) -> WorkerError:
+    def _unusable_scratch(self, cause: str | None, *others: Path) -> WorkerError:
+        roots = " or ".join(dict.fromkeys(str(x.parent) for x in (self.scratch, *others)))
         return WorkerError(
-            f"cannot write to the scratch folder in {self.scratch.parent}: {cause}. "
-            + SCRATCH_ADVICE
+            f"cannot write to the scratch folder in {roots}: {cause}. {SCRATCH_ADVICE}"
         )
 
     def _failure(self, story: str) -> WorkerError:
@@ -218,7 +223,7 @@ class WorkerProcess:
         """
         full = shutil.disk_usage(self.scratch.parent).free < FULL_MEGABYTES * 1e6
         if full or FAILED_WRITE.search(story):
-            return self._unusable_scratch("it is probably full")
+            return self._unusable_scratch("it is probably full", self.on_disk)
         return WorkerError(story)
 
     def _obituary(self) -> WorkerError:

@@ -14,13 +14,19 @@ import psutil
 from ..errors import InputError
 from ..hamiltonian.hamiltonian import Hamiltonian, interaction_of
 from ..hamiltonian.interaction import ProductInteraction
-from ..mps.state import Sector
+from ..mps.state import Sector, truncates
 from ..system.blas import chosen_blas, supported_choices
 from ..system.memory import FEWER_ORBITALS, MB, address_space_megabytes, available_megabytes
 from ..system.native import warn_if_not_built
 from ..system.scratch import scratch_folder
 from .gpu import cpu_bond_dim
-from .memory_model import RESIDENT_SHARE, conventional_channels, estimate_megabytes
+from .memory_model import (
+    RESIDENT_SHARE,
+    Footprint,
+    conventional_channels,
+    footprint,
+    usual_operators,
+)
 from .padding import MIN_SITES
 
 KNOWN_BLOCK2 = "0.5.4"  # whose internals the sweeps by sites and the MPO's template rely on
@@ -31,7 +37,8 @@ SECOND_WORKER_NORB = 20  # a smaller or a product MPO is built too fast to be wo
 SECOND_WORKER_MEGABYTES = 300
 # Address space that a worker maps and hardly uses: its libraries, and each thread's buffers.
 MAPPED_MEGABYTES, MAPPED_PER_THREAD = 850, 150
-ROOMY_BOND_DIMS = 400, 250  # below these, a new worker takes a good part of a sweep's time
+# Over many calls huge pages leave up to a gigabyte in the heap, which a small run must not pay.
+HUGE_PAGES_MEGABYTES, LIKELY_BOND_DIM = 2000, 1000
 
 
 class Demand(NamedTuple):
@@ -42,27 +49,56 @@ class Demand(NamedTuple):
     threads: int
     ranks: int
     max_memory: float | None
-    sparsity: float = 1.0  # by a point group or single precision
+    sparsity: float = 1.0  # by a point group
     device: str = "cpu"
 
 
 class Resources(NamedTuple):
-    bond_dim: int  # the largest that there is room for
-    sparsity: float  # by a point group or single precision, for which that room is planned
+    """What a worker has for its whole life. `placement` shares it out for each DMRG run."""
+
+    free: float  # MB, within which the work is placed
+    limit: float  # MB, beyond which it is refused. It is higher where max_memory overrules
     threads: int
     second_worker_threads: int  # 0 for none
     ranks: int
     launcher: list[str]
     scratch_root: Path
     stack_bytes: int
+    huge_pages: bool
     internals: bool  # whether block2 is the version that we know
     template: bool
     throttle: bool
-    in_memory: bool  # whether DMRG keeps its environments there, and not in scratch files
+    in_memory: bool  # whether DMRG may keep its environments there, and not in scratch files
     product_mpo: bool
     mpo_share: float  # an MPO with more than this share of the integrals goes to scratch files
-    megabytes: float  # the estimated peak, with the environments if they take memory
     skipped: list[str]  # for the log: what is left out, and why
+
+
+class Placement(NamedTuple):
+    """Whether a DMRG run has room for its environments, a second worker and its MPO."""
+
+    in_memory: bool
+    second_worker: bool
+    whole_mpo: bool
+    megabytes: float  # the estimated peak
+
+    @property
+    def notes(self) -> list[str]:
+        ways = (
+            (self.in_memory, "DMRG's environments go to scratch files"),
+            (self.whole_mpo, "an MPO of most of the integrals goes to scratch files"),
+        )
+        return [f"for lack of memory, {words}" for fits, words in ways if not fits]
+
+
+def placement(needs: Footprint, resources: Resources) -> Placement:
+    """Return the fastest placement that fits, or else the smallest."""
+    second = SECOND_WORKER_MEGABYTES * bool(resources.second_worker_threads)
+    ways = (True, True, True), (True, False, True), (False, False, True), (False, False, False)
+    for in_memory, second_worker, whole_mpo in ways:
+        if (peak := needs.peak(in_memory, whole_mpo) + second * second_worker) <= resources.free:
+            break
+    return Placement(in_memory, second_worker, whole_mpo, peak)
 
 
 def product_channels(hamiltonian: Hamiltonian, symmetry: str) -> float:
@@ -92,7 +128,11 @@ def check_fit(
         (1, "at any bond_dim", FEWER_ORBITALS),
         (bond_dim, f"at bond_dim={bond_dim}", "Lower bond_dim"),
     ):
-        if (needed := estimate_megabytes(sector, size, channels, False, sparsity)[0]) > limit:
+        operators = usual_operators(sector, size, sparsity)
+        least = footprint(sector, operators, channels, truncates(sector, size))._replace(
+            densities=0
+        )
+        if (needed := least.peak(in_memory=False, whole_mpo=False)) > limit:
             raise InputError(
                 f"{sector.norb} orbitals {when} need about {needed:.0f} MB of memory, but "
                 f"{limit:.0f} MB {source}. {advice}, or allow more memory"
@@ -154,8 +194,11 @@ def _address_room(threads: int) -> float:
     return (address_space_megabytes() - MAPPED_MEGABYTES - MAPPED_PER_THREAD * threads) / 2
 
 
-def _stack_bytes(megabytes: float, threads: int) -> int:
-    """Return the size of block2's stack. Pages that are never used cost nothing."""
+def _stack_bytes(megabytes: float, threads: int, most: float = 0.0) -> int:
+    """Return the size of block2's stack, for work of `megabytes` now and of `most` later.
+
+    Pages that are never used cost nothing.
+    """
     if (lacking := megabytes - 2 * _address_room(threads)) > 0:
         limit = address_space_megabytes()
         raise InputError(
@@ -163,114 +206,77 @@ def _stack_bytes(megabytes: float, threads: int) -> int:
             f"{limit:.0f} MB. Raise that limit, or use fewer threads or a lower bond_dim"
         )
     ceiling = min(0.8 * psutil.virtual_memory().total / MB, _address_room(threads))
-    return int(min(max(1000, 2 * megabytes), ceiling) * MB)
+    return int(min(max(1000, 2 * megabytes, most), ceiling) * MB)
 
 
 def plan_without_hamiltonian(threads: int, megabytes: float, on_disk: bool = False) -> Resources:
     """Return the resources for work on a finished state, in one process."""
     fits = not on_disk and 3 * megabytes < available_megabytes()
     return Resources(
+        free=megabytes,
+        limit=megabytes,
         internals=False,
         template=False,
         throttle=False,
         in_memory=False,
         product_mpo=False,
-        bond_dim=0,
-        sparsity=1.0,
         threads=threads,
         second_worker_threads=0,
         ranks=1,
         launcher=[],
         scratch_root=_scratch_root(megabytes, fits),
         stack_bytes=_stack_bytes(megabytes, threads),
+        huge_pages=megabytes > HUGE_PAGES_MEGABYTES,
         mpo_share=1.0,
-        megabytes=megabytes,
         skipped=[],
     )
 
 
-def plan_resources(
-    hamiltonian: Hamiltonian,
-    sector: Sector,
-    bond_dim: int,
-    threads: int,
-    ranks: int,
-    max_memory: float | None,
-    sparsity: float = 1.0,
-) -> Resources:
-    """Raise InputError for a run that cannot work."""
+def plan_resources(hamiltonian: Hamiltonian, sector: Sector, demand: Demand) -> Resources:
+    """Return block2's resources for a run. Raises InputError if the machine does not have them."""
     if chosen_blas() not in supported_choices():
         choices = ", ".join(["auto", *supported_choices()])
         raise InputError(f"GRADBEA_BLAS={chosen_blas()}: this processor can use {choices}")
     warn_if_not_built()
+    *sizes, threads, ranks, max_memory, sparsity, device = demand
+    bond_dim, most = (cpu_bond_dim(device, sector, size) for size in sizes)
     channels = product_channels(hamiltonian, sector.symmetry)
     check_fit(sector, bond_dim, channels, max_memory, sparsity)
-    version, product_mpo, skipped = _block2_version(), prefers_products(hamiltonian, sector), []
-    free = min(max_memory or math.inf, available_megabytes(), 2 * _address_room(threads))
-    whole_mpo = (
-        product_mpo or estimate_megabytes(sector, bond_dim, channels, True, sparsity)[0] <= free
+    first, likely, last = (
+        footprint(sector, usual_operators(sector, size, sparsity), channels, threads=threads)
+        for size in (bond_dim, min(most, max(bond_dim, LIKELY_BOND_DIM)), most)
     )
-    memory, scratch = estimate_megabytes(sector, bond_dim, channels, whole_mpo, sparsity)
-    room = 2 * scratch + 100
-    if not whole_mpo:
-        skipped.append("for lack of memory, an MPO of most of the integrals goes to scratch files")
+    free = min(max_memory or math.inf, available_megabytes(), 2 * _address_room(threads))
+    version, product_mpo, skipped = _block2_version(), prefers_products(hamiltonian, sector), []
     if not (internals := version == KNOWN_BLOCK2):
         skipped.append(
             f"block2 {version} is not {KNOWN_BLOCK2}, so only its public paths are used, which "
             "are slower: no sweeps in memory, and no template for the MPO"
         )
-    fits = ranks == 1 and memory + room < free
-    root = _scratch_root(room, fits)
     wanted = internals and ranks == 1 and not os.environ.get("GRADBEA_SCRATCH")
-    if not (in_memory := wanted and fits and _address_space_is_free()) and wanted:
-        lacking = "address space" if fits else "memory"
-        skipped.append(f"for lack of {lacking}, DMRG's environments go to scratch files")
-    peak, second = memory + scratch * (in_memory or root == SHARED_MEMORY), 0
-    if threads > 1 and ranks == 1 and not product_mpo and sector.norb >= SECOND_WORKER_NORB:
-        if peak + SECOND_WORKER_MEGABYTES < free:
-            second, peak = threads // 2, peak + SECOND_WORKER_MEGABYTES
-        else:
-            skipped.append("for lack of memory, there is no second worker")
+    if not (in_memory := wanted and _address_space_is_free()) and wanted:
+        skipped.append("for lack of address space, DMRG's environments go to scratch files")
+    # States pass through the scratch folder, and so do the environments of other work than sweeps.
+    room = min(2 * last.environments + 100, free / 4)
+    whole_mpo = product_mpo or first.peak(in_memory=False) <= free
+    second = threads > 1 and ranks == 1 and not product_mpo and sector.norb >= SECOND_WORKER_NORB
     return Resources(
-        bond_dim=bond_dim,
-        sparsity=sparsity,
+        free=free,
+        limit=min(max_memory or free, 2 * _address_room(threads)),
         threads=threads,
-        second_worker_threads=second,
+        second_worker_threads=second * threads // 2,
         ranks=ranks,
         launcher=_launcher(ranks),
-        scratch_root=root,
-        stack_bytes=_stack_bytes(memory, threads),
+        scratch_root=_scratch_root(room, ranks == 1 and whole_mpo and first.peak() <= free),
+        stack_bytes=_stack_bytes(
+            first.peak(False, whole_mpo), threads, min(last.working, free) / 2
+        ),
+        huge_pages=min(likely.peak(), free / 2) > HUGE_PAGES_MEGABYTES,
         internals=internals,
         template=internals and whole_mpo,
         throttle=True,
         in_memory=in_memory,
         product_mpo=product_mpo,
         mpo_share=1.0 if whole_mpo else RESIDENT_SHARE,
-        megabytes=peak,
         skipped=skipped,
     )
-
-
-def with_headroom(
-    hamiltonian: Hamiltonian, sector: Sector, tight: Resources, most: int, max_memory: float | None
-) -> Resources:
-    """Return resources with room for a larger D, up to `most`, if nothing is given up for it."""
-    rest = tight.threads, tight.ranks, max_memory, tight.sparsity
-    for least in ROOMY_BOND_DIMS:
-        with contextlib.suppress(InputError):
-            roomy = plan_resources(
-                hamiltonian, sector, min(max(3 * tight.bond_dim, least), most), *rest
-            )
-            if (roomy.skipped, roomy.scratch_root) == (tight.skipped, tight.scratch_root):
-                return roomy
-    return tight
-
-
-def plan(hamiltonian: Hamiltonian, sector: Sector, demand: Demand) -> Resources:
-    """Return block2's resources for a run. Raises InputError if the machine does not have them."""
-    *sizes, threads, ranks, max_memory, sparsity, device = demand
-    bond_dim, most = (cpu_bond_dim(device, sector, size) for size in sizes)
-    resources = plan_resources(hamiltonian, sector, bond_dim, threads, ranks, max_memory, sparsity)
-    if most <= bond_dim:
-        return resources
-    return with_headroom(hamiltonian, sector, resources, most, max_memory)

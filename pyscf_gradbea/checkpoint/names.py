@@ -39,7 +39,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "MidCycle": (MidCycle, "u mps rotations"),
     "Origin": (Origin, "fingerprint outline irrep molecule"),
     "Outline": (Outline, "landmark=reference h1 eri"),
-    "Pace": (Pace, "limit gain settled step power margin measured_at repeats"),
+    "Pace": (Pace, "limit gain settled step power margin measured_at repeats turned"),
     "Progress": (Progress, "first best current history given pace"),
     "Root": (Root, "mps energy weight"),
     "Rounds": (Rounds, "latest lowest threshold done converged"),

@@ -12,7 +12,7 @@ from .schedules import ERROR_POWER, GROWTH_RATIO, TRIAL_BOND_DIM
 
 AIM = 0.9  # the share of the accuracy at which the last step aims
 SETTLING = 0.15  # the share of the error that one-site sweeps take off after a step
-USUAL_BOUND, WIDEST_BOUND = 1.5, 2.0  # times the error. A wider one shrinks as D grows
+USUAL_BOUND, WIDEST_BOUND = 1.5, 1.7  # times the error. A wider one shrinks as D grows
 SHORTEST_STEP, LONGEST_STEP = 1.2, 1.7  # in D. A shorter one gains too little; a longer one lags
 # While the accuracy is more than so many steps away, the error is measured at this D, and whenever
 # D has tripled. So a run that is cut short has an estimate.
@@ -32,6 +32,7 @@ class Pace(NamedTuple):
         margin: The error's bound over the error.
         measured_at: The D of the last measurement.
         repeats: The steps that were made at the present D since it was reached.
+        turned: Whether the orbitals have moved since the last step in D.
     """
 
     limit: float = -math.inf
@@ -42,13 +43,17 @@ class Pace(NamedTuple):
     margin: float = USUAL_BOUND
     measured_at: int = 0
     repeats: int = 0
+    turned: bool = False
 
     def grown(self, energy: float, gain: float, settled: float, ratio: float) -> "Pace":
         """Return the pace after a two-site sweep at `ratio` times the D has gained `gain`."""
         gain, step, power = max(gain + self.settled, 0.0), math.log(ratio), self.power
-        if self.measured_at and gain and self.gain:  # the first gains still hold the start's error
+        # The first gains still hold the start's error.
+        if self.measured_at and gain and self.gain and not self.turned:
             power = (power + max(math.log(self.gain / gain * step / self.step) / step, 0)) / 2
         limit = energy + settled - (1 - SETTLING) * gain / math.expm1(power * step)
+        if self.turned:  # the first gain after orbital steps is too small to forecast by
+            limit = min(limit, self.limit)
         return Pace(limit, gain, settled, step, power, self.margin, self.measured_at)
 
     def measured(self, energy: float, errors: Errors, bond_dim: int) -> "Pace":

@@ -18,6 +18,7 @@ from ..mps.state import MPS
 from . import screening
 from .densities import WrongEnergy, check_energy, compare, energy_and_gradient, with_exact_energies
 from .ensemble import Ensemble, Root
+from .error import spans_a_line
 from .random_states import most_roots, seeded, with_further_roots
 from .schedules import Rounds, trial_sweeps
 from .selection import too_few_states, wanted_roots, with_roots
@@ -73,20 +74,14 @@ class Runner:
     def engine_for(self, mps: MPS, sweeps: list[Sweep]) -> Engine:
         return self.engine_at(mps, max(sweep.bond_dim for sweep in sweeps))
 
-    def reserve_memory(self, bond_dim: int, shortcuts: Shortcuts = USUAL) -> None:
-        """Get the memory for sweeps at this D with these shortcuts, or raise OutOfReach."""
-        engine = self.engine_at(None, bond_dim)
-        sparsity = 1.0 if self.smooth else shortcuts.sparsity
-        # A GPU's plan is for single precision anyway.
-        if sparsity > 1 and not (
-            shortcuts.group or engine.slow_mpo and engine.has_single_precision()
-        ):
-            sparsity = 1.0
-        demand = self.demand._replace(
-            bond_dim=bond_dim, sparsity=max(self.demand.sparsity, sparsity)
-        )
-        for line in engine.reserve(self.hamiltonian, demand):
+    def reserve(
+        self, u: np.ndarray, mps: MPS, sweeps: list[Sweep], shortcuts: Shortcuts
+    ) -> tuple[SweepPlan, bool]:
+        """Do as `plan`, and get the memory for it, or raise OutOfMemory."""
+        plan, is_screened = self.plan(u, mps, sweeps, shortcuts)
+        for line in self.engine_for(mps, sweeps).reserve(mps, plan):
             self.log.note("%s", line)
+        return plan, is_screened
 
     def rotated(self, u: np.ndarray) -> Hamiltonian:
         """Return the Hamiltonian in u: the same object again, so that the engine keeps its MPO."""
@@ -196,9 +191,10 @@ class Runner:
         """Return every root, and the numbers of those that have the wanted angular momentum.
 
         Energies are those of the whole Hamiltonian in double precision, whatever block2 was given.
-        The wanted roots are also measured at each D of `measure_at`, which begins with their own.
+        The wanted roots are also measured at the D of `measure_at`, which begins with their own,
+        as far as a line needs them.
         """
-        full, (plan, is_screened) = self.rotated(u), self.plan(u, mps, sweeps, shortcuts)
+        full, (plan, is_screened) = self.rotated(u), self.reserve(u, mps, sweeps, shortcuts)
         screened, single, engine = plan.hamiltonian, plan.single, self.engine_for(mps, sweeps)
         if mps.nroots > 1:
             weights = self.weights if mps.nroots == len(self.weights) else np.ones(mps.nroots)
@@ -207,7 +203,10 @@ class Runner:
         self._screener = None
         if single and not group_of(screened):  # orthogonal to double precision
             swept = swept._replace(state=schmidt_form(swept.state).state)
-        points = tuple(_measured(engine, swept, plan, size) for size in measure_at)
+        points: tuple[tuple[Measurement, ...], ...] = ()
+        for size in measure_at:
+            if not (points and spans_a_line(points)):
+                points += (_measured(engine, swept, plan, size),)
         if is_screened and not group_of(screened) and shortcuts.next_bond_dim:
             self._prepare_next(u, swept.state, sweeps[-1], shortcuts)
         elif is_screened:

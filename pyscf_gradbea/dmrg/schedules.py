@@ -97,7 +97,11 @@ def standard_sweeps(bond_dim: int, error: float, unit: float) -> list[Sweep]:
 def growing_sweeps(bond_dim: int, last: Outcome, gain: float, unit: float) -> list[Sweep]:
     """Return the sweeps at a larger D, after one that has gained `gain`."""
     error = max(gain / 2, truncation_error(last, unit))
-    sweeps = cycle_sweeps(bond_dim, davidson_threshold(error, unit))
+    return with_slack(cycle_sweeps(bond_dim, davidson_threshold(error, unit)))
+
+
+def with_slack(sweeps: list[Sweep]) -> list[Sweep]:
+    """Return the sweeps for a state that later ones will improve anyway."""
     return [sweep._replace(slack=SLACK) for sweep in sweeps]
 
 

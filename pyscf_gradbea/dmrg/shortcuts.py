@@ -12,8 +12,6 @@ from ..mps.state import MPS, truncates
 FRESH_MPO_NORB, ANY_NORB = 24, 40
 BUDGET_PER_ACCURACY = 0.05  # dropping them costs about a fifth as much in energy
 FREE_STEP_THRESHOLD = 1e-9  # a tighter one asks for a smooth surface
-# From this accuracy on, memory is planned for single precision. Density matrices stay in double.
-SINGLE_ACCURACY, SINGLE_SPARSITY = 1e-4, 1.6
 # From this D on single precision repays an energy in double precision: from density matrices, or
 # with a point group from block2.
 SINGLE_BOND_DIM, SINGLE_BOND_DIM_IN_GROUP = 100, 200
@@ -40,12 +38,6 @@ class Shortcuts(NamedTuple):
     def rough(self) -> bool:
         """Whether every small integral goes, as suits a comparison at the D of the trials."""
         return self.budget == math.inf
-
-    @property
-    def sparsity(self) -> float:
-        """The factor by which operators then take less memory."""
-        single = self.budget >= BUDGET_PER_ACCURACY * SINGLE_ACCURACY
-        return self.group.sparsity if self.group else SINGLE_SPARSITY if single else 1.0
 
 
 USUAL, ROUGH = Shortcuts(), Shortcuts(FRESH_MPO_NORB, math.inf)

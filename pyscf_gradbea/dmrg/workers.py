@@ -11,7 +11,7 @@ from ..backend import gpu
 from ..backend.block2_engine import Block2Engine
 from ..backend.engine import Engine
 from ..backend.messages import Position
-from ..backend.resources import Demand, plan, prefers_products
+from ..backend.resources import Demand, plan_resources, prefers_products
 from ..hamiltonian.hamiltonian import Hamiltonian
 from ..mps.state import Sector
 
@@ -49,7 +49,7 @@ def gpu_engine(sector: Sector, demand: Demand) -> "GpuEngine | None":
 
     engine = GpuEngine(sector, device, demand)
     if gpu.takes_over(demand.device, sector, demand.bond_dim):
-        engine.check_room(demand)
+        engine.check_room(demand.bond_dim, demand.sparsity)
     return engine
 
 
@@ -71,7 +71,9 @@ class Workers:
         wanted, engine = (sector, demand, prefers_products(hamiltonian, sector)), self._engine
         if engine is None or not engine.worker.alive or wanted != self._planned_for:
             self.close()
-            engine = self._engine = Block2Engine(sector, plan(hamiltonian, sector, demand))
+            engine = self._engine = Block2Engine(
+                sector, plan_resources(hamiltonian, sector, demand)
+            )
             self._planned_for = wanted
             if demand.ranks > 1:  # a launcher that does not work must show before any other work
                 engine.wait_until_idle()
@@ -96,7 +98,7 @@ class Workers:
         say(
             f"block2: {resources.ranks} x {resources.threads} threads, "
             f"{'product' if resources.product_mpo else 'conventional'} MPO, "
-            f"about {resources.megabytes:.0f} MB, scratch in %s",
+            f"up to {resources.free:.0f} MB, scratch in %s",
             resources.scratch_root,
         )
         for line in resources.skipped:

@@ -11,7 +11,7 @@ import numpy as np
 from pyscf import lib
 
 from .. import checkpoint
-from ..backend.resources import plan
+from ..backend.resources import plan_resources
 from ..checkpoint.chkfile import Chkfile
 from ..dmrg.ensemble import Ensemble
 from ..dmrg.error import bound
@@ -122,7 +122,7 @@ class GradBEAOrbitalOptimizer(Results, Configurable):
         """Raise `InputError` if the options do not fit the Hamiltonian or this machine's memory."""
         problem = Run(self._source, self._settings()).problem
         gpu_engine(problem.sector, problem.demand)
-        plan(problem.hamiltonian, problem.sector, problem.demand)
+        plan_resources(problem.hamiltonian, problem.sector, problem.demand)
         return self
 
     def kernel(self) -> np.ndarray | None:

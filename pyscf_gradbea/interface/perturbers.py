@@ -80,7 +80,7 @@ def workers(
 
 @contextmanager
 def _compressing(mps: MPS, bond_dim: int, *limits: Any) -> Iterator[Callable[..., list[Any]]]:
-    megabytes = estimate_megabytes(mps.sector, bond_dim, np.inf)[0]
+    megabytes = estimate_megabytes(mps.sector, bond_dim)
     check_memory(f"a perturber of D = {bond_dim}", megabytes, "Lower bond_dim", limits[1])
     with workers(mps, megabytes, *limits) as each:
         yield each

@@ -192,9 +192,7 @@ class DMRGState(StateObservables):
         if not isinstance(tag, str) or not re.fullmatch(r"[\w@.+-]+", tag):
             raise InputError(f"tag must be a plain name such as 'KET', got {tag!r}")
         os.makedirs(folder, exist_ok=True)
-        resources = plan_without_hamiltonian(
-            1, estimate_megabytes(self._sector, self.bond_dim, 1)[0]
-        )
+        resources = plan_without_hamiltonian(1, estimate_megabytes(self._sector, self.bond_dim, 1))
         mps, group = self._ensemble.mps, group_of(self._hamiltonian)
         if group:  # numbered as block2 reads the output file's ORBSYM
             ids = np.argsort(ORBSYM_MAP["D2h"])

@@ -81,7 +81,9 @@ def are_lowest(levels: Levels, accuracy: float) -> bool:
     return spans(levels.overlaps) and admixed_energy(levels) <= HIDDEN * accuracy
 
 
-def are_resolved(levels: Levels, accuracy: float, earlier_gap: float = 0.0) -> bool:
+def are_resolved(
+    levels: Levels, accuracy: float, earlier_gap: float = 0.0, wary: bool = True
+) -> bool:
     """Return whether the spare roots can be dropped, since none can lower a wanted one by much.
 
     If the wanted roots are the best states, two independent runs agree on them, and it is enough
@@ -90,13 +92,13 @@ def are_resolved(levels: Levels, accuracy: float, earlier_gap: float = 0.0) -> b
 
     The orbitals suit the best states, so a state of another character catches up as D grows. The
     lowest gap is therefore taken to go on falling, if it has since the `earlier_gap` of the last D.
-    While even the highest spare root lies within the errors, the levels form a band whose other
-    members may end anywhere, and no gap is known.
+    While even the highest spare root lies within the errors, the levels form a band. Sweeps
+    can miss a member of it, so a `wary` judge takes no gap for known.
     """
     gaps, errors = gaps_and_errors(levels)
     if (fall := earlier_gap - levels.gaps[0]) > 0:
         gaps[0] = min(gaps[0], max(levels.gaps[0] - STILL_TO_FALL * fall, 0))
-    if levels.gaps[-1] < errors.max():
+    if wary and levels.gaps[-1] < errors.max():
         gaps[0] = 0
     hidden = np.hypot(gaps / 2, COUPLING * errors) - gaps / 2
     if are_lowest(levels, accuracy):

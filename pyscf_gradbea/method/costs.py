@@ -1,26 +1,31 @@
-"""A model of the time to an accuracy. The clock has no part in it, so one seed gives one result.
+"""Predicts the time to an accuracy. The clock has no part in it, so one seed gives one result.
 
 Times are in units of the overhead of one step in D.
 """
 
-import math
-
 from ..dmrg.ensemble import Ensemble
 from ..dmrg.growth import USUAL_BOUND
-from ..dmrg.schedules import ERROR_POWER, GROWTH_RATIO
+from ..dmrg.schedules import ERROR_POWER
 from .goal import Accuracy
 from .problem import Problem
 from .race import may_win
 
-# As the suite behaves between D = 50 and 400, the time of a step in D is an overhead, plus as
-# much again times this power of D / BUSY_BOND_DIM.
-TIME_POWER, BUSY_BOND_DIM = 2.3, 80
-TRIAL_TIME = 4
+# From 16 to 54 orbitals, the time of a step in D is an overhead, plus as much again times this
+# power of D / BUSY_BOND_DIM.
+TIME_POWER, BUSY_BOND_DIM = 2.5, 128
+RUN_TIME = 4  # of all growth with its measurements, in steps at the last D
+TRIAL_TIME = 1.5
 ERROR_PER_WEIGHT = 1 / 16  # times the square of the number of orbitals, at the D of the trials
 
 
 def step_time(bond_dim: float) -> float:
     return 1 + (bond_dim / BUSY_BOND_DIM) ** TIME_POWER
+
+
+def needed_bond_dim(problem: Problem, bond_dim: int, error: float, power: float) -> float:
+    """Return the D at which a run ends, whose `error` at `bond_dim` falls by this power of D."""
+    excess = max(USUAL_BOUND * error / problem.accuracy, 1)
+    return min(bond_dim * excess ** (1 / power), problem.goal.most)
 
 
 def _rough_error(problem: Problem, trial: Ensemble) -> float:
@@ -34,11 +39,8 @@ def _sparsity(problem: Problem, trial: Ensemble) -> float:
 
 def growth_time(problem: Problem, trial: Ensemble) -> float:
     """Return about how long it takes from a trial to the accuracy."""
-    excess = USUAL_BOUND * _rough_error(problem, trial) / problem.accuracy
-    small = problem.settings.trial_bond_dim
-    needed = min(small * max(excess, 1) ** (1 / ERROR_POWER), problem.goal.most)
-    steps = math.log(needed / small) / math.log(GROWTH_RATIO)
-    return steps + step_time(needed) / (1 - GROWTH_RATIO**-TIME_POWER)
+    sizes = problem.settings.trial_bond_dim, _rough_error(problem, trial)
+    return RUN_TIME * step_time(needed_bond_dim(problem, *sizes, ERROR_POWER))
 
 
 def beats(problem: Problem, trial: Ensemble, other: Ensemble) -> bool:

@@ -25,10 +25,12 @@ def swept_with_errors(
     guess: MPS,
     sweeps: list[Sweep],
     shortcuts: Shortcuts,
+    fitted_at: int,
 ) -> tuple[Swept, Errors]:
     """Run sweeps that end in a one-site one, from a `guess` that was made of the states `before`.
 
     Return their result and its errors, of which there are none if the measurement shows no trend.
+    `fitted_at` is the largest D at which the orbitals were optimized, or 0.
     """
     bond_dim = sweeps[-1].bond_dim
     lossy = problem.truncates(bond_dim)
@@ -41,11 +43,12 @@ def swept_with_errors(
     if not lossy or weight < NOTHING_DISCARDED:
         threshold = sweeps[-1].threshold
         return swept, convergence_errors(len(before.roots), gain, threshold, problem.unit)
-    return swept, truncation_errors(swept.points, (gain, *swept.gains)[-1], weight)
+    lag = (gain, *swept.gains)[-1]
+    return swept, truncation_errors(swept.points, lag, weight, fitted_at / bond_dim)
 
 
 def with_measured_errors(
-    problem: Problem, runner: Runner, best: Ensemble, bond_dim: int
+    problem: Problem, runner: Runner, best: Ensemble, bond_dim: int, fitted_at: int = 0
 ) -> Ensemble:
     """Return the states of a fixed D with their `errors`, unless the residual disproves those."""
     if not problem.truncates(bond_dim) or best.discarded_weight < NOTHING_DISCARDED:
@@ -54,7 +57,7 @@ def with_measured_errors(
         threshold = davidson_threshold(best.discarded_weight * problem.unit, problem.unit)
         sweeps = cycle_sweeps(bond_dim, threshold)[1:]
         swept, errors = swept_with_errors(
-            problem, runner, best, best.mps, sweeps, problem.shortcuts
+            problem, runner, best, best.mps, sweeps, problem.shortcuts, fitted_at
         )
         rises = [new - old for new, old in zip(swept.energies or [swept.energy], best.energies)]
         errors = after_gains(errors, rises) or ()

@@ -19,7 +19,7 @@ from .stages.start import (
     SpinPatterns,
     Trial,
 )
-from .stages.worthwhile import IfAffordable, WhileCostEffective
+from .stages.worthwhile import IfAffordable, LastResort, OrbitalSteps, WhileFitting
 
 GIVEN_START: Recipe = {
     "mean field": MeanFieldGuess(),
@@ -81,35 +81,36 @@ DESCENTS: dict[str, Recipe] = {
     "fiedler": {"Fiedler order": TwoModeCycles(fiedler_reordering)},
 }
 REFINEMENT: Recipe = {"energy stage": EnergyStage(from_above=True)}
-DESCENT_IF_COST_EFFECTIVE = WhileCostEffective(
-    FastDescent(), relative_time=3, window=1, expected_gain=0.2
-)
-ENERGY_STAGE_IF_COST_EFFECTIVE = WhileCostEffective(
-    EnergyStage(), relative_time=1.2, window=4, expected_gain=0.03
-)
-TO_ACCURACY: Recipe = {
-    "first growth": Growth(until=72),
-    "descent at a small D": DESCENT_IF_COST_EFFECTIVE,
-    "energy stage at a small D": ENERGY_STAGE_IF_COST_EFFECTIVE,
-    "second growth": Growth(until=160),
-    "descent at a larger D": DESCENT_IF_COST_EFFECTIVE,
-    "energy stage at a larger D": ENERGY_STAGE_IF_COST_EFFECTIVE,
-}
-
-
+ORBITAL_SHARE = 0.3  # of the predicted time to an accuracy. The descent may take half
+ORBITAL_ROUNDS = 4  # each after a measurement, which comes whenever D has tripled
+DESCENT_STEPS = OrbitalSteps(FastDescent(), "descent", ORBITAL_SHARE / 2, window=2)
+ENERGY_STEPS = EnergyStage(reorder=False)
 ADOPTION: Recipe = {"adoption": Adopt()}
 
 
-def recipe_for(settings: Settings, least_bond_dim: int = 0) -> Recipe:
-    """Return the whole method. With an accuracy, D grows at least to `least_bond_dim`."""
+def _to_accuracy(refine: bool) -> Recipe:
+    rows: Recipe = {}
+    for number in range(1, ORBITAL_ROUNDS + 1):
+        rows[f"growth {number}"] = Growth(until_measured=True)
+        if number == 1:
+            rows["descent at a small D"] = DESCENT_STEPS
+        if refine:
+            steps = OrbitalSteps(ENERGY_STEPS, "refine", ORBITAL_SHARE, window=4)
+            rows[f"energy stage {number}"] = steps
+    rows["growth within memory"] = Growth()
+    if refine:
+        rows["energy stage at the largest D"] = LastResort(ENERGY_STEPS, "refine", 1, window=4)
+    return {name: WhileFitting(stage) for name, stage in rows.items()} | {"growth": CheckedGrowth()}
+
+
+def recipe_for(settings: Settings) -> Recipe:
+    """Return the whole method."""
     chosen = isinstance(settings.start, str) and settings.start == "auto"
     if isinstance(settings.goal, FixedD):
         rows = CHOSEN_START if chosen else GIVEN_START
         return rows | DESCENTS[settings.method] | (REFINEMENT if settings.refine else {})
     rows = CHOSEN_START_OF_GROWTH if chosen else GIVEN_START_OF_GROWTH
-    wanted = (name for name in TO_ACCURACY if settings.refine or "energy stage" not in name)
-    rows = rows | {name: TO_ACCURACY[name] for name in wanted}
-    return rows | {"growth": CheckedGrowth(least_bond_dim)}
+    return rows | _to_accuracy(settings.refine)
 
 
 def refinement_for(settings: Settings) -> Recipe:

@@ -55,9 +55,13 @@ class Cycle:
     two_site: bool = field(default=True, repr=False)
 
 
+def orbital_cycles(history: Iterable[Cycle]) -> list[Cycle]:
+    """Return the cycles that optimized the orbitals, as opposed to a first DMRG or a larger D."""
+    return [cycle for cycle in history if cycle.stage in ("descent", "refine", "above")]
+
+
 def count_cycles(history: Iterable[Cycle]) -> int:
-    """Return the number of cycles that optimized the orbitals, as opposed to a first DMRG."""
-    return sum(cycle.stage in ("descent", "refine", "above") for cycle in history)
+    return len(orbital_cycles(history))
 
 
 class Progress(NamedTuple):
@@ -235,6 +239,11 @@ class RunState(NamedTuple):
     def pace(self) -> Pace:
         assert self.progress
         return self.progress.pace
+
+    @property
+    def fitted_at(self) -> int:
+        """The largest D at which the orbitals were optimized, or 0."""
+        return max((cycle.bond_dim for cycle in orbital_cycles(self.history)), default=0)
 
     @property
     def started(self) -> bool:

@@ -29,7 +29,6 @@ def pair_response(
     """
     own, bond_dim = problem.hamiltonian, problem.goal.bond_dim_after(best.mps.bond_dim)
     bond_dim = max(bond_dim, min(problem.settings.trial_bond_dim, problem.goal.most))
-    runner.reserve_memory(bond_dim, problem.shortcuts)
     sites, threshold, count = TRUNCATED if problem.truncates(bond_dim) else EXACT
     sweeps = [Sweep(sites, bond_dim, 0, threshold)] * count
     step, densities = STEP * problem.unit / (np.linalg.norm(np.append(h1, eri)) or 1), []

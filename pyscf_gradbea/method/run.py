@@ -25,7 +25,7 @@ from .estimates import error_line, with_measured_errors
 from .further_dmrg import follow_schedule
 from .goal import FixedD
 from .identity import OF_THE_SEARCH, OF_THE_STATE, changed_option, stored_options
-from .loop import FIRST_DMRG, Recipe, optimize
+from .loop import FIRST_DMRG, START, Recipe, optimize
 from .problem import Problem
 from .recipes import ADOPTION, recipe_for
 from .recorder import Recorder, deadline_after
@@ -123,6 +123,8 @@ class Run:
             resized = goal != old.goal
         else:
             resized = goal.most < state.history[-1].bond_dim
+            if state.started and goal.error < (old.accuracy or 0):  # its check and its plans lapse
+                state = state.entering(START)
         if resized:
             state = state.entering(FIRST_DMRG)._replace(first_dmrg_due=True)
         return replace(fresh, state=state)
@@ -220,7 +222,8 @@ class Run:
                 runner.check(state.best)
                 if isinstance(goal := self.settings.goal, FixedD):
                     if (best := state.best).errors is None:
-                        best = with_measured_errors(self.problem, runner, best, goal.bond_dim)
+                        sizes = goal.bond_dim, state.fitted_at
+                        best = with_measured_errors(self.problem, runner, best, *sizes)
                         state = recorder.record(state.with_best(best))
                     runner.log.note("%s", error_line(best))
         return at(state)
@@ -234,5 +237,5 @@ class Run:
             # Several are extrapolated instead, and only the log has a place for this estimate.
             if len(set(sizes)) == 1 and runner.log.verbose >= lib.logger.NOTE:
                 last = Ensemble.after(state.best.u, entries[0].swept, runner.weights)
-                last = with_measured_errors(problem, runner, last, sizes[0])
+                last = with_measured_errors(problem, runner, last, sizes[0], state.fitted_at)
                 runner.log.note("%s", error_line(last))

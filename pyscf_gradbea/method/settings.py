@@ -106,8 +106,8 @@ class Settings:
         device: `"cpu"`, the default, or `"cuda"` or `"cuda:1"` for a GPU, which then takes the work
             at a large D. It needs the extra `[gpu]`.
         ranks: The number of MPI processes, 1 by default.
-        max_memory: MB for each rank; by default what is free to the job. A run whose estimate is
-            higher is refused. It is not enforced later.
+        max_memory: MB for each rank; by default what is free to the job. Sweeps whose estimate is
+            higher are refused, and with `accuracy` end the growth of D.
         chkfile: An HDF5 file that gets a checkpoint after every step. It may be PySCF's. The same
             calculation goes on from it, and another is refused.
         chkgroup: The checkpoint's group in that file, `"gradbea"` by default. With different

@@ -107,15 +107,14 @@ def has_converged(tracking: Tracking, accuracy: float | None) -> bool:
 class SolverCall:
     """One call of a solver: sweeps, and as many runs of the loop as it needs, one after another.
 
-    A `provisional` call will be followed by another, and so spares the costlier work. With an
-    accuracy, D grows at least to `least_bond_dim`. `keep` gets every step of a first search.
+    A `provisional` call will be followed by another, and so spares the costlier work. `keep` gets
+    every step of a first search.
     """
 
     problem: Problem
     searcher: Runner
     deadline: float | None
     provisional: bool
-    least_bond_dim: int
     keep: Callable[[RunState], None]
     _limit: str | None = None  # that has cut a run short
 
@@ -143,7 +142,7 @@ class SolverCall:
         self, state: RunState, rounds: int = RELAXING_ROUNDS, tolerance: float = ENERGY_TOLERANCE
     ) -> RunState:
         """Run one-site sweeps. They keep the quantum numbers, so the energy stays smooth."""
-        problem, best, bond_dim = self.problem, state.best, self._reserved_bond_dim(state)
+        problem, best, bond_dim = self.problem, state.best, self._bond_dim_of(state)
         sweeps = relaxing_sweeps(bond_dim, THRESHOLD if problem.truncates(bond_dim) else EXACT, 2)
         tolerance *= problem.unit
         for _ in range(rounds):
@@ -160,14 +159,10 @@ class SolverCall:
         best = best._replace(discarded_weight=state.best.discarded_weight)
         return state.with_ensemble(best, converged=converged)
 
-    def _reserved_bond_dim(self, state: RunState) -> int:
-        """Return the D for sweeps from this state, and get the memory for them."""
-        problem = self.problem
-        reached = max(state.best.mps.bond_dim, problem.settings.trial_bond_dim)
-        self.runner.reserve_memory(
-            bond_dim := problem.goal.bond_dim_after(reached), problem.shortcuts
-        )
-        return bond_dim
+    def _bond_dim_of(self, state: RunState) -> int:
+        """Return the D for sweeps from this state."""
+        reached = max(state.best.mps.bond_dim, self.problem.settings.trial_bond_dim)
+        return self.problem.goal.bond_dim_after(reached)
 
     def _run(
         self,
@@ -193,7 +188,7 @@ class SolverCall:
         return state.with_ensemble(state.best._replace(u=u))
 
     def _respond(self, state: RunState) -> RunState:
-        bond_dim, tracking = self._reserved_bond_dim(state), state.tracking
+        bond_dim, tracking = self._bond_dim_of(state), state.tracking
         assert tracking.before
         best = responding(
             self.problem, self.runner, tracking.before, state.best, tracking.drift, bond_dim
@@ -218,7 +213,7 @@ class SolverCall:
 
     def _improve(self, state: RunState, cycles: int) -> RunState:
         problem, runner, best = self.problem, self.runner, state.best
-        bond_dim = self._reserved_bond_dim(state)
+        bond_dim = self._bond_dim_of(state)
         guess = unbiased(problem, runner, best.u, best.mps, bond_dim, problem.rng("admixture"))
         swept = runner.converge(best.u, guess, bond_dim, 0.5, ENERGY_TOLERANCE * problem.unit)
         swept = best.replacing(swept) if best.energy < swept.energy else swept
@@ -248,16 +243,13 @@ class SolverCall:
         To challenge a state at a fixed D, it begins at the D of the trials.
         """
         problem, settings = self.problem, self.problem.settings
-        self.searcher.reserve_memory(settings.first_bond_dim)
         first = not state.progress or state.tracking.new_options
         if isinstance(goal := problem.goal, FixedD):
             own = goal if first else FixedD(settings.trial_bond_dim)
             # With nothing to truncate, no orbitals are better.
             problem = problem.side_run(own, max_cycle=settings.max_cycle * _turning(problem))
         keep = (lambda _: None) if state.progress else self.keep
-        end = self._run(
-            problem, self.searcher, recipe_for(settings, self.least_bond_dim), start, keep
-        )
+        end = self._run(problem, self.searcher, recipe_for(settings), start, keep)
         if isinstance(goal, FixedD):
             state = self._after_search(state, end, smaller=problem.goal != goal)
         else:
@@ -289,7 +281,8 @@ class SolverCall:
         if wins := _wins(problem, state, other):
             state = other.with_ensemble(other.best, converged=converged)
         if (wins or first) and end.stop_reason != "max_time":
-            best = with_measured_errors(problem, self.runner, state.best, problem.goal.most)
+            sizes = problem.goal.most, end.fitted_at
+            best = with_measured_errors(problem, self.runner, state.best, *sizes)
             error = max((-fit.energy for fit in best.errors or ()), default=0.0)
             (log.note if first and (error or not best.errors) else log.info)("%s", error_line(best))
             state = state.with_ensemble(state.best, size_error=error, fits=best.errors)
@@ -324,7 +317,7 @@ class SolverCall:
     def _restart(self, state: RunState) -> RunState:
         """Run DMRG from the mean field in the same orbitals, to find a level that has crossed."""
         problem, travelled = self.problem, state.tracking.travelled
-        afresh = problem.side_run(FixedD(self._reserved_bond_dim(state)), start=state.best.u)
+        afresh = problem.side_run(FixedD(self._bond_dim_of(state)), start=state.best.u)
         other = _taking(problem, state, self._run(afresh, self.runner, GIVEN_START, RunState()))
         if other.best.energy < state.best.energy:
             other = self.relax(other)

@@ -1,6 +1,7 @@
 """How much memory this job may still take."""
 
 import contextlib
+import ctypes
 import os
 import re
 import resource
@@ -77,6 +78,12 @@ def available_megabytes() -> float:
     limits = *_left_in_cgroups(), *_left_in_allocation()
     left = min([psutil.virtual_memory().available, *limits])
     return min(max(left, 0) / MB, address_space_megabytes())
+
+
+def release_free_pages() -> None:
+    """Give the system what this process has freed, where its C library is glibc."""
+    with contextlib.suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def check_memory(what: str, megabytes: float, advice: str, limit: float | None = None) -> None:

@@ -19,7 +19,7 @@ from systems import (
 from pyscf_gradbea import Hamiltonian, WorkerError, lattice
 from pyscf_gradbea.backend.engine import SweepPlan
 from pyscf_gradbea.backend.messages import Sweep
-from pyscf_gradbea.backend.resources import estimate_megabytes, plan_resources, prefers_products
+from pyscf_gradbea.backend.resources import Demand, plan_resources, prefers_products
 from pyscf_gradbea.dmrg.densities import energy_and_gradient
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.products import channel_mpo
@@ -128,15 +128,14 @@ def test_sparse_integrals_lose_no_operator(sector):
             assert found.energy == pytest.approx(exact, abs=1e-7)
 
 
-def test_environments_go_to_files_where_memory_or_address_space_is_short(monkeypatch, tmp_path):
+def test_environments_go_to_files_where_address_space_is_short(monkeypatch, tmp_path):
     model, sector = lattice.hubbard(4, 4, 4), Sector("su2", 16, (8, 8))
 
-    def in_memory(max_memory=None):
-        return plan_resources(model, sector, 200, 1, 1, max_memory).in_memory
+    def in_memory():
+        return plan_resources(model, sector, Demand(200, 200, 1, 1, None)).in_memory
 
     monkeypatch.delenv("GRADBEA_SCRATCH", raising=False)
     assert in_memory()
-    assert not in_memory(estimate_megabytes(sector, 200, np.inf)[0] + 1)
     before = resource.getrlimit(resource.RLIMIT_AS)
     resource.setrlimit(resource.RLIMIT_AS, (1 << 46, before[1]))
     try:

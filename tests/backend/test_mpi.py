@@ -87,7 +87,7 @@ def test_an_accuracy_and_a_larger_d_on_two_ranks(h8, monkeypatch):
 def test_roots_of_an_irrep_with_the_mpo_in_files_on_two_ranks(monkeypatch):
     monkeypatch.setenv("GRADBEA_LAUNCHER", LAUNCHER.replace("-n 2", "-n {ranks}"))
     in_files = lambda *limits: plan_resources(*limits)._replace(mpo_share=0.0)  # noqa: E731
-    monkeypatch.setattr("pyscf_gradbea.backend.resources.plan_resources", in_files)
+    monkeypatch.setattr("pyscf_gradbea.dmrg.workers.plan_resources", in_files)
     orbsym = [0, 1, 0, 2, 3, 1]
     model = symmetric_hamiltonian(np.random.default_rng(0), orbsym, (3, 2))
     opt = GradBEAOrbitalOptimizer(model, nroots=3, wfnsym=2, ranks=2, start="given", max_cycle=1)

@@ -79,7 +79,7 @@ def test_there_is_no_template_for_a_file_with_an_unexplained_number(extra):
 def largest_error_in_block2s_file(symmetry, norb, single, folder):
     from pyscf_gradbea.backend.worker.session import Session
 
-    session = Session(folder, 1, mpi=False)
+    session = Session(folder, folder, 1, mpi=False)
     session.begin(Sector(symmetry, norb, NELEC[symmetry]), 10**8, True, True, True)
     session._use_precision(single)
     builder, integrals = session.builder, random_integrals(norb, symmetry)

@@ -68,7 +68,7 @@ from pyscf_gradbea.mps.state import Sector
 throttle.WINDOW, throttle.queued_seconds = 0, lambda: 0.9 * time.monotonic()
 rng, sector = np.random.default_rng(0), Sector("su2", 5, (3, 2))
 model = random_hamiltonian(rng, 5, (3, 2))
-session = Session(pathlib.Path(sys.argv[1]), 4, False)
+session = Session(pathlib.Path(sys.argv[1]), pathlib.Path(sys.argv[1]), 4, False)
 session.begin(sector, 1 << 28, True, True, True)
 session.set_hamiltonian(Integrals(model.h1[None], [model.eri]))
 sweeps = [Sweep(2, 100, 1e-5, 1e-14)] * 4 + [Sweep(1, 100, 0, 1e-14)]

@@ -11,7 +11,13 @@ from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import GradBEASolver, lattice
 from pyscf_gradbea.backend.engine import SweepPlan
 from pyscf_gradbea.backend.messages import Measurement, Sweep
-from pyscf_gradbea.dmrg.error import after_gains, bound, truncation_errors
+from pyscf_gradbea.dmrg.error import (
+    after_gains,
+    bound,
+    measured_bond_dims,
+    spans_a_line,
+    truncation_errors,
+)
 from pyscf_gradbea.mps.guess import spread_state
 from pyscf_gradbea.mps.observables.determinants import fci_vector
 from pyscf_gradbea.mps.state import Sector
@@ -107,3 +113,31 @@ def test_correlation_that_no_sweep_has_reached_leaves_no_estimate():
     mc = mcscf.CASCI(mean_field(molecule(atoms)), 8, 8)
     opt = Optimizer(mc, bond_dim=8, start="given", max_cycle=0).run()
     assert opt.e_tot > mc.kernel()[0] + 0.01 and opt.extrapolation is None
+
+
+@pytest.mark.fast
+@pytest.mark.parametrize(
+    ("points", "fitted", "error"),
+    [
+        ([(17.17, 1.749), (32.70, 4.752)], 142 / 213, 20.9),
+        ([(18.66, 1.747), (30.30, 3.611)], 108 / 243, 18.5),
+        ([(11.72, 1.245), (19.23, 2.233)], 108 / 546, 10.8),
+        ([(26.56, 1.897), (41.80, 4.587)], 108 / 162, 26.4),
+        ([(47.85, 5.699), (77.57, 8.812)], 0, 47.7),
+    ],
+    ids=["Fe4S4 213", "Fe4S4 243", "Fe4S4 546", "FeMo cofactor 162", "FeMo cofactor 72"],
+)
+def test_the_bound_holds_on_large_clusters_near_the_d_of_their_orbital_steps(points, fitted, error):
+    """These are measured, in mEh. Fe4S4's errors are within its own coupling."""
+    errors = truncation_errors([[Measurement(*x)] for x in points], 0, 1e-5, fitted)
+    assert error < bound(errors) < 3.5 * error
+
+
+@pytest.mark.fast
+def test_a_second_cut_is_made_only_where_the_first_is_too_near_and_d_is_large():
+    assert measured_bond_dims(546, 1) == (546, 182, 60) and measured_bond_dims(243, 1) == (243, 81)
+    assert spans_a_line(on_a_line([-2], 1, [1], [4])) and not spans_a_line(
+        on_a_line([-2], 1, [1], [2])
+    )
+    near, far = (truncation_errors(on_a_line([-2], 1, [1], *x), 0, 1) for x in ([[2]], [[2], [4]]))
+    assert far[0].energy == near[0].energy and far[0].error < near[0].error / 2

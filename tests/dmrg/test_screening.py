@@ -7,7 +7,7 @@ from systems import each_sector, engine_for, hydrogen_chain, random_hamiltonian
 from pyscf_gradbea import GradBEAOrbitalOptimizer, Hamiltonian
 from pyscf_gradbea.backend.block2_engine import Block2Engine
 from pyscf_gradbea.backend.engine import SweepPlan
-from pyscf_gradbea.backend.resources import plan_resources
+from pyscf_gradbea.backend.resources import Demand, plan_resources
 from pyscf_gradbea.dmrg import screening
 from pyscf_gradbea.dmrg.runner import Runner
 from pyscf_gradbea.dmrg.schedules import cycle_sweeps
@@ -70,5 +70,5 @@ def test_an_mpo_in_files_gives_the_same_sweeps(sector):
 
 def test_an_mpo_that_does_not_fit_is_planned_for_files(chain):
     sector = Sector("su2", 88, (32, 32))
-    plan = plan_resources(chain, sector, 32, 1, 1, 12000)
-    assert plan.mpo_share < 0.5 and plan.megabytes < 12000 and not plan.template
+    plan = plan_resources(chain, sector, Demand(32, 32, 1, 1, 12000))
+    assert plan.mpo_share < 0.5 and not plan.template

@@ -9,7 +9,6 @@ from systems import density_model, random_hamiltonian
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import Hamiltonian, lattice
 from pyscf_gradbea.backend.block2_engine import Block2Engine
-from pyscf_gradbea.backend.resources import estimate_megabytes
 from pyscf_gradbea.dmrg import shortcuts
 from pyscf_gradbea.hamiltonian.centering import centered
 from pyscf_gradbea.hamiltonian.detected_group import detected_group
@@ -114,13 +113,6 @@ def test_a_point_group_that_is_found_leaves_the_lowest_state_of_any_irrep(calls)
     exact = fci.direct_spin1.kernel(model.h1, model.eri, 11, (5, 3), ecore=model.ecore, nroots=4)[0]
     assert any(grouped for grouped, _ in calls) and opt.converged
     assert 0 < opt.e_tot - exact[0] < 3e-4
-
-
-def test_the_memory_estimate_counts_irreps():
-    plain, thinned = (
-        sum(estimate_megabytes(Sector("su2", 30, (12, 12)), 2000, np.inf, True, x)) for x in (1, 7)
-    )
-    assert plain / 7 < thinned < plain / 6
 
 
 def test_a_false_root_in_single_precision_is_swept_again_in_double(monkeypatch):

@@ -2,21 +2,21 @@
 
 import io
 import re
+from unittest import mock
 
 import numpy as np
 import pytest
 from pyscf import ao2mo, fci, mcscf
-from systems import hydrogen_chain, in_process, mean_field, molecule
+from systems import hydrogen_chain, in_process, mean_field, molecule, take_memory
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import GradBEASolver, Hamiltonian, InputError, checkpoint, fcidump, lattice, plot
-from pyscf_gradbea.backend import resources
 from pyscf_gradbea.backend.block2_engine import Block2Engine
 from pyscf_gradbea.backend.messages import Position
 from pyscf_gradbea.dmrg import runner
-from pyscf_gradbea.dmrg.growth import Pace, next_bond_dim
+from pyscf_gradbea.dmrg.growth import next_bond_dim
 from pyscf_gradbea.dmrg.workers import site_reporter
-from pyscf_gradbea.method.stages.worthwhile import _gain_lasts
+from pyscf_gradbea.method.stages import check
 
 QUIET = {"verbose": 0, "start": "given"}
 
@@ -84,23 +84,25 @@ def test_a_small_space_is_solved_exactly_with_no_other_setting():
     assert opt.extrapolation.energy == pytest.approx(mc.e_tot, abs=1e-7)
 
 
-def test_orbitals_stay_where_the_accuracy_is_far_and_no_slow_fall_is_known():
-    opt = Optimizer(lattice.hubbard(4, 3, 4), accuracy=1e-3, bond_dim=72, **QUIET).run()
-    assert [cycle.stage for cycle in opt.history] == ["start"] + ["growth"] * 2
-
-
-def test_orbital_steps_last_at_a_larger_d_only_where_the_error_falls_slowly():
-    assert _gain_lasts(Pace(gain=1, power=0.6), 162, 1e-6)
-    assert not _gain_lasts(Pace(gain=1, power=1.4), 162, 1)
+def test_orbitals_stay_where_d_has_not_yet_to_triple():
+    opt = Optimizer(lattice.hubbard(4, 3, 4), accuracy=1e-3, bond_dim=108, **QUIET).run()
+    assert {cycle.stage for cycle in opt.history} == {"start", "growth"}
 
 
 @pytest.mark.long
-def test_orbitals_move_where_the_accuracy_is_near():
-    options = {"accuracy": 0.03, "bond_dim": 72, "max_cycle": 1, "threads": 1, "verbose": 0}
+def test_orbitals_move_after_the_first_measurement_where_the_accuracy_is_far():
+    options = {"accuracy": 0.03, "bond_dim": 400, "max_cycle": 1, "threads": 1, "verbose": 0}
     opt = Optimizer(lattice.hubbard(4, 4, 4), **options).run()
-    rung, step = opt.history[-2:]
-    assert (rung.stage, step.stage, step.bond_dim) == ("growth", "descent", 72)
-    assert step.energy < rung.energy - 0.02
+    (number,) = (x.cycle for x in opt.history if x.stage == "descent")
+    measured, step = opt.history[number - 1 : number + 1]
+    assert step.bond_dim == measured.bond_dim < 120 and step.energy < measured.energy - 0.02
+    assert opt.converged and opt.e_tot < -13.621855 + 0.03
+
+
+def test_a_tighter_accuracy_has_a_check_of_its_own(h10, monkeypatch):
+    opt = Optimizer.from_fcidump(h10[0], accuracy=1e-2, max_cycle=0, **QUIET).run()
+    monkeypatch.setattr(check, "are_resolved", judge := mock.Mock(wraps=check.are_resolved))
+    assert opt.run(accuracy=3e-3).converged and judge.call_args.args[1] == 3e-3
 
 
 def test_a_limit_on_d_is_named_and_can_be_lifted(h10, grown):
@@ -116,7 +118,7 @@ def test_a_limit_on_d_is_named_and_can_be_lifted(h10, grown):
 
 
 def test_memory_ends_the_growth_and_keeps_the_result(h10, grown, monkeypatch):
-    monkeypatch.setattr(resources, "estimate_megabytes", lambda _, size, *__: (10.0 * size, 1.0))
+    take_memory(monkeypatch, working=10)
     options = {"accuracy": 1e-3, "max_cycle": 0, "max_memory": 800}
     opt = Optimizer.from_fcidump(h10[0], **options, **QUIET).run()
     assert (opt.stop_reason, opt.state.bond_dim) == ("max_bond_dim", 72)
@@ -124,12 +126,32 @@ def test_memory_ends_the_growth_and_keeps_the_result(h10, grown, monkeypatch):
 
 
 def test_the_last_step_is_as_long_as_memory_allows_and_its_state_is_checked(h10, monkeypatch):
-    monkeypatch.setattr(resources, "estimate_megabytes", lambda _, size, *__: (10.0 * size, 1.0))
+    take_memory(monkeypatch, working=10)
     monkeypatch.setattr(runner, "CHECKED_BOND_DIM", 32)  # so that the check needs the worker
     options = {"accuracy": 1e-3, "max_cycle": 0, "max_memory": 650}
     opt = Optimizer.from_fcidump(h10[0], **options, **QUIET).run()
     assert opt.stop_reason == "max_bond_dim"
     assert 58 <= opt.state.bond_dim <= 65
+
+
+@pytest.mark.own_worker
+def test_one_worker_grows_d_and_moves_its_environments_to_disk(h10, grown, monkeypatch, tmp_path):
+    take_memory(monkeypatch, environments=10)
+    monkeypatch.setenv("PYSCF_TMPDIR", str(tmp_path))
+    starts, restart, folders = [], Block2Engine.restart, []
+    monkeypatch.setattr(Block2Engine, "restart", lambda *x: starts.append(restart(*x)))
+    options = {"accuracy": 1e-3, "max_cycle": 0, "max_memory": 800, "stdout": io.StringIO()}
+    opt = Optimizer.from_fcidump(h10[0], start="given", **options)
+    opt.run(callback=lambda _: folders.extend(tmp_path.glob("*/block2")))
+    assert opt.stdout.getvalue().count("environments go to scratch files") == len(starts) == 1
+    assert opt.e_tot == grown.e_tot and folders and not list(tmp_path.iterdir())
+
+
+def test_a_run_that_is_short_of_memory_turns_to_the_orbitals(h10, grown, monkeypatch):
+    take_memory(monkeypatch, working=10)
+    opt = Optimizer.from_fcidump(h10[0], accuracy=5e-3, max_memory=800, **QUIET).run()
+    assert opt.history[-1].stage == "refine" and opt.state.bond_dim == 72
+    assert opt.e_tot < grown.history[2].energy - 5e-5
 
 
 def test_a_stopped_growth_goes_on_from_its_checkpoint(h10, grown, count_sweeps, tmp_path):

@@ -102,7 +102,7 @@ def test_a_solver_without_options_grows_to_a_millihartree():
     exact = fci.direct_spin0.FCI().kernel(model.h1, model.eri, 10, 8, max_cycle=500)[0]
     solver = GradBEASolver(verbose=0)
     energy, ci = solver.kernel(model.h1, model.eri, 10, 8)
-    assert solver.converged and ci.bond_dim > 128 and -1e-8 < energy - exact < 1e-3
+    assert solver.converged and 1e-6 < energy - exact < 1e-3
 
 
 @pytest.mark.parametrize(("change", "options"), [(1e-6, {}), (1e-3, {}), (1e-6, {"bond_dim": 24})])

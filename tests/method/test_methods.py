@@ -12,8 +12,8 @@ from systems import hydrogen_chain, mean_field, molecule, running, shared
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import fcidump, lattice
-from pyscf_gradbea.backend import resources
-from pyscf_gradbea.errors import OutOfTime
+from pyscf_gradbea.backend.block2_engine import Block2Engine
+from pyscf_gradbea.errors import OutOfMemory, OutOfTime
 from pyscf_gradbea.method import mode_rotations, recipes
 from pyscf_gradbea.method.loop import optimize
 from pyscf_gradbea.method.recorder import Recorder
@@ -230,7 +230,12 @@ def test_a_state_from_above_has_the_bond_dimension_and_energy_that_are_recorded(
 
 
 def test_a_run_without_room_for_twice_its_bond_dimension_stays_at_its_own(monkeypatch):
-    monkeypatch.setattr(resources, "with_headroom", lambda _, __, tight, *rest: tight)
+    def reserve(_, state, plan):
+        if plan.template and plan.sweeps[0].bond_dim > 5:
+            raise OutOfMemory
+        return []
+
+    monkeypatch.setattr(Block2Engine, "reserve", reserve)
     _, states, wider = run_from_above(max_cycle=22)
-    assert not wider
+    assert wider and "above" not in {x.stage for x in states[-1].history}
     assert len(states[-1].history) == 23

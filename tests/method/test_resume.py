@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
-from systems import ROOT, running
+from systems import ROOT, running, take_memory
 
 from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import checkpoint, fcidump, lattice
@@ -103,7 +103,7 @@ def test_a_run_in_several_jobs(stop, h12, tmp_path, monkeypatch):
 @pytest.mark.long
 def test_the_result_does_not_depend_on_free_memory(h12, monkeypatch):
     (model, options, unbroken), log = h12, io.StringIO()
-    monkeypatch.setattr("pyscf_gradbea.backend.resources.available_megabytes", lambda: 450)
-    short = Optimizer(model, **options | {"verbose": 3, "stdout": log}).run()
+    take_memory(monkeypatch, environments=1000)
+    short = Optimizer(model, **options | {"verbose": 3, "stdout": log, "max_memory": 800}).run()
     assert "for lack of memory, DMRG's environments go to scratch files" in log.getvalue()
     np.testing.assert_equal(path_of(short), path_of(unbroken))

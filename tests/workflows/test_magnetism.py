@@ -63,7 +63,7 @@ def test_a_weak_coupling_against_second_order_perturbation_theory(methylene):
     model = d * (z @ z - 2 / 3 * np.eye(3)) + e * (x @ x - y @ y)
     assert abs(d) > 1e-3 and 0 <= e / d <= 1 / 3
     assert model == pytest.approx(second - np.trace(second) / 3 * np.eye(3), abs=2e-3 * abs(d))
-    assert found - nist.G_ELECTRON == pytest.approx(abs(axes) @ g - nist.G_ELECTRON, abs=1e-5)
+    assert found - nist.G_ELECTRON == pytest.approx(axes**2 @ g - nist.G_ELECTRON, abs=1e-5)
 
 
 def test_other_energies_replace_the_diagonal(methylene):

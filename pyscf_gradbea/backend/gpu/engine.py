@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import torch
 
-from ...errors import OutOfReach, OutOfTime
+from ...errors import OutOfMemory, OutOfTime
 from ...hamiltonian.centering import centered
 from ...hamiltonian.hamiltonian import Hamiltonian, group_of, scaled, sparsity_of
 from ...mps.irreps import in_first_irrep, with_irreps, without_irreps
@@ -50,7 +50,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _within_memory(method: Method) -> Method:
-    """Repeat a call with no environment on the card, if that runs out. Then raise OutOfReach."""
+    """Repeat a call with no environment on the card, if that runs out. Then raise OutOfMemory."""
 
     @wraps(method)
     def guarded(engine: "GpuEngine", *arguments: Any, **options: Any) -> Any:
@@ -94,8 +94,8 @@ class GpuEngine:
     def largest_bond_dim(self) -> int:
         return memory.largest_bond_dim(self.sector, self.sparsity, self.room(), MAX_BOND_DIM)
 
-    def too_large(self, fitting: int) -> OutOfReach:
-        return OutOfReach(
+    def too_large(self, fitting: int) -> OutOfMemory:
+        return OutOfMemory(
             f"{self.device.description} has too little memory for D = {self.bond_dim}, even with "
             f"environments on the host and on disk; D = {fitting} fits"
         )
@@ -103,16 +103,18 @@ class GpuEngine:
     def has_single_precision(self) -> bool:
         return True
 
-    def check_room(self, demand: Demand) -> Placement | None:
-        """Return about where the environments will wait at the demand's D, or raise OutOfReach."""
-        self.bond_dim, self.sparsity = demand.bond_dim, demand.sparsity
-        sizes = memory.environment_sizes(self.sector, demand.bond_dim, demand.sparsity)
+    def check_room(self, bond_dim: int, sparsity: float) -> Placement | None:
+        """Return about where the environments will wait at this D, or raise OutOfMemory."""
+        self.bond_dim, self.sparsity = bond_dim, sparsity
+        sizes = memory.environment_sizes(self.sector, bond_dim, sparsity)
         if memory.place(sizes, 4, self.room(), may_halve=False) is None:
             raise self.too_large(self.largest_bond_dim)
         return memory.place(sizes, 4, self.room(), may_halve=True)
 
-    def reserve(self, hamiltonian: Hamiltonian, demand: Demand) -> list[str]:
-        placement = self.check_room(demand)
+    def reserve(self, state: MPS, plan: SweepPlan) -> list[str]:
+        placement = self.check_room(
+            max(x.bond_dim for x in plan.sweeps), sparsity_of(plan.hamiltonian)
+        )
         said, self._said = self._said, placement.notes if placement else []
         return self._said if said != self._said else []
 

@@ -1,4 +1,4 @@
-"""The worker's main loop. Its arguments are SCRATCH THREADS [--mpi]."""
+"""The worker's main loop. Its arguments are SCRATCH ON_DISK THREADS [--mpi]."""
 
 import gc
 import os
@@ -12,12 +12,13 @@ from ..messages import DOORBELL, Reply, message_path, receive, send
 
 
 def main() -> None:
-    scratch, threads, mpi = Path(sys.argv[1]), int(sys.argv[2]), "--mpi" in sys.argv[3:]
+    scratch, on_disk = map(Path, sys.argv[1:3])
+    threads, mpi = int(sys.argv[3]), "--mpi" in sys.argv[4:]
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a crash leaves no file in the user's folder
     blas = load_blas()
     from .session import Session  # block2 binds its BLAS on import
 
-    session = Session(scratch, threads, mpi)
+    session = Session(scratch, on_disk, threads, mpi)
     gc.freeze()  # block2's thousands of classes would slow every collection
     reply, serial = Reply(blas, None, {}), 0
     while True:

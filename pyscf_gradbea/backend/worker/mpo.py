@@ -11,13 +11,12 @@ import numpy as np
 
 from ...mps.products import DensityTerms, channel_mpo
 from ...mps.state import Sector
-from ..messages import Blocks, Integrals
+from ..messages import DENSE, Blocks, Integrals
 from .precision import as_floats
 from .product_mpo import assemble
 from .template import Template, learn_template
 
 TEMPLATE_NORB = 12  # a smaller MPO is built too fast to repay the learning
-DENSE = 0.5  # a template keeps the terms that are zero, which sweeps would then carry along
 
 
 def _share(driver: Any, owners: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from ...mps.observables.correlations import mutual_information
 from ...mps.products import DensityTerms
 from ...mps.roots import root_weights, split_roots
 from ...mps.state import MPS, Sector
+from ...system.memory import release_free_pages
 from ..davidson import Meter
 from ..messages import NULL_WEIGHT, POSITION, Integrals, Measurement, Position, Sweep, Swept
 from .convert import from_block2, to_block2
@@ -36,8 +37,9 @@ def _use_threads(threads: int) -> None:
 
 
 class Session:
-    def __init__(self, scratch: Path, threads: int, mpi: bool) -> None:
-        self.scratch, self.throttle = scratch, Throttle(threads, _use_threads)
+    def __init__(self, scratch: Path, on_disk: Path, threads: int, mpi: bool) -> None:
+        self.scratch, self.on_disk = scratch, on_disk
+        self.throttle = Throttle(threads, _use_threads)
         self.seconds: dict[str, float] = {}
         self.driver: Any = None
         self.communicator: Any = None
@@ -75,7 +77,7 @@ class Session:
 
         `internals` allows what rests on undocumented behaviour of block2.
         """
-        self.in_memory, self.internals = in_memory, internals
+        self._may_hold, self.internals, self.sparing = in_memory, internals, False
         self._next_report = 0.0
         self.sector: Any = None
         self.mpo: Any = None
@@ -93,6 +95,21 @@ class Session:
         self._enter(sector)
         self.builder = HamiltonianBuilder(self.driver, sector)
         return self.communicator.size if self.communicator else 1, HAS_SINGLE
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether a sweep's environments stay there."""
+        return self._may_hold and not self.sparing
+
+    def spare_memory(self, sparing: bool) -> None:
+        """Keep environments on disk and no spare pages from now on, or no longer."""
+        self.sparing = sparing
+        if sparing:
+            self.on_disk.mkdir(0o700, exist_ok=True)
+            (folder := self.on_disk / "block2").mkdir(exist_ok=True)
+            self.driver.scratch = str(folder)
+            self.stacks = []
+            release_free_pages()
 
     def _enter(self, sector: Sector) -> None:
         """Set up the driver for a sector.
@@ -172,9 +189,12 @@ class Session:
             self.throttle.watch()
             if self.internals:
                 stacks = (self.stacks or bond_stacks(self.driver)) if self.in_memory else None
-                return sweep_by_sites(*problem, stacks, self._after_site, free_step, meter)
-            outcome = sweep_by_driver(*problem, meter)
-            self.check_crowding()
+                outcome = sweep_by_sites(*problem, stacks, self._after_site, free_step, meter)
+            else:
+                outcome = sweep_by_driver(*problem, meter)
+                self.check_crowding()
+            if self.sparing:  # the caller's density matrices come next
+                release_free_pages()
             return outcome
 
     def measure(self, state: MPS) -> Measurement:

@@ -67,8 +67,8 @@ class GradBEASolver(Configurable):
     Args:
         mol: The molecule, for its `verbose`, `stdout` and point group.
         **options: Those of `Settings`, but for `callback`. With neither `bond_dim` nor `accuracy`,
-            D grows from 128 until the estimated error is below 1 mEh. At a fixed D `max_cycle` is 8
-            by default, and 0 with `start="given"` gives plain DMRG.
+            a space that D = 128 holds is solved exactly, and a larger one to 1 mEh. At a fixed D
+            `max_cycle` is 8 by default, and 0 with `start="given"` gives plain DMRG.
 
     Attributes:
         converged: Whether the last call has converged, and with `accuracy` has reached it.
@@ -233,10 +233,9 @@ class GradBEASolver(Configurable):
             if state.progress:
                 self._chkfile.save(settings, at(state), self._origin)
 
-        least = Settings.DEFAULT_BOND_DIM * self._grows(settings)
         deadline = deadline_after(settings.max_time)
         with run.problem.running(workers) as runner:
-            call = SolverCall(run.problem, runner, deadline, provisional, least, keep)
+            call = SolverCall(run.problem, runner, deadline, provisional, keep)
             if micro and run.state.progress and not run.state.history:
                 return at(call.relax(run.state, rounds=1))
             return at(call.solve(run.state))

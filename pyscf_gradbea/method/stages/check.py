@@ -9,11 +9,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...dmrg.error import USUAL_GAP, bound
-from ...dmrg.extrapolation import NOTHING_DISCARDED
+from ...dmrg.error import CUT, USUAL_GAP, bound
 from ...dmrg.growth import USUAL_BOUND, Step, next_bond_dim
 from ...dmrg.runner import Runner
 from ...dmrg.schedules import (
+    GROWTH_RATIO,
     LOOSEST,
     MAX_ROUNDS,
     Rounds,
@@ -35,6 +35,7 @@ from ..candidates import (
 from ..close_states import admixed_energy, are_lowest, are_resolved, spans
 from ..estimates import estimates
 from ..expansion import missing_energy, residuals
+from ..guesses import SPARE_BOND_DIM
 from ..problem import Problem
 from ..race import may_win
 from ..recorder import with_cycle
@@ -88,16 +89,19 @@ def _resolving(
         bond_dim = _next_spare_bond_dim(problem, last)
         if isomer:  # it shares few of the best state's bond states, and needs as many of its own
             bond_dim = min(2 * bond_dim, problem.goal.most)
-        runner.reserve_memory(bond_dim, problem.shortcuts)
+        found = swept_with_spare_roots(
+            problem, runner, ensemble, last, bond_dim, exact, rng, isomer
+        )
     except OutOfReach as cause:
         raise OutOfReach(f"the state cannot be told from the next one: {cause}") from None
-    found = swept_with_spare_roots(problem, runner, ensemble, last, bond_dim, exact, rng, isomer)
     if not found:
         return check._replace(spare=None, resolved=True)
     swept, wanted, levels = found
     count, gaps = levels.nroots, levels.gaps
     runner.log.info("spare roots at D = %d: gaps %s, errors %s", bond_dim, gaps, levels.errors)
-    if not are_resolved(levels, accuracy, last.gap if last else 0.0):
+    # The next step is cheap in itself, or beside the last one of the best states.
+    cheap = bond_dim <= max(SPARE_BOND_DIM, state.history[-1].bond_dim / CUT / GROWTH_RATIO)
+    if not are_resolved(levels, accuracy, last.gap if last else 0.0, wary=cheap):
         repeats = last.repeats + 1 if last and last.bond_dim == bond_dim else 0
         error = max(levels.errors.max(), accuracy / 10)
         error *= min(max(gaps[-1], accuracy) / (USUAL_GAP * problem.unit), 1)
@@ -138,29 +142,22 @@ def _taken_over(state: RunState, candidate: Progress) -> RunState:
 
 @dataclass(frozen=True)
 class CheckedGrowth:
-    """D grows up to the accuracy, and at least to `least`. Then comes the check, and more growth
-    if it finds something. Each candidate grows until it is beaten, or lies lowest."""
+    """D grows up to the accuracy. Then comes the check, and more growth if it finds something.
 
-    least: int = 0
+    Each candidate grows until it is beaten, or lies lowest.
+    """
+
     moves_orbitals: ClassVar[bool] = False
 
-    def _grown(self, problem: Problem, state: RunState) -> bool:
-        last = state.history[-1]
-        enough = last.bond_dim >= self.least or last.discarded_weight < NOTHING_DISCARDED
-        return enough and accurate(problem, state)
-
     def finished(self, problem: Problem, state: RunState) -> bool:
-        return self._grown(problem, state) and state.memory is not None and state.memory.passed
+        return accurate(problem, state) and state.memory is not None and state.memory.passed
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
         check: Check = state.memory or Check()
         growth, rng = Growth(expanding=check.expanding), problem.rng(state.stage, state.steps)
-        if not self._grown(problem, state):
+        if not accurate(problem, state):
             memory = Check(check.expanding, resolved=check.resolved)
-            if not accurate(problem, state):
-                return growth.step(problem, runner, state)._replace(memory=memory)
-            step = Step(next_bond_dim(state.history[-1].bond_dim, problem.goal.most), False)
-            return growth.take(problem, runner, state, step)._replace(memory=memory)
+            return growth.step(problem, runner, state)._replace(memory=memory)
         if check.candidate is not None:
             return self._grow_candidate(problem, runner, state, check, growth)
         ensemble, error, guess = state.best, bound(state.best.errors), problem.settings.guess
@@ -168,7 +165,6 @@ class CheckedGrowth:
             return state._replace(memory=_resolving(problem, runner, state, check, rng))
         bond_dim = max(ensemble.mps.bond_dim, small := problem.settings.trial_bond_dim)
         shortcuts = growth_shortcuts(problem, ensemble, bond_dim)
-        runner.reserve_memory(bond_dim, shortcuts)
         if check.waiting is None:
             found = by_transfers(problem, runner, ensemble, ensemble.energy - error, rng)
             fields = by_mean_fields(problem, runner, ensemble, state.rivals, rng)

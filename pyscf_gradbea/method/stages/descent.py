@@ -9,12 +9,14 @@ import numpy as np
 from scipy.linalg import expm
 
 from ...dmrg.runner import Runner
-from ...dmrg.schedules import ROUNDING, cycle_sweeps, davidson_threshold, pending_gain
+from ...dmrg.schedules import ROUNDING, cycle_sweeps, davidson_threshold, pending_gain, with_slack
 from ...dmrg.shortcuts import FRESH_MPO_NORB
 from ...mps.roots import RootForms
+from ...mps.schmidt import schmidt_form
 from ...mps.state import MPS
 from ...orbitals.direction import Direction, largest_angle, polak_ribiere, preconditioner
 from ...orbitals.line_search import Move, Probe, Step, sufficient_decrease, to_minimum
+from ..goal import Accuracy
 from ..mode_rotations import disentangle_bonds
 from ..problem import Problem
 from ..recorder import with_cycle
@@ -124,12 +126,11 @@ class FastDescent:
         u, mps = disentangle_bonds(problem, runner, u, mps, bond_dim)
         scale = max(energy_scale(state, problem.unit), pending_gain(state.history[-1]))
         threshold = davidson_threshold(scale, problem.unit)
-        swept = runner.sweep(
-            u,
-            mps,
-            cycle_sweeps(bond_dim, threshold),
-            problem.shortcuts._replace(screen_above=FRESH_MPO_NORB, template=True),
-        )
+        sweeps = cycle_sweeps(bond_dim, threshold)
+        if isinstance(problem.goal, Accuracy):  # D is about to grow, which mends what these leave
+            mps, sweeps = schmidt_form(mps, bond_dim).state, with_slack(sweeps)
+        shortcuts = problem.shortcuts._replace(screen_above=FRESH_MPO_NORB, template=True)
+        swept = runner.sweep(u, mps, sweeps, shortcuts)
         lower = swept.energy < state.current.energy
         steps = min(memory.steps + 1, self.max_steps) if lower else max(memory.steps // 2, 1)
         state = with_cycle(problem, state, "descent", u, swept, bond_dim)

@@ -1,5 +1,6 @@
 """Minimizes E(u) = min over MPS of <H(u)> itself, for which the BEA only stands in."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -15,10 +16,14 @@ from ...dmrg.schedules import (
     relaxing_sweeps,
     sweeps_from_above,
     widest_bond_dim,
+    with_slack,
 )
+from ...dmrg.shortcuts import ANY_NORB
+from ...errors import OutOfMemory
 from ...mps.state import MPS
 from ...orbitals.direction import LBFGS, largest_angle, preconditioner
 from ...orbitals.line_search import MAX_ANGLE
+from ..goal import Accuracy
 from ..problem import Problem
 from ..recorder import with_cycle
 from ..records import RunState
@@ -62,8 +67,11 @@ def _evaluate(
     sweeps = relaxing_sweeps(bond_dim, davidson_threshold(0.2 * scale, unit))
     if two_site:
         sweeps = cycle_sweeps(bond_dim, davidson_threshold(scale, unit)) + sweeps
-    swept = runner.sweep(u, mps, sweeps, problem.shortcuts._replace(template=True))
-    return _recorded(problem, runner, state, "refine", u, swept)
+    if isinstance(problem.goal, Accuracy):  # D is about to grow, which mends what these leave
+        sweeps = with_slack([*sweeps[:-1][:1], sweeps[-1]])
+    # Screening makes the energy too rough for these small steps, wherever it can be spared.
+    shortcuts = problem.shortcuts._replace(screen_above=ANY_NORB, template=True)
+    return _recorded(problem, runner, state, "refine", u, runner.sweep(u, mps, sweeps, shortcuts))
 
 
 def _begin(
@@ -108,12 +116,10 @@ def _advance(
     return state, Search(best, gradient, curvature, radius, interval, until_two_site)
 
 
-def _due_from_above(problem: Problem, runner: Runner, state: RunState) -> bool:
-    """Return whether it is time for sweeps from above, and the worker has room for them."""
+def due_from_above(problem: Problem, state: RunState) -> bool:
     bond_dim, memory = problem.working_bond_dim(state), state.memory
-    fits = bond_dim < widest_bond_dim(bond_dim) <= runner.engine.largest_bond_dim
     due = state.own_cycles >= memory.last_above + memory.wait
-    return due and fits and problem.truncates(bond_dim)
+    return due and bond_dim < widest_bond_dim(bond_dim) and problem.truncates(bond_dim)
 
 
 def _come_from_above(
@@ -175,10 +181,11 @@ class EnergyStage:
             return state._replace(memory=memory, refined=True)
         if memory.trial:
             return self._try_further(problem, runner, state, memory, memory.trial)
-        if self.from_above and _due_from_above(problem, runner, state):
-            state, search = _come_from_above(problem, runner, state, memory.search)
-            memory = memory._replace(last_above=state.own_cycles, wait=2 * memory.wait)
-            return state._replace(memory=memory._replace(search=search))
+        if self.from_above and due_from_above(problem, state):
+            with suppress(OutOfMemory):
+                state, search = _come_from_above(problem, runner, state, memory.search)
+                memory = memory._replace(last_above=state.own_cycles, wait=2 * memory.wait)
+                return state._replace(memory=memory._replace(search=search))
         if memory.steps == self.interval and self.reorder:
             memory, rng = memory._replace(steps=0), problem.rng(state.stage, state.steps)
             best, bond_dim = memory.search.best, problem.working_bond_dim(state)

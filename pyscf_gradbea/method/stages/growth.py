@@ -1,6 +1,5 @@
 """Towards an accuracy: D grows step by step."""
 
-import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -10,7 +9,7 @@ from ...dmrg.growth import SHORTEST_STEP, Step, next_bond_dim, next_step
 from ...dmrg.runner import Runner
 from ...dmrg.schedules import MAX_ROUNDS, growing_sweeps, lean_sweep
 from ...dmrg.shortcuts import Shortcuts
-from ...errors import OutOfReach
+from ...errors import OutOfMemory, OutOfReach
 from ...mps.state import exact_bond_dim, truncates
 from ..estimates import swept_with_errors
 from ..expansion import expanded, residuals
@@ -21,6 +20,7 @@ from ..records import RunState
 
 SHORTENING = 0.93  # of a D for which there is no room
 GROUP_BOND_DIM = 100  # below it, block2's further blocks cost more than they save
+EXPANDS_IN_GROUP = True  # benchmarks/time_to_accuracy.py shows what this earns
 
 
 def accurate(problem: Problem, state: RunState) -> bool:
@@ -38,21 +38,12 @@ def growth_shortcuts(problem: Problem, ensemble: Ensemble, bond_dim: int) -> Sho
     return problem.shortcuts._replace(group=group)
 
 
-def _within_memory(problem: Problem, runner: Runner, state: RunState, step: Step) -> Step:
-    """Return this step, or else the longest that memory allows, which is then measured."""
+def _shortened(state: RunState, step: Step) -> Step | None:
+    """Return a step that needs less memory than this one, and is measured."""
     reached = state.history[-1].bond_dim
-    while True:
-        try:
-            shortcuts = growth_shortcuts(problem, state.best, step.bond_dim)
-            runner.reserve_memory(step.bond_dim, shortcuts)
-            return step
-        except OutOfReach:
-            if (shorter := int(SHORTENING * step.bond_dim)) >= SHORTEST_STEP * reached:
-                step = Step(shorter, True)
-            elif step.bond_dim > reached != state.pace.measured_at:
-                step = Step(reached, True)
-            else:
-                raise
+    if (shorter := int(SHORTENING * step.bond_dim)) >= SHORTEST_STEP * reached:
+        return Step(shorter, True)
+    return Step(reached, True) if step.bond_dim > reached != state.pace.measured_at else None
 
 
 def _possible(problem: Problem, state: RunState, step: Step) -> Step:
@@ -69,20 +60,20 @@ def _possible(problem: Problem, state: RunState, step: Step) -> Step:
 
 @dataclass(frozen=True)
 class Growth:
-    """Steps in D of one two-site sweep each, up to about `until`, or to the accuracy.
+    """Steps in D of one two-site sweep each, up to the accuracy, or `until_measured`.
 
     A step that is measured has one-site sweeps too, or at the same D those alone. With `expanding`
     each begins with room for the residual. So does each in orbitals that keep to a point group,
     where sweeps stick far more often.
     """
 
-    until: float = math.inf
+    until_measured: bool = False
     expanding: bool = False
     moves_orbitals: ClassVar[bool] = False
 
     def finished(self, problem: Problem, state: RunState) -> bool:
-        reached = state.history[-1].bond_dim >= min(self.until / SHORTEST_STEP, problem.goal.most)
-        return accurate(problem, state) or reached and self.until < math.inf
+        measured = state.steps > 0 and state.pace.measured_at == state.history[-1].bond_dim
+        return accurate(problem, state) or self.until_measured and measured
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
         best, sizes = state.best, (state.history[-1].bond_dim, problem.goal.most)
@@ -91,25 +82,41 @@ class Growth:
 
     def take(self, problem: Problem, runner: Runner, state: RunState, step: Step) -> RunState:
         """Return the state after this step, or after as much of it as there is room for."""
+        step = _possible(problem, state, step)
+        while True:
+            try:
+                return self._swept(problem, runner, state, *step)
+            except OutOfMemory:
+                if (shorter := _shortened(state, step)) is None:
+                    raise
+                step = shorter
+
+    def _swept(
+        self, problem: Problem, runner: Runner, state: RunState, bond_dim: int, measure: bool
+    ) -> RunState:
         ensemble, last, pace = state.best, state.history[-1], state.pace
-        bond_dim, measure = _within_memory(problem, runner, state, _possible(problem, state, step))
         guess, grows = ensemble.mps, bond_dim > last.bond_dim
         lossy = truncates(problem.sector, bond_dim, guess.nroots)
         shortcuts = growth_shortcuts(problem, ensemble, bond_dim)
         sweeps = growing_sweeps(bond_dim, last, pace.gain, problem.unit)
         rng = problem.rng(state.stage, state.steps)
-        symmetric = problem.group(ensemble.u) or problem.free_group(ensemble.u)
+        symmetric = EXPANDS_IN_GROUP and (
+            problem.group(ensemble.u) or problem.free_group(ensemble.u)
+        )
         sweeps[1] = sweeps[1]._replace(own_dims=lossy)
         if lossy and not grows:
             sweeps = sweeps[1:]
         elif self.expanding or lossy and symmetric:
+            runner.reserve(ensemble.u, guess, sweeps, shortcuts)  # before any work is spent
             guess = expanded(ensemble, residuals(problem, runner, ensemble, sweeps, rng, shortcuts))
         elif lossy and pace.gain:
             sweeps[0] = lean_sweep(sweeps[0], last.bond_dim, last.discarded_weight)
         if grows:
             guess = unbiased(problem, runner, ensemble.u, guess, bond_dim, rng)
         if measure:
-            swept, errors = swept_with_errors(problem, runner, ensemble, guess, sweeps, shortcuts)
+            swept, errors = swept_with_errors(
+                problem, runner, ensemble, guess, sweeps, shortcuts, state.fitted_at
+            )
         else:
             if not (self.expanding or symmetric):
                 following = next_bond_dim(bond_dim, problem.goal.most)

@@ -195,7 +195,6 @@ class FirstSweep:
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
         ensemble, bond_dim = state.best, problem.working_bond_dim(state)
-        runner.reserve_memory(bond_dim, problem.shortcuts)
         from_trial = not state.started and state.history[-1].two_site
         if from_trial and problem.truncates(bond_dim) and ensemble.mps.nroots == 1:
             return state._replace(first_dmrg_due=False)
@@ -246,7 +245,7 @@ class Adopt:
             smaller = max(round(mps.bond_dim / GROWTH_RATIO**2), settings.trial_bond_dim)
             mps = schmidt_form(mps, smaller).state
         mps = schmidt_form(mps, goal.most).state
-        runner.reserve_memory(bond_dim := goal.bond_dim_after(mps.bond_dim), problem.shortcuts)
+        bond_dim = goal.bond_dim_after(mps.bond_dim)
         if mps.sector != problem.sector:
             while mps.sector.twos < problem.sector.twos:
                 mps = with_higher_spin(mps, settings.trial_bond_dim)

@@ -1,22 +1,24 @@
 """Stages on the way to an accuracy that run at a small D, and only where they save time."""
 
-import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ...dmrg.growth import FIRST_MEASURED, USUAL_BOUND, Pace
+from ...dmrg.error import CUT, bound
 from ...dmrg.runner import Runner
-from ..costs import TIME_POWER, TRIAL_TIME, growth_time, step_time
+from ...dmrg.schedules import GROWTH_RATIO
+from ...errors import OutOfMemory
+from ..costs import RUN_TIME, TIME_POWER, TRIAL_TIME, growth_time, needed_bond_dim, step_time
 from ..loop import Stage
 from ..problem import Problem
-from ..records import RunState, count_cycles
+from ..records import RunState, count_cycles, orbital_cycles
 from ..tolerances import recent_gain
 from .growth import accurate
 
-# A gain from orbital steps lasts where the error falls by no higher power of D than this, or
-# at a small D, where the last step gained at most so many times the accuracy.
-SLOW_POWER, NEAR = 0.8, 2.5
-FARTHEST = 5  # times the D of an orbital step: beyond it, neither its gain nor the power lasts
+# The time of a cycle, in steps in D of the same size.
+CYCLE_TIMES = {"descent": 4.0, "refine": 1.5, "above": 6.0}
+FARTHEST = 7  # times the D of a measurement: no prediction is trusted beyond it
+LASTING = 0.5  # of the share of the error that a step removes, so much is still there at the last D
+PATIENCE = 20  # steps within which the orbitals must promise an accuracy that D cannot reach
 
 
 @dataclass(frozen=True)
@@ -43,51 +45,75 @@ class IfAffordable:
         return self.stage.step(problem, runner, state)
 
 
-def _gain_lasts(pace: Pace, bond_dim: int, accuracy: float) -> bool:
-    """Return whether what orbital steps gain at this D would still be there at the last."""
-    near = bond_dim <= FIRST_MEASURED and pace.gain <= NEAR * accuracy
-    return near or pace.power <= SLOW_POWER
+@dataclass(frozen=True)
+class WhileFitting:
+    """A stage that ends where memory does, and leaves it to a later one to give up."""
+
+    stage: Stage
+    moves_orbitals: ClassVar[bool] = False
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        return state.memory is True or self.stage.finished(problem, state)
+
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
+        try:
+            return self.stage.step(problem, runner, state)
+        except OutOfMemory:
+            return state._replace(memory=True)
 
 
 @dataclass(frozen=True)
-class WhileCostEffective:
-    """Steps of `stage` at the D reached, while each saves more time in later growth than it takes.
+class OrbitalSteps:
+    """Steps of `stage` after a measurement of the error, which predicts the run's last D and time.
 
-    Times are modelled and not measured, so that one seed gives one result. Natural orbitals that
-    keep to their irreps have next to nothing to gain, and take no step.
+    All steps together get a `share` of that time. They are taken where D has yet to triple, since
+    they are cheap there and blur the measurements near their own D. They stop once the last
+    `window` of them have lowered the prediction by less than they took. `cycle` is their kind.
     """
 
     stage: Stage
-    relative_time: float  # its time, against a step in D of the same size
-    window: int  # steps over which the gain is measured
-    expected_gain: float  # the least share of the error that a step is taken to remove until then
+    cycle: str
+    share: float
+    window: int
     moves_orbitals: ClassVar[bool] = False  # so that max_cycle ends this row, and not the run
 
     def finished(self, problem: Problem, state: RunState) -> bool:
-        bond_dim = problem.working_bond_dim(state)
-        error, power = state.best.energy - state.pace.limit, state.pace.power
-        if (
+        return (
             accurate(problem, state)
-            or not (0 < error < math.inf and problem.truncates(bond_dim))
-            or problem.group(state.best.u)
-            or problem.free_group(state.best.u)
+            or not problem.truncates(problem.working_bond_dim(state))
             or count_cycles(state.cycles) >= problem.settings.max_cycle
             or self.stage.finished(problem, state)
-        ):
-            return True
-        if not _gain_lasts(state.pace, bond_dim, problem.accuracy):
-            return True
-        steps = min(state.steps, self.window)
-        share = recent_gain(state.cycles, steps) / steps / error if steps else 0.0
-        if steps < self.window:
-            share = max(share, self.expected_gain)
-        excess = USUAL_BOUND * error / problem.accuracy
-        needed = bond_dim * math.exp(min(math.log(excess) / power, math.log(FARTHEST)))
-        avoidable = step_time(needed) - step_time(bond_dim)
-        # About half of a gain lasts to a larger D, and the last step is half of all growth.
-        saved = share * TIME_POWER / power * avoidable
-        return saved < self.relative_time * step_time(bond_dim)
+            or not self.pays(problem, state)
+        )
+
+    def gain(self, state: RunState) -> float:
+        """Return that of a recent step, or infinity while there have been too few."""
+        known = state.own_cycles >= self.window
+        return recent_gain(state.cycles, self.window) / self.window if known else float("inf")
+
+    def pays(self, problem: Problem, state: RunState) -> bool:
+        bond_dim, power = problem.working_bond_dim(state), state.pace.power
+        error, u = state.best.energy - state.pace.limit, state.best.u
+        # Natural orbitals that keep to their irreps have next to nothing to gain.
+        if not 0 < error < float("inf") or problem.group(u) or problem.free_group(u):
+            return False
+        needed = min(needed_bond_dim(problem, bond_dim, error, power), FARTHEST * bond_dim)
+        predicted, own = RUN_TIME * step_time(needed), CYCLE_TIMES[self.cycle] * step_time(bond_dim)
+        spent = sum(
+            CYCLE_TIMES[x.stage] * step_time(x.bond_dim) for x in orbital_cycles(state.cycles)
+        )
+        saved = LASTING * self.gain(state) / error * TIME_POWER / power * predicted
+        ahead = CUT if state.own_cycles else CUT * GROWTH_RATIO  # since the steps lower `needed`
+        return needed >= ahead * bond_dim and spent + own <= self.share * predicted and saved > own
 
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        runner.reserve_memory(problem.working_bond_dim(state), problem.shortcuts)
-        return self.stage.step(problem, runner, state)
+        state = self.stage.step(problem, runner, state)
+        return state.with_pace(state.pace._replace(settled=0.0, turned=True))
+
+
+@dataclass(frozen=True)
+class LastResort(OrbitalSteps):
+    """Steps at the largest D that memory allows, while they may yet reach the accuracy."""
+
+    def pays(self, problem: Problem, state: RunState) -> bool:
+        return PATIENCE * self.gain(state) > bound(state.best.errors) - problem.accuracy
