@@ -21,6 +21,12 @@ def _share_workers(request, monkeypatch):
         monkeypatch.setattr("pyscf_gradbea.backend.block2_engine.WorkerProcess", SharedWorker)
 
 
+@pytest.fixture
+def no_vectors(monkeypatch):
+    """Has small spaces swept and contracted as large ones are."""
+    monkeypatch.setattr("pyscf_gradbea.dmrg.exact.LARGEST_WORK", 0)
+
+
 @pytest.fixture(scope="session")
 def h8():
     return mean_field(hydrogen_chain(8, 1.5))

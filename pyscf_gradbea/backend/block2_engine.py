@@ -17,8 +17,17 @@ from ..mps.irreps import with_irreps, without_irreps
 from ..mps.observables.pair_density import pair_density
 from ..mps.schmidt import SchmidtForm, schmidt_form
 from ..mps.state import MPS, Sector
+from ..system.memory import available_megabytes
 from .engine import SweepPlan
-from .memory_model import RESIDENT_SHARE, TEMPLATE, Footprint, footprint, operators_of
+from .memory_model import (
+    IDLE_MEGABYTES,
+    RESIDENT_SHARE,
+    TEMPLATE,
+    Footprint,
+    footprint,
+    operators_of,
+    usual_operators,
+)
 from .messages import DENSE, NO_CUTOFF, Integrals, Measurement, Position, Residual, Swept
 from .padding import (
     pad_integrals,
@@ -87,6 +96,7 @@ class Block2Engine:
         self._mpo_pending = False  # whether the worker may still be building or freeing one
         self._second: Block2Engine | None = None
         self._largest_mpo = 0.0  # as a share of the whole. The worker keeps its pages
+        self._most_held: float = IDLE_MEGABYTES
         self.placement = Placement(True, True, True, 0.0)  # of the last DMRG run
         where = resources.scratch_root, resources.threads, resources.launcher
         self.worker = WorkerProcess(*where, resources.huge_pages)
@@ -167,6 +177,29 @@ class Block2Engine:
             self._second = Block2Engine(self.sector, resources)
         return self._second
 
+    def _spare_megabytes(self) -> float:
+        return min(self.resources.free - self._most_held, available_megabytes())
+
+    def room_for_siblings(self, bond_dim: int) -> int:
+        """Return how many further workers could sweep at this D, while this one is idle."""
+        if self.resources.ranks > 1 or self.threads == 1:
+            return 0
+        sector = pad_sector(self.sector)
+        needs = footprint(sector, usual_operators(sector, 2 * bond_dim), threads=self.threads // 2)
+        return min(self.threads, int(self._spare_megabytes() // needs.peak()))
+
+    def sibling(self, count: int) -> "Block2Engine":
+        """Start one of `count` workers that share this one's cores and spare memory."""
+        resources = self.resources._replace(
+            threads=self.threads // count,
+            free=self._spare_megabytes() / count,
+            second_worker_threads=0,
+            huge_pages=False,
+        )
+        engine = Block2Engine(self.sector, resources)
+        engine.deadline = self.deadline
+        return engine
+
     @property
     def threads(self) -> int:
         return self.resources.threads
@@ -224,6 +257,7 @@ class Block2Engine:
         if not (placed.in_memory and self.placement.in_memory):
             self._call("spare_memory", not placed.in_memory)
         self.placement, self._largest_mpo = placed, self._mpo_share(plan) * placed.in_memory
+        self._most_held = max(self._most_held, placed.megabytes)
         news = [line for line in placed.notes if line not in self._said]
         self._said.update(news)
         return news

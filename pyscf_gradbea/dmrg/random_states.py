@@ -77,3 +77,11 @@ def with_further_roots(
     states = [random_state(mps.sector, group, occupations, RANDOM_BOND_DIM, rng) for _ in more]
     width = mps.bond_dim + count * RANDOM_BOND_DIM
     return join_roots([schmidt_form(mps).state, *states], np.ones(count) / count, width)
+
+
+def random_roots(
+    sector: Sector, group: PointGroup | None, count: int, rng: np.random.Generator
+) -> MPS:
+    """Return a joint state of the irrep that rests on no mean field."""
+    first = in_irrep(spread_state(sector, 1, rng), group, OCCUPATION_BOND_DIM, rng)
+    return with_further_roots(first, group, count, rng)

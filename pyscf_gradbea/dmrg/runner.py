@@ -57,6 +57,8 @@ class Runner:
     log: Logger
     gpu: Engine | None = None
     smooth: bool = False
+    # Orbitals and results of trials that ran side by side, until their rows ask for them.
+    ahead: dict[str, tuple[np.ndarray, Swept]] = field(default_factory=dict, init=False)
     _last_rotation: tuple[np.ndarray, Hamiltonian] | None = field(default=None, init=False)
     _screener: screening.Screener | None = field(default=None, init=False)
 

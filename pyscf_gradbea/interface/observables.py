@@ -9,6 +9,7 @@ from pyscf import fci, lib
 
 from ..backend import gpu
 from ..dmrg.ensemble import Ensemble
+from ..dmrg.exact import is_small
 from ..errors import InputError
 from ..mps.observables import correlations
 from ..mps.observables.configurations import leading_configurations
@@ -18,6 +19,7 @@ from ..mps.observables.spin_square import spin_square
 from ..mps.projection import to_sz
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS, Sector
+from ..mps.vectors import spin_functions
 from ..system.memory import MB, available_megabytes, check_memory
 from ..system.progress import now_and_then
 from .transitions import excitation_products
@@ -37,6 +39,13 @@ def _check_tolerance(tol: Any) -> None:
 def public_rotation(u: np.ndarray) -> np.ndarray:
     """Return a copy of shape (n, n), unless the spins differ."""
     return u.copy() if len(u) == 2 else u[0].copy()
+
+
+def _of_vector(density: Callable[..., Any], mps: MPS) -> Any:
+    """Apply one of PySCF's functions to a small spin-adapted state."""
+    functions = spin_functions(sector := mps.sector)
+    vector = functions.expansion @ functions.vectors(mps)[0]
+    return density(vector / np.linalg.norm(vector), sector.norb, sector.nelec)
 
 
 def _leading_determinants(
@@ -233,6 +242,10 @@ class StateObservables:
 
     def _own_pair_density(self, by_spin: bool = False) -> np.ndarray:
         project = by_spin and self._sector.symmetry == "su2"
+        if is_small(self._sector) and not project:
+            return self._cached(
+                "two", lambda x: _of_vector(fci.direct_spin1.make_rdm12, x)[1][None]
+            )
         threads = self._threads or lib.num_threads()
         compute = gpu.open_device(self._device).pair_density if self._on_gpu else pair_density
         return self._cached(
@@ -246,6 +259,8 @@ class StateObservables:
 
     def _spin_densities(self, mps: MPS) -> np.ndarray:
         """Return the density of each spin. A GPU gives it by way of the pairs, where it can."""
+        if is_small(self._sector):
+            return np.array(_of_vector(fci.direct_spin1.make_rdm1s, mps))
         if not self._on_gpu or self._sector.symmetry == "su2" and self._sector.twos:
             return correlations.spin_densities(mps)
         own = traced(self._own_pair_density(), schmidt_form(mps))

@@ -4,9 +4,9 @@ A further site at the chain's end gives or takes the electron, so that the total
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
-from queue import SimpleQueue
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,10 @@ import numpy as np
 from ..backend.block2_engine import Block2Engine
 from ..backend.memory_model import estimate_megabytes
 from ..backend.padding import MIN_SITES, pad_state
+from ..backend.pool import engine_pool
 from ..hamiltonian.hamiltonian import Hamiltonian, energy_unit
 from ..mps.algebra import overlap
 from ..mps.state import LOCAL_STATES, MPS, exact_bond_dim, truncates
-from ..system.cores import thread_pool
 from ..system.memory import available_megabytes, check_memory
 from ..system.progress import now_and_then
 from .transitions import engine_without_hamiltonian, transformed
@@ -53,24 +53,13 @@ def workers(
     block2 keeps a second thread only partly busy here, so each gets a worker if memory allows.
     """
     count = max(min(threads, int((max_memory or available_megabytes()) // megabytes)), 1)
-    idle, report = SimpleQueue[Block2Engine](), now_and_then(log, "NEVPT2")
-    with ExitStack() as stack:
-        pool = stack.enter_context(thread_pool(count))
-        stack.callback(pool.shutdown, wait=False, cancel_futures=True)  # as after Ctrl-C
-        for _ in range(count):
-            engine = engine_without_hamiltonian(mps.sector, megabytes, threads // count)
-            idle.put(stack.enter_context(engine))
+    start = partial(engine_without_hamiltonian, mps.sector, megabytes, threads // count)
+    report = now_and_then(log, "NEVPT2")
+    with engine_pool(start, count) as mapped:
 
         def each(function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
-            def on_an_engine(*arguments: Any) -> Any:
-                engine = idle.get()
-                try:
-                    return function(engine, *arguments)
-                finally:
-                    idle.put(engine)
-
             results = []
-            for result in pool.map(on_an_engine, *columns):
+            for result in mapped(function, *columns):
                 results.append(result)
                 report(f"{len(results)} of {len(columns[0])} states")
             return results

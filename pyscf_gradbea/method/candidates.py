@@ -22,6 +22,7 @@ from ..dmrg.schedules import (
     truncation_error,
 )
 from ..dmrg.shortcuts import ROUGH, USUAL, Shortcuts
+from ..dmrg.side_by_side import side_by_side
 from ..mps.algebra import overlap
 from ..mps.roots import join_roots, recombined, split_roots
 from ..mps.schmidt import schmidt_form
@@ -39,6 +40,16 @@ ERROR_PER_CUT = 300  # about the ratio of the whole error to that of one truncat
 
 def _rough(problem: Problem) -> Shortcuts:
     return USUAL if problem.settings.point_group else ROUGH
+
+
+def _tried(
+    problem: Problem, runner: Runner, u: np.ndarray, guesses: list[MPS]
+) -> Iterator[tuple[Swept, list[int]]]:
+    """Yield the result of `Runner.sweep_all` for a trial from each guess."""
+    sweeps = trial_sweeps(bond_dim := problem.settings.trial_bond_dim, thorough=True)
+    return side_by_side(
+        runner, lambda own, x: own.sweep_all(u, x, sweeps, _rough(problem)), guesses, bond_dim
+    )
 
 
 def _overlaps(states: list[MPS], ensemble: Ensemble) -> np.ndarray:
@@ -63,14 +74,14 @@ def valence_isomer(
     swept by itself: a spare root would fall into the best state's own excitations.
     """
     u, bond_dim, own = ensemble.u, problem.settings.trial_bond_dim, ensemble.roots[0].mps
-    hamiltonian, sweeps = runner.rotated(u), trial_sweeps(bond_dim, thorough=True)
+    hamiltonian = runner.rotated(u)
     centres = mixed_valence_centres(hamiltonian, own)
-    for _ in range(ISOMER_ROUNDS):
-        for moved in transferred(hamiltonian, centres, 1, own, bond_dim, rng):
-            guess = in_irrep(moved, problem.group(u), bond_dim, rng)
-            state = runner.sweep_all(u, guess, sweeps, _rough(problem))[0].state
-            if np.square(_overlaps([state], ensemble)).sum() < 1 - SAME:
-                return schmidt_form(state).state
+    for _round in range(ISOMER_ROUNDS):
+        moved = transferred(hamiltonian, centres, 1, own, bond_dim, rng)
+        guesses = [in_irrep(x, problem.group(u), bond_dim, rng) for x in moved]
+        for swept, _ in _tried(problem, runner, u, guesses):
+            if np.square(_overlaps([swept.state], ensemble)).sum() < 1 - SAME:
+                return schmidt_form(swept.state).state
     return None
 
 
@@ -139,14 +150,11 @@ def by_transfers(
     """Yield guesses like `ensemble`, with electrons moved between fragments in its highest root."""
     u, bond_dim, count = ensemble.u, problem.settings.trial_bond_dim, len(ensemble.roots)
     hamiltonian, mps = runner.rotated(u), ensemble.roots[0].mps
-    for moved in transferred(hamiltonian, fragments(hamiltonian), 2, mps, bond_dim, rng):
-        # With spare roots, since the fragments' spins can stick as their charges do.
-        guess = with_spare_roots(
-            problem, runner, u, in_irrep(moved, problem.group(u), bond_dim, rng), bond_dim, rng
-        )
-        swept, wanted = runner.sweep_all(
-            u, guess, trial_sweeps(bond_dim, thorough=True), _rough(problem)
-        )
+    moved = transferred(hamiltonian, fragments(hamiltonian), 2, mps, bond_dim, rng)
+    projected = (in_irrep(x, problem.group(u), bond_dim, rng) for x in moved)
+    # With spare roots, since the fragments' spins can stick as their charges do.
+    guesses = [with_spare_roots(problem, runner, u, x, bond_dim, rng) for x in projected]
+    for swept, wanted in _tried(problem, runner, u, guesses):
         roots, energies = split_roots(swept.state), swept.energies or [swept.energy]
         new = [k for k in wanted if np.square(_overlaps([roots[k]], ensemble)).sum() < SAME]
         error = ensemble.energy - floor + ERROR_PER_CUT * truncation_error(swept, problem.unit)
@@ -172,9 +180,12 @@ def by_mean_fields(
         own = own_mean_field(problem, rng)
         others = other_mean_fields(problem, runner, own, rng)
         densities = tuple(x.density for x in (own, *others))
-    for density in densities:
-        guess = first_guess(problem, runner, u, u.transpose(0, 2, 1) @ density @ u, bond_dim, rng)
-        swept = runner.sweep(u, guess, trial_sweeps(bond_dim, thorough=True), _rough(problem))
+    turned = (u.transpose(0, 2, 1) @ density @ u for density in densities)
+    guesses = [first_guess(problem, runner, u, x, bond_dim, rng) for x in turned]
+    sweeps = trial_sweeps(bond_dim, thorough=True)
+    for swept in side_by_side(
+        runner, lambda own, x: own.sweep(u, x, sweeps, _rough(problem)), guesses, bond_dim
+    ):
         yield schmidt_form(swept.state).state
 
 

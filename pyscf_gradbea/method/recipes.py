@@ -18,6 +18,7 @@ from .stages.start import (
     MeanFieldGuess,
     SpinPatterns,
     Trial,
+    TrialsAhead,
 )
 from .stages.worthwhile import IfAffordable, LastResort, OrbitalSteps, WhileFitting
 
@@ -28,14 +29,21 @@ GIVEN_START: Recipe = {
     FIRST_DMRG: FirstDMRG(),
     START: AcceptStart(),
 }
-# The likeliest come first, in case time is short. The last two trials build on the best so far.
-CHOSEN_START: Recipe = {
-    "mean field": MeanFieldGuess(),
-    "fallback": Fallback(),
+# The likeliest come first, in case time is short. Later trials build on the best of these.
+TRIALS = {
     "given orbitals": Trial(start_orbitals.given_orbitals),
     "open-shell orbitals": Trial(start_orbitals.open_shell_orbitals),
     "localized orbitals": Trial(start_orbitals.localized_orbitals),
     "split-localized orbitals": Trial(start_orbitals.split_localized_orbitals),
+}
+TRIALS_OF_GROWTH = TRIALS | {
+    "open-shell orbitals": Trial(start_orbitals.compact_open_shell_orbitals)
+}
+CHOSEN_START: Recipe = {
+    "mean field": MeanFieldGuess(),
+    "fallback": Fallback(),
+    "trials side by side": TrialsAhead(TRIALS),
+    **TRIALS,
     "spin patterns": SpinPatterns(),
     "compact order": Trial(start_orbitals.compact_order),
     "natural orbitals": Trial(start_orbitals.natural_orbitals),
@@ -57,14 +65,12 @@ GIVEN_START_OF_GROWTH: Recipe = {
 CHOSEN_START_OF_GROWTH: Recipe = {
     "mean field": MeanFieldGuess(),
     "fallback": Fallback(),
-    "given orbitals": Trial(start_orbitals.given_orbitals),
-    "open-shell orbitals": Trial(start_orbitals.compact_open_shell_orbitals),
-    "localized orbitals": IfAffordable(
-        Trial(start_orbitals.localized_orbitals), 3, or_if_given=True
-    ),
-    "split-localized orbitals": IfAffordable(
-        Trial(start_orbitals.split_localized_orbitals), 3, or_if_given=True
-    ),
+    "trials side by side": TrialsAhead(TRIALS_OF_GROWTH),
+    **TRIALS_OF_GROWTH,
+    **{
+        name: IfAffordable(TRIALS[name], 3, or_if_given=True)
+        for name in ("localized orbitals", "split-localized orbitals")
+    },
     "spin patterns": SpinPatterns(),
     "compact order": IfAffordable(Trial(start_orbitals.compact_order), 4),
     "natural orbitals": IfAffordable(Trial(start_orbitals.natural_orbitals), 4),

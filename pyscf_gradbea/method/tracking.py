@@ -13,9 +13,12 @@ import numpy as np
 
 from ..backend.messages import Swept
 from ..dmrg.ensemble import Ensemble
+from ..dmrg.error import convergence_errors
+from ..dmrg.exact import ExactRunner, is_small
 from ..dmrg.extrapolation import NOTHING_DISCARDED
+from ..dmrg.random_states import random_roots
 from ..dmrg.runner import Runner
-from ..dmrg.schedules import relaxing_sweeps, truncation_error
+from ..dmrg.schedules import ROUNDING, cycle_sweeps, relaxing_sweeps, truncation_error
 from ..errors import OutOfReach
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
@@ -120,10 +123,15 @@ class SolverCall:
 
     def __post_init__(self) -> None:
         self.runner = replace(self.searcher, smooth=True)  # for all but a search from scratch
+        problem = self.problem
+        if is_small(problem.sector) and not problem.truncates(problem.settings.first_bond_dim):
+            self.runner = ExactRunner.like(self.runner)
 
     def solve(self, state: RunState) -> RunState:
         """Return the result, from no state, a search that was stopped, or a state that has
         followed the integrals."""
+        if isinstance(self.runner, ExactRunner):
+            return self._concluded(self._diagonalized(state))
         if not state.progress or state.history:
             return self._first_search(state)
         if _is_tiny_step(state.tracking):
@@ -158,6 +166,32 @@ class SolverCall:
         )
         best = best._replace(discarded_weight=state.best.discarded_weight)
         return state.with_ensemble(best, converged=converged)
+
+    def _diagonalized(self, state: RunState) -> RunState:
+        """Follow the last roots, and search for lower ones if that is due."""
+        problem, tracking, settings = self.problem, state.tracking, self.problem.settings
+        if follows := bool(state.progress) and not state.history and not tracking.new_options:
+            state = self._respond(state) if _is_tiny_step(tracking) else self.relax(state)
+            if not self._restart_is_due(tracking):
+                return state
+            u, guess = state.best.u, state.best.mps
+        else:
+            u, rng = settings.given_rotation(problem.sector.norb), problem.rng("guess")
+            guess = random_roots(problem.sector, problem.group(u), settings.nroots, rng)
+        swept = self.runner.sweep(u, guess, cycle_sweeps(settings.first_bond_dim, EXACT))
+        other = RunState().with_ensemble(Ensemble.after(u, swept, self.runner.weights))
+        # Within a degenerate level the last roots stay.
+        best = (
+            state := self.relax(other) if not follows or _wins(problem, state, other) else state
+        ).best
+        fits = convergence_errors(settings.nroots, 0.0, ROUNDING, problem.unit)
+        known = Tracking(
+            accurate=True,
+            fits=fits,
+            in_casscf=tracking.in_casscf,
+            converged=state.tracking.converged,
+        )
+        return RunState(tracking=known).with_ensemble(best._replace(discarded_weight=0.0))
 
     def _bond_dim_of(self, state: RunState) -> int:
         """Return the D for sweeps from this state."""

@@ -6,6 +6,7 @@ numbered from 0, so that a product is an exclusive or.
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -89,6 +90,7 @@ def without_irreps(state: MPS) -> MPS:
     return recouple(state, Sector(state.symmetry, state.sector.norb, state.sector.nelec), images)
 
 
+@lru_cache
 def count_states(sector: Sector, orbsym: tuple[int, ...], wfnsym: int) -> int:
     """Count the determinants, or in `su2` the configuration state functions."""
     counts = Counter({(sector.first_label, 0): 1})

@@ -18,6 +18,8 @@ from pyscf_gradbea.mps.projection import to_sz
 from pyscf_gradbea.mps.schmidt import schmidt_form
 from pyscf_gradbea.mps.state import MPS, Sector
 
+pytestmark = pytest.mark.usefixtures("no_vectors")
+
 
 def random_state(sector, seed, u=None):
     rng = np.random.default_rng(seed)

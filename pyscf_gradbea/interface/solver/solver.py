@@ -15,6 +15,7 @@ from pyscf.scf.hf_symm import map_degeneracy
 
 from ... import checkpoint
 from ...checkpoint.chkfile import Chkfile
+from ...dmrg.exact import is_small
 from ...dmrg.extrapolation import Extrapolation, mean_of
 from ...dmrg.workers import Workers
 from ...errors import InputError, Unsupported
@@ -31,7 +32,7 @@ from ...method.run import Run
 from ...method.saved import SavedRun
 from ...method.settings import Settings
 from ...method.tracking import SolverCall, has_converged
-from ...mps.state import Sector, truncates
+from ...mps.state import Sector, exact_bond_dim, truncates
 from ...system.files import PathLike
 from ..options import Configurable
 from ..report import sector_words
@@ -464,9 +465,12 @@ class GradBEASolver(Configurable):
         if np.any(orbsym := kwargs.get("orbsym")) and self._given.get("point_group") is None:
             given["point_group"] = True
         settings = self._settings(**given)
-        shape = Sector(settings.symmetry, norb, hamiltonian.nelec), settings.bond_dim
-        if self._grows(settings) and truncates(*shape, settings.nroots):
-            settings = self._settings(**given, accuracy=SOLVER_ACCURACY)
+        sector, count = Sector(settings.symmetry, norb, hamiltonian.nelec), settings.nroots
+        if self._grows(settings) and truncates(sector, settings.bond_dim, count):
+            if is_small(sector):
+                settings = self._settings(**given, bond_dim=exact_bond_dim(sector, count))
+            else:
+                settings = self._settings(**given, accuracy=SOLVER_ACCURACY)
         self._refuse_unsupported(hamiltonian, settings)
         return Run(
             Source(self._labelled(hamiltonian, self.orbsym if orbsym is None else orbsym)), settings

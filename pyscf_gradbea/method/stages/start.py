@@ -24,6 +24,7 @@ from ...dmrg.schedules import (
     trial_sweeps,
 )
 from ...dmrg.shortcuts import ROUGH, USUAL
+from ...dmrg.side_by_side import places, side_by_side
 from ...errors import InputError, Unsupported
 from ...mps.determinant import determinant_loss
 from ...mps.observables.spin_flip import with_higher_spin
@@ -102,12 +103,22 @@ class Trial:
     def finished(self, problem: Problem, state: RunState) -> bool:
         return state.steps > 0
 
+    def swept(self, problem: Problem, runner: Runner, state: RunState, u: np.ndarray) -> Swept:
+        bond_dim, rng = problem.settings.trial_bond_dim, problem.rng(state.stage, 1)
+        guess = first_guess(problem, runner, u, _density(state, u), bond_dim, rng)
+        thorough = guess.nroots > 1 or problem.settings.point_group  # the mean field is far off
+        return runner.sweep(
+            u, guess, trial_sweeps(bond_dim, thorough), ROUGH if self.screen else USUAL
+        )
+
     def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
-        if (
-            state.progress
-            and problem.keeps_order
-            or (u := self.orbitals(problem, runner, state)) is None
-        ):
+        if state.progress and problem.keeps_order:
+            return state
+        u, swept = runner.ahead.pop(state.stage, None) or (
+            self.orbitals(problem, runner, state),
+            None,
+        )
+        if u is None:
             return state
         bond_dim, density = problem.settings.trial_bond_dim, _density(state, u)
         if self.skip_hopeless and state.progress and _hopeless(problem, state, density, bond_dim):
@@ -115,17 +126,40 @@ class Trial:
                 "no trial of %s: D = %d cannot hold the mean field", state.stage, bond_dim
             )
             return state
-        guess = first_guess(problem, runner, u, density, bond_dim, problem.rng(state.stage, 1))
-        thorough = guess.nroots > 1 or problem.settings.point_group  # the mean field is far off
-        swept = runner.sweep(
-            u, guess, trial_sweeps(bond_dim, thorough), ROUGH if self.screen else USUAL
-        )
+        swept = swept or self.swept(problem, runner, state, u)
         runner.log.info("trial at D = %d: E = %.8f from %s", bond_dim, swept.energy, state.stage)
         if state.progress and not beats(
             problem, Ensemble.after(u, swept, runner.weights), state.current
         ):
             return state
         return with_cycle(problem, state, "trial", u, swept, bond_dim)._replace(first_dmrg_due=True)
+
+
+@dataclass(frozen=True)
+class TrialsAhead:
+    """Runs the `trials` of later rows side by side, where there are cores for all of them.
+
+    Each row then judges its own as usual, so the choice does not depend on the cores.
+    """
+
+    trials: dict[str, Trial]
+    moves_orbitals: ClassVar[bool] = False
+
+    def finished(self, problem: Problem, state: RunState) -> bool:
+        return state.steps > 0 or problem.keeps_order
+
+    def step(self, problem: Problem, runner: Runner, state: RunState) -> RunState:
+        def run(own: Runner, name: str) -> tuple[np.ndarray, Swept] | None:
+            trial, entered = self.trials[name], state.entering(name)
+            u = trial.orbitals(problem, own, entered)
+            return None if u is None else (u, trial.swept(problem, own, entered, u))
+
+        names, bond_dim = list(self.trials), problem.settings.trial_bond_dim
+        runner.ahead.clear()
+        if places(runner, bond_dim) >= len(names):
+            results = side_by_side(runner, run, names, bond_dim)
+            runner.ahead.update((name, x) for name, x in zip(names, results) if x)
+        return state
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,9 @@ class OrbitalSteps:
 
     def pays(self, problem: Problem, state: RunState) -> bool:
         bond_dim, power = problem.working_bond_dim(state), state.pace.power
-        error, u = state.best.energy - state.pace.limit, state.best.u
+        grown = next((x for x in reversed(state.cycles) if x.stage == "growth"), state.cycles[0])
+        lasting = LASTING * (grown.energy - state.best.energy)
+        error, u = grown.energy - lasting - state.pace.limit, state.best.u
         # Natural orbitals that keep to their irreps have next to nothing to gain.
         if not 0 < error < float("inf") or problem.group(u) or problem.free_group(u):
             return False

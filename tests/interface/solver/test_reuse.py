@@ -21,6 +21,8 @@ from pyscf_gradbea.backend.block2_engine import Block2Engine
 from pyscf_gradbea.method import tracking
 from pyscf_gradbea.mps.state import Sector, truncates
 
+pytestmark = pytest.mark.usefixtures("no_vectors")
+
 
 def solve(solver, model):
     return solver.kernel(model.h1, model.eri, model.norb, model.nelec, ecore=model.ecore)[0]
