@@ -63,7 +63,7 @@ class Replayed:
         if isinstance(stage, EnergyStage):  # its switches bear on a few steps only
             stage = EnergyStage(
                 reorder=stage.reorder and bool(memory) and memory.steps == stage.interval,
-                from_above=stage.from_above and due_from_above(problem, state),
+                from_above=stage.from_above and bool(memory) and due_from_above(problem, state),
             )
         parameters = [getattr(stage, field.name) for field in fields(stage)]
         place = state.stage, state.steps, [cycle.energy for cycle in state.history]

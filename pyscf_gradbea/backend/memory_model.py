@@ -68,9 +68,14 @@ def operators_of(state: MPS, bond_dim: int, evenly: bool) -> np.ndarray:
 
     Its blocks keep their proportions. Its bonds grow `evenly` by one factor, or else all to D.
     """
-    bonds = [Bond(state.symmetry, dims) for dims in bond_dims(state)]
-    sizes = [np.mean([x.layout(a).size for a in PAIR_LABELS[state.symmetry]]) for x in bonds]
-    dims, widths = np.array([x.dims.sum() for x in bonds]), _widths(state.sector, bond_dim)
+    bonds, own = [Bond(state.symmetry, dims) for dims in bond_dims(state)], state.sector
+    orbsym = getattr(own, "orbsym", [0])
+    pairs = np.bincount(np.bitwise_xor.outer(orbsym, orbsym).ravel())  # of orbitals, by irrep
+    labels = [(*a, irrep) for a in PAIR_LABELS[state.symmetry] for irrep in range(len(pairs))]
+    weights = np.resize(pairs, len(labels))
+    sizes = [np.average([x.layout(a).size for a in labels], weights=weights) for x in bonds]
+    dims = np.array([x.dims.sum() for x in bonds])
+    widths = _widths(Sector(own.symmetry, own.norb, own.nelec), bond_dim)
     factors = np.minimum(widths / dims, bond_dim / dims.max() if evenly else np.inf)
     return sizes * np.maximum(factors, 1) ** 2
 

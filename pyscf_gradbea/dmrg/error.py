@@ -65,7 +65,7 @@ def truncation_errors(
     rise, spread = np.subtract(points[-1], points[0]).mean(0)
     if min(rise, spread) <= 0:
         return ()
-    share = math.hypot(BAR, CUT * min(fitted, 1) ** 2)
+    share = math.hypot(BAR, CUT * min(fitted, 1))
     distances = (float(rise / spread * x.variance) for x in points[0])
     return tuple(
         Extrapolation(-x, math.hypot(share * x, x * x / rise, lag), x / discarded_weight)

@@ -31,7 +31,7 @@ def mean_field_integrals(mol: Any, density: np.ndarray, x2c: Any = None) -> np.n
     With PySCF's `x2c` helper, the one-electron part is transformed as the Hamiltonian was.
     """
     scripts = ["ijkl,lk->ij", "ijkl,jk->il", "ijkl,li->kj"]
-    coulomb, *exchange = jk.get_jk(mol, [density] * 3, scripts, "int2e_p1vxp1", comp=3)
+    coulomb, *exchange = jk.get_jk(mol, [density] * 3, scripts, "int2e_p1vxp1", "a4ij", 3)
     nuclear = (x2c.get_xmol(mol)[0] if x2c else mol).intor_asymmetric("int1e_pnucxp", 3)
     if x2c:
         nuclear = x2c.picture_change((None, nuclear))

@@ -318,3 +318,11 @@ def test_a_hamiltonian_that_leaves_no_residual(levels):
     model = Hamiltonian(np.diag(levels), np.zeros((6,) * 4), 6)
     opt = Optimizer(model, accuracy=1e-3, verbose=0).run()
     assert opt.converged and opt.e_tot == pytest.approx(2 * levels[:3].sum(), abs=1e-8)
+
+
+@pytest.mark.parametrize("symmetry", ["su2", "sz"])
+def test_a_point_group_in_tight_memory(symmetry):
+    """The estimate then looks at the state's own blocks, which have irreps."""
+    mc = mcscf.CASCI(mean_field(molecule("N 0 0 0; N 0 0 1.2", symmetry="D2h")), 8, 10)
+    opt = Optimizer(mc, accuracy=1e-4, symmetry=symmetry, max_memory=700, **QUIET).run()
+    assert opt.converged and opt.e_tot == pytest.approx(mc.kernel()[0], abs=1e-4)

@@ -68,8 +68,9 @@ class GradBEASolver(Configurable):
     Args:
         mol: The molecule, for its `verbose`, `stdout` and point group.
         **options: Those of `Settings`, but for `callback`. With neither `bond_dim` nor `accuracy`,
-            a space that D = 128 holds is solved exactly, and a larger one to 1 mEh. At a fixed D
-            `max_cycle` is 8 by default, and 0 with `start="given"` gives plain DMRG.
+            a space is solved exactly if it has up to ten orbitals or D = 128 holds it, and else to
+            1 mEh. At a fixed D `max_cycle` is 8 by default, and 0 with `start="given"` gives plain
+            DMRG.
 
     Attributes:
         converged: Whether the last call has converged, and with `accuracy` has reached it.
