@@ -234,6 +234,7 @@ class Block2Engine:
     @_outlasting_scratch
     def reserve(self, state: MPS, plan: SweepPlan) -> list[str]:
         """Place the next sweeps. A new worker is started only if the last has ended."""
+        self.check_deadline()
         if not self.worker.alive:
             self.close()
             self.restart(self.resources)

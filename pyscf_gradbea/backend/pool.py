@@ -28,8 +28,11 @@ def engine_pool(
         return pool.map(partial(on_an_engine, function), *columns)
 
     with ExitStack() as stack:
+        engines = [stack.enter_context(start()) for _ in range(count)]
         pool = stack.enter_context(thread_pool(count))
-        stack.callback(pool.shutdown, wait=False, cancel_futures=True)  # as after Ctrl-C
-        for _ in range(count):
-            idle.put(stack.enter_context(start()))
+        for engine in engines:
+            engine.on_wait = engine.check_deadline
+            stack.callback(setattr, engine, "deadline", 0.0)  # ends its job, as after Ctrl-C
+            idle.put(engine)
+        stack.callback(pool.shutdown, wait=False, cancel_futures=True)
         yield each

@@ -18,8 +18,8 @@ from ..dmrg.exact import ExactRunner, is_small
 from ..dmrg.extrapolation import NOTHING_DISCARDED
 from ..dmrg.random_states import random_roots
 from ..dmrg.runner import Runner
-from ..dmrg.schedules import ROUNDING, cycle_sweeps, relaxing_sweeps, truncation_error
-from ..errors import OutOfReach
+from ..dmrg.schedules import LOOSEST, ROUNDING, cycle_sweeps, relaxing_sweeps, truncation_error
+from ..errors import OutOfReach, OutOfTime
 from ..mps.schmidt import schmidt_form
 from ..mps.state import MPS
 from .estimates import error_line, estimates, with_measured_errors
@@ -170,28 +170,39 @@ class SolverCall:
     def _diagonalized(self, state: RunState) -> RunState:
         """Follow the last roots, and search for lower ones if that is due."""
         problem, tracking, settings = self.problem, state.tracking, self.problem.settings
-        if follows := bool(state.progress) and not state.history and not tracking.new_options:
+        if state.progress and not state.history and not tracking.new_options:
             state = self._respond(state) if _is_tiny_step(tracking) else self.relax(state)
-            if not self._restart_is_due(tracking):
+            if tracking.fits and not self._restart_is_due(tracking):
                 return state
             u, guess = state.best.u, state.best.mps
         else:
             u, rng = settings.given_rotation(problem.sector.norb), problem.rng("guess")
             guess = random_roots(problem.sector, problem.group(u), settings.nroots, rng)
-        swept = self.runner.sweep(u, guess, cycle_sweeps(settings.first_bond_dim, EXACT))
-        other = RunState().with_ensemble(Ensemble.after(u, swept, self.runner.weights))
-        # Within a degenerate level the last roots stay.
-        best = (
-            state := self.relax(other) if not follows or _wins(problem, state, other) else state
-        ).best
-        fits = convergence_errors(settings.nroots, 0.0, ROUNDING, problem.unit)
-        known = Tracking(
+            state = RunState()
+        # A rough result, for a search that time ends.
+        rough = state if state.progress or not self.deadline else self._roots(u, guess, LOOSEST)
+        self.runner.engine.deadline = self.deadline
+        try:
+            other = self._roots(u, guess, EXACT)
+            # Within a degenerate level the last roots stay.
+            state = self.relax(other) if _wins(problem, state, other) else state
+        except OutOfTime:
+            self._limit = "max_time"
+            return RunState().with_ensemble(rough.best)
+        finally:
+            self.runner.engine.deadline = None
+        return RunState().with_ensemble(
+            state.best._replace(discarded_weight=0.0),
+            fits=convergence_errors(settings.nroots, 0.0, ROUNDING, problem.unit),
             accurate=True,
-            fits=fits,
             in_casscf=tracking.in_casscf,
             converged=state.tracking.converged,
         )
-        return RunState(tracking=known).with_ensemble(best._replace(discarded_weight=0.0))
+
+    def _roots(self, u: np.ndarray, guess: MPS, threshold: float) -> RunState:
+        sweeps = cycle_sweeps(self.problem.settings.first_bond_dim, threshold)
+        swept = self.runner.sweep(u, guess, sweeps)
+        return RunState().with_ensemble(Ensemble.after(u, swept, self.runner.weights))
 
     def _bond_dim_of(self, state: RunState) -> int:
         """Return the D for sweeps from this state."""

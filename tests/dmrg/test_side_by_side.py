@@ -11,6 +11,9 @@ from pyscf_gradbea import GradBEAOrbitalOptimizer as Optimizer
 from pyscf_gradbea import Hamiltonian
 from pyscf_gradbea.backend.block2_engine import Block2Engine
 from pyscf_gradbea.dmrg import side_by_side
+from pyscf_gradbea.dmrg.schedules import trial_sweeps
+from pyscf_gradbea.errors import OutOfTime
+from pyscf_gradbea.mps.guess import spread_state
 
 
 @pytest.fixture(autouse=True)
@@ -61,3 +64,23 @@ def test_jobs_overlap_and_an_error_ends_their_workers():
         with pytest.raises(ZeroDivisionError):
             list(side_by_side.side_by_side(runner, work, [1, 0], 8))
         wait_for(lambda: len(workers_of()) == before)
+
+
+def test_a_failure_stops_the_jobs_that_have_not_reached_their_worker(h8_hamiltonian):
+    ends = []
+
+    def work(runner, fails):
+        if fails:
+            wait_for(lambda: ends)
+            raise KeyboardInterrupt
+        ends.append("began")
+        wait_for(lambda: runner.engine.deadline is not None)
+        with pytest.raises(OutOfTime):
+            runner.sweep(np.eye(8)[None], guess, trial_sweeps(8))
+        ends.append("stopped")
+
+    with running(Optimizer(h8_hamiltonian, threads=2, verbose=0)) as (problem, runner):
+        guess = spread_state(problem.sector, 8, np.random.default_rng(0))
+        with pytest.raises(KeyboardInterrupt):
+            list(side_by_side.side_by_side(runner, work, [True, False], 8))
+    assert ends == ["began", "stopped"]

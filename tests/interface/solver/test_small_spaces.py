@@ -104,3 +104,14 @@ def test_casscf_of_nine_orbitals_with_irreps():
     theirs, ours = mcscf.CASSCF(mf, 9, 8).run(), mcscf.CASSCF(mf, 9, 8)
     ours.run(fcisolver=GradBEASolver(mf.mol))
     assert ours.converged and ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-7)
+
+
+def test_a_search_that_time_ends_has_not_converged_and_is_made_later(tmp_path):
+    model, path = lattice.hubbard(4, 2, 8), tmp_path / "chk"
+    stopped = GradBEASolver(max_time=1e-6, chkfile=path, verbose=0)
+    rough = solve(stopped, model)[0]
+    assert not stopped.converged and stopped.extrapolation is None
+    stopped.close()
+    energy = solve(solver := GradBEASolver(chkfile=path, verbose=0), model)[0]
+    assert solver.converged and solver.extrapolation.energy == energy < rough + 1e-12
+    assert energy == pytest.approx(fci.direct_spin0.kernel(model.h1, model.eri, 8, 8)[0], abs=1e-8)
