@@ -44,7 +44,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "Root": (Root, "mps energy weight"),
     "Rounds": (Rounds, "latest lowest threshold done converged"),
     "Search": (Search, "held=best gradient curvature radius interval until_two_site"),
-    "SpareRoots": (SpareRoots, "joint bond_dim error repeats gap"),
+    "SpareRoots": (SpareRoots, "joint bond_dim error repeats gap level"),
     "Swept": (Swept, "state energy sweep_energy discarded_weight energies"),
     "Tracking": (
         Tracking,

@@ -98,10 +98,8 @@ def next_step(
         return Step(reached, True)
     bar = max(x.error for x in errors) if errors and fresh else math.inf
     error = error if errors or not fresh else math.inf
-    for wanted, measure in (
-        (AIM * (accuracy - bar), False),
-        ((AIM if fresh else 1) * accuracy / pace.margin, True),
-    ):
+    aim = (AIM if fresh else 1) * accuracy / pace.margin
+    for wanted, measure in (AIM * (accuracy - bar), False), (aim, aim + bar > accuracy):
         needed = math.log(max(error / wanted, 1)) / pace.power if wanted > 0 else math.inf
         last = min(reached * max(math.exp(min(needed, FAR)), SHORTEST_STEP), most)
         if needed <= math.log(LONGEST_STEP):

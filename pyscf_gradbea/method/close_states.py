@@ -35,6 +35,20 @@ class Levels(NamedTuple):
         return self.overlaps.shape[1]
 
     @property
+    def level(self) -> float:
+        """The mean energy of the wanted roots."""
+        return float(self.energies[: self.nroots].mean())
+
+    def after(self, earlier_level: float, truncated: bool) -> "Levels":
+        """Return these levels with an `exact` energy that does not rest on the best states alone.
+
+        A mixture takes its own error for too small, and would so vouch for itself. The roots are
+        therefore taken to have as far to go as their last step in D has brought them.
+        """
+        own = 2 * self.level - earlier_level
+        return self._replace(exact=min(self.exact, own) if truncated else np.inf)
+
+    @property
     def gaps(self) -> np.ndarray:
         """How far each spare root lies above the highest wanted one, at this D."""
         return self.energies[self.nroots :] - self.energies[self.nroots - 1]

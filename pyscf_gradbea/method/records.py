@@ -83,7 +83,7 @@ class SpareRoots(NamedTuple):
     """The joint state of the best roots and spare ones, whose last sweeps had `bond_dim`.
 
     `error` is what the next sweeps must resolve. `repeats` counts the steps at an exact D.
-    `gap` is that of the lowest spare root.
+    `gap` is that of the lowest spare root, and `level` the mean energy of the wanted ones.
     """
 
     joint: MPS
@@ -91,6 +91,7 @@ class SpareRoots(NamedTuple):
     error: float
     repeats: int = 0
     gap: float = 0.0
+    level: float = -np.inf
 
 
 class Check(NamedTuple):

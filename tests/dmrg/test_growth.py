@@ -35,3 +35,10 @@ def test_a_run_ends_near_the_bond_dim_that_it_needs_and_measures_seldom(power, n
 
 def test_the_last_bond_dim_that_is_allowed_is_measured():
     assert grown(1.5, 1e-9, most=200)[-1] == (200, True)
+
+
+def test_a_near_miss_is_made_up_without_another_measurement():
+    """Fe4S4, where that measurement would take an hour."""
+    pace = Pace(-6.77, power=0.51, margin=1.635, measured_at=1260)
+    step = next_step(pace, 0.0, (Extrapolation(-6.77, 4.3, 0),), 1260, 65535, 10)
+    assert 1500 < step.bond_dim < 2000 and not step.measure

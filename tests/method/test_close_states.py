@@ -135,3 +135,18 @@ def test_the_lowest_of_a_band_is_found():
     mc = mcscf.CASCI(mean_field(molecule(atoms, charge=1, spin=1)), 10, 9)
     opt = Optimizer(mc, accuracy=5e-4, seed=1, verbose=0).run()
     assert opt.converged and -1e-6 < opt.e_tot + 4.230451 < 5e-4
+
+
+@pytest.mark.fast
+def test_a_mixture_does_not_vouch_for_itself():
+    """H10+ at D = 48, in mEh above the exact energy. The best state's estimate is far too high."""
+    energies, overlaps = np.array([1.819, 2.358, 2.569]), np.array([[-0.44], [-0.42], [-0.6]])
+    levels = Levels(1e-3 * energies, np.array([6.04, 4.69, 3.47]), overlaps, 1.87e-3)
+    assert are_resolved(levels, 5e-4) and not are_resolved(levels.after(3.647e-3, True), 5e-4)
+
+
+@pytest.mark.fast
+def test_a_degenerate_level_is_resolved_where_nothing_is_truncated():
+    """The best state's estimate overshoots, and the variances are Davidson's leavings."""
+    levels = Levels(np.zeros(3), np.array([1, 2, 6.0]), np.array([[0.9], [0.4], [0.1]]), -7e-4)
+    assert not are_resolved(levels, 3e-3) and are_resolved(levels.after(4.6e-4, False), 3e-3)

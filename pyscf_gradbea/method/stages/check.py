@@ -97,6 +97,8 @@ def _resolving(
     if not found:
         return check._replace(spare=None, resolved=True)
     swept, wanted, levels = found
+    truncated = truncates(problem.sector, bond_dim, swept.state.nroots)
+    levels = levels.after(last.level if last else -np.inf, truncated)
     count, gaps = levels.nroots, levels.gaps
     runner.log.info("spare roots at D = %d: gaps %s, errors %s", bond_dim, gaps, levels.errors)
     # The next step is cheap in itself, or beside the last one of the best states.
@@ -105,7 +107,9 @@ def _resolving(
         repeats = last.repeats + 1 if last and last.bond_dim == bond_dim else 0
         error = max(levels.errors.max(), accuracy / 10)
         error *= min(max(gaps[-1], accuracy) / (USUAL_GAP * problem.unit), 1)
-        return check._replace(spare=SpareRoots(swept.state, bond_dim, error, repeats, gaps[0]))
+        return check._replace(
+            spare=SpareRoots(swept.state, bond_dim, error, repeats, gaps[0], levels.level)
+        )
     check = check._replace(spare=None, resolved=True)
     if are_lowest(levels, accuracy):
         return check
