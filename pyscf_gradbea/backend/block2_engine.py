@@ -214,7 +214,11 @@ class Block2Engine:
         evenly = all(x.sites == 1 or x.cutoff > NO_CUTOFF for x in plan.sweeps)
         operators = operators_of(_for_block2(state, hamiltonian), bond_dim, evenly)
         needs = self._footprint(operators, plan, self._mpo_share(plan))
-        return needs._replace(densities=0.0) if group_of(hamiltonian) else needs
+        return (
+            needs.in_group(operators_of(state, bond_dim, evenly))
+            if group_of(hamiltonian)
+            else needs
+        )
 
     def _footprint(self, operators: np.ndarray, plan: SweepPlan, share: float) -> Footprint:
         channels = product_channels(plan.hamiltonian, self.sector.symmetry)

@@ -17,6 +17,7 @@ EMPTY_MPO = 0.08  # the share of that which an MPO takes however few integrals i
 TEMPLATE = 0.3  # and the share that its template adds
 RESIDENT_SHARE = 0.27  # and the share that stays in memory when it is in files
 IDLE_MEGABYTES = 450  # of the caller and a worker
+THREAD_BYTES = 6e6  # of the heap and the stack of each
 WORKING_COPIES = 16  # of the largest environment: the operators of two sites more
 COPIES = 6  # of a state or a density matrix, at the peak
 
@@ -38,6 +39,14 @@ class Footprint(NamedTuple):
     working: float
     environments: float
     densities: float
+
+    def in_group(self, plain_operators: np.ndarray) -> "Footprint":
+        """Return this with a point group, where block2 gives the residual and the energy.
+
+        Those take twice the operators. The caller's copies of the state have no irreps.
+        """
+        copies = COPIES * 8 * len(LOCAL_STATES["su2"]) * plain_operators.sum() / MB
+        return self._replace(mpo=2 * self.mpo, working=2 * self.working, densities=copies)
 
     def peak(self, in_memory: bool = True, whole_mpo: bool = True) -> float:
         """Return the most at any time. With environments on disk the worker frees its pages."""
@@ -112,7 +121,7 @@ def footprint(
         mpo, in_files = whole * (EMPTY_MPO + (1 - EMPTY_MPO) * mpo_share), whole * RESIDENT_SHARE
         working, resting = WORKING_COPIES * stacks.max(), resting + COPIES * 8 * norb**4
         densities = 3 * 8 * (kinds * bonds * (bonds + 1) * operators).max()
-    working += (threads - 1) * (6000 * norb**2 + 100 * sizes.max())  # each has vectors of its own
+    working += (threads - 1) * (THREAD_BYTES + 100 * sizes.max())  # each has vectors of its own
     parts = IDLE_MEGABYTES * MB + resting, mpo, in_files, working, stacks.sum(), densities
     return Footprint(*(float(x / MB) for x in parts))
 

@@ -19,9 +19,9 @@ from ..orbitals.spin_patterns import guess_occupations, other_patterns
 from .excitations import frontier_excitations
 from .problem import Problem
 
-# Spare roots let a state that no guess leads to come down past the others. Up to this D, that is
-# cheap enough to repeat at each new one.
-SPARE_ROOTS, SPARE_BOND_DIM = 2, 128
+# Spare roots let a state that no guess leads to come down past the others. Two could both stick in
+# a degenerate level. Up to this D, they are cheap enough to repeat at each new one.
+SPARE_ROOTS, SPARE_BOND_DIM = 3, 128
 
 
 def own_mean_field(problem: Problem, rng: np.random.Generator) -> MeanField:
@@ -64,15 +64,14 @@ def with_spare_roots(
 ) -> MPS:
     """Add random roots up to `nroots`, and spare ones as far as there is room.
 
-    With several roots, the spare ones are single excitations, and one more is random. Sweeps from a
+    With several roots, the spare ones are single excitations, but for a random one. Sweeps from a
     random state can miss an excitation whose two ends lie far apart, such as half of a Π level.
     The last `given` roots of `mps` are spare ones already.
     """
     group, needed = problem.group(u), max(problem.settings.nroots, mps.nroots - given)
-    room, spare = most_roots(problem.sector, group, bond_dim), max(SPARE_ROOTS, needed // 2)
-    several = problem.settings.nroots > 1
-    count = max(needed + given, min(needed + spare + several, room))
-    if several and count > needed + 1:
+    room, spare = most_roots(problem.sector, group, bond_dim), max(SPARE_ROOTS, needed // 2 + 1)
+    count = max(needed + given, min(needed + spare, room))
+    if problem.settings.nroots > 1 and count > needed + 1:
         singles = frontier_excitations(
             runner.rotated(u), split_roots(mps)[0], count - needed - 1, rng
         )
