@@ -97,7 +97,7 @@ def test_correlation_out_of_the_sweeps_reach_is_found_or_else_named(monkeypatch)
 
 
 @pytest.mark.long
-def test_a_solver_without_options_grows_to_a_millihartree():
+def test_a_solver_without_options_grows_to_a_millihartree(no_vectors):
     model = lattice.hubbard(5, 2, 4, nelec=8)
     exact = fci.direct_spin0.FCI().kernel(model.h1, model.eri, 10, 8, max_cycle=500)[0]
     solver = GradBEASolver(verbose=0)

@@ -2,6 +2,7 @@
 
 import io
 from dataclasses import asdict, replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -57,7 +58,7 @@ def test_every_step_follows_from_the_checkpoint_before_it(model, options, h8_ham
     with running(opt) as (problem, runner):
         optimize(problem, runner, recipe, Recorder(RunState(), keep=states.append))
     with running(opt) as (problem, runner):
-        for before, after in reversed(list(zip(states[1:], states[2:]))):
+        for before, after in reversed(list(pairwise(x for x in states if x.progress))):
             arrays = {name: np.array(x, order="C") for name, x in contents(before).items()}
             with pytest.raises(StopIteration) as stopped:
                 optimize(problem, runner, recipe, Recorder(from_arrays(arrays).state, keep=stop))
