@@ -69,7 +69,9 @@ def with_spare_roots(
     The last `given` roots of `mps` are spare ones already.
     """
     group, needed = problem.group(u), max(problem.settings.nroots, mps.nroots - given)
-    room, spare = most_roots(problem.sector, group, bond_dim), max(SPARE_ROOTS, needed // 2 + 1)
+    # A given one shares few bond states with a single root, and a further one would crowd it out.
+    spare = max(SPARE_ROOTS - given * (needed == 1), needed // 2 + 1)
+    room = most_roots(problem.sector, group, bond_dim)
     count = max(needed + given, min(needed + spare, room))
     if problem.settings.nroots > 1 and count > needed + 1:
         singles = frontier_excitations(

@@ -59,7 +59,7 @@ def test_a_run_to_an_accuracy_uses_both_engines(sweeps, h8_hamiltonian, monkeypa
     [{"symmetry": "sz", "unrestricted": True}, {"nroots": 2}],
     ids=["two rotations", "roots"],
 )
-def test_the_solver_and_its_density_matrices(sweeps, options):
+def test_the_solver_and_its_density_matrices(sweeps, options, no_vectors):
     mf = mean_field(hydrogen_chain(5, 1.4))
     exact = mcscf.CASCI(mf, 5, 5).set(fcisolver=mcscf.CASCI(mf, 5, 5).fcisolver.set(nroots=2)).run()
     mc = mcscf.CASCI(mf, 5, 5)
