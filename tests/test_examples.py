@@ -34,6 +34,8 @@ def agrees(shown, printed):
     def tolerance(number, before, after):
         if "e" in number or "+-" in before or before.endswith("D = "):  # these follow the path
             return 0.7 * float(number)
+        if before.endswith("from "):  # the start's energy differs from processor to processor
+            return 3e-3
         if len(number.partition(".")[2]) > 6:  # an energy
             return 1e-3
         return 0.3 if "+-" in after else 0.02
